@@ -1,0 +1,57 @@
+"""Find the subgroup for whom a treatment works, and be wrong with probability at most alpha."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from chisel_torch.errors import ChiselError, ChiselWarning, InputError, ProtocolError
+
+if TYPE_CHECKING:
+    from chisel_torch import scorers, simulation, statistics, strategies
+    from chisel_torch.core.chiseler import Chiseler
+    from chisel_torch.core.region import Region
+    from chisel_torch.core.result import Result, load
+    from chisel_torch.data.files import read_table
+    from chisel_torch.data.study import Study
+    from chisel_torch.strategies.run import chisel
+
+__version__ = "0.1.0"
+__all__ = [
+    "ChiselError",
+    "ChiselWarning",
+    "Chiseler",
+    "InputError",
+    "ProtocolError",
+    "Region",
+    "Result",
+    "Study",
+    "chisel",
+    "load",
+    "read_table",
+    "scorers",
+    "simulation",
+    "statistics",
+    "strategies",
+]
+
+# Names load on first use, so that importing the package, or asking for help, does not import torch.
+_HOMES = {
+    "Chiseler": "core.chiseler",
+    "Region": "core.region",
+    "Result": "core.result",
+    "Study": "data.study",
+    "chisel": "strategies.run",
+    "load": "core.result",
+    "read_table": "data.files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,39 @@
+"""The errors and warnings that users can catch and filter."""
+
+import importlib
+from types import ModuleType
+
+
+class ChiselError(Exception):
+    """Base class of every error that this package raises on purpose."""
+
+
+class InputError(ChiselError, ValueError):
+    """Data, settings or a file cannot be used as given."""
+
+
+class ProtocolError(ChiselError, RuntimeError):
+    """A call would break a rule that the guarantee rests on."""
+
+
+class BudgetError(ProtocolError, ValueError):
+    """A test asks for a level, or a sample size, that is not allowed."""
+
+
+class MissingExtraError(ChiselError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class ChiselWarning(UserWarning):
+    """The run goes on, but the result may not mean what was intended."""
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{purpose} needs the package {module}, from the extra '{extra}'. Install it with "
+            f'`pip install {module}`, or with `pip install ".[{extra}]"` in a clone of chisel_torch.'
+        ) from error

@@ -1,0 +1,120 @@
+"""Exact truncated tests of one count: binomial for one arm, hypergeometric for a trial."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom
+
+
+def truncated_quantile(
+    odds: Callable[[np.ndarray], np.ndarray],
+    support: tuple[int, float],
+    moments: tuple[float, float],
+    alpha: float,
+    uniform: float | None,
+) -> tuple[int, float]:
+    """The ``1 - alpha`` quantile of a log-concave count, truncated to ``support``.
+
+    Args:
+        odds: maps k to ``P(k + 1) / P(k)``. Ratios stay accurate where the masses underflow.
+        moments: the mean and variance before truncation, which locate the mass.
+        uniform: a draw that makes the level exact, or None to round the quantile up.
+
+    Returns:
+        The critical count, which must be exceeded, and the level attained.
+    """
+    centre, reach = min(moments[0], support[1]), 40 * math.sqrt(moments[1]) + 200
+    low, high = int(max(support[0], centre - reach)), int(min(support[1], centre + reach))
+    log_mass = np.zeros(high - low + 1)
+    np.cumsum(np.log(odds(np.arange(low, high, dtype=float))), out=log_mass[1:])
+    mass = np.exp(log_mass - log_mass.max())[::-1]
+    tail = np.cumsum(mass)
+    top = int(np.searchsorted(tail, alpha * tail[-1], side="right"))
+    above = tail[top - 1] if top else 0.0
+    if uniform is None:
+        return high - top, float(above / tail[-1])
+    return high - top - int(uniform * mass[top] < alpha * tail[-1] - above), alpha
+
+
+def successes(sample: Sample) -> np.ndarray:
+    """A binary outcome, recoded so that 1 is the favourable value."""
+    return sample.y if sample.sign > 0 else 1 - sample.y
+
+
+@dataclass(frozen=True)
+class BinomialTest(SequentialTest):
+    """The paper's exact test for a binary outcome with one arm (Definition 4).
+
+    Args:
+        randomized: use the randomized quantile, whose level is exact. Otherwise the level is rounded
+            down to one that a count attains, and only that much is charged.
+    """
+
+    randomized: bool = True
+
+    name = "binomial"
+
+    def unsuitable(self, design: Design) -> str | None:
+        if design.trial or not (design.binary and design.simple and 0 < design.cutoff < 1):
+            return "it needs one arm, a 0/1 outcome, a cutoff between 0 and 1, and no clusters or strata"
+        return None
+
+    def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
+        n, count = len(sample), int(successes(sample).sum())
+        rate = sample.cutoff if sample.sign > 0 else 1 - sample.cutoff
+        critical, level = truncated_quantile(
+            lambda k: (n - k) / (k + 1) * (rate / (1 - rate)),
+            (0, min(n, count + headroom(earlier))),
+            (n * rate, n * rate * (1 - rate)),
+            alpha,
+            uniform if self.randomized else None,
+        )
+        critical_value = sample.unscale(critical / n - rate)
+        return Verdict(n, level, float(sample.y.mean()), critical_value, count > critical, critical - count)
+
+
+@dataclass(frozen=True)
+class HypergeometricTest(SequentialTest):
+    """The exact conditional test of no benefit, for a trial with a binary outcome.
+
+    This goes beyond the paper; docs/guarantee.md has the proof.
+
+    Args:
+        randomized: use the randomized quantile, whose level is exact.
+    """
+
+    randomized: bool = True
+
+    name = "hypergeometric"
+    conditions_on_arms = True
+
+    def unsuitable(self, design: Design) -> str | None:
+        if not (design.trial and design.binary and design.simple and design.cutoff == 0):
+            return "it needs a trial, a 0/1 outcome, cutoff 0, one propensity, and no clusters or strata"
+        return None
+
+    def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
+        assert sample.treatment is not None
+        n, good = len(sample), successes(sample)
+        treated, events, count = int(sample.treatment.sum()), int(good.sum()), int(good @ sample.treatment)
+        if treated in (0, n):
+            return Verdict(n, alpha, math.nan)
+
+        def difference(k: int) -> float:
+            return sample.sign * (k / treated - (events - k) / (n - treated))
+
+        if events in (0, n):
+            return Verdict(n, alpha, difference(count))
+        mean = treated * events / n
+        critical, _ = truncated_quantile(
+            lambda k: (events - k) * (treated - k) / ((k + 1) * (n - events - treated + k + 1)),
+            (max(0, treated + events - n), min(treated, events, count + headroom(earlier))),
+            (mean, mean * (1 - events / n) * (1 - treated / n)),
+            alpha,
+            uniform if self.randomized else None,
+        )
+        # The level attained depends on masked totals, so the whole level is charged.
+        return Verdict(n, alpha, difference(count), difference(critical), count > critical, critical - count)

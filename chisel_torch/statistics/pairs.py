@@ -1,0 +1,122 @@
+"""The paper's finite-sample test for binary potential outcomes, by allowed pairs of counts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln, xlog1py, xlogy
+
+from chisel_torch.errors import InputError
+from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict
+
+#: The search costs the product of the two arm sizes, for each grid point.
+MAX_ROWS = 2000
+_NEVER = 1e-200
+
+
+@dataclass(frozen=True)
+class PairsTest(SequentialTest):
+    """A finite-sample test of a risk difference or risk ratio, for at most 2,000 rows.
+
+    The critical value is the largest over a grid of null pairs of risks, which holds the null's boundary.
+
+    Args:
+        ratio: read the cutoff as a ratio of treated to control risk, not as a difference.
+        grid: the number of risks tried for each arm.
+    """
+
+    ratio: bool = False
+    grid: int = 101
+
+    name = "pairs"
+    conditions_on_arms = True
+
+    def __post_init__(self) -> None:
+        if self.grid < 21:
+            raise InputError(f"A grid of {self.grid} risks is too coarse to hold the level. Use 21 or more.")
+
+    def unsuitable(self, design: Design) -> str | None:
+        if not (design.trial and design.binary and design.simple):
+            return "it needs a trial, a 0/1 outcome, one propensity, and no clusters or strata"
+        if design.n > MAX_ROWS:
+            return f"it is limited to {MAX_ROWS:,} rows, and the study has {design.n:,}"
+        if not (design.cutoff > 0 if self.ratio else -1 < design.cutoff < 1):
+            return "its cutoff must be a positive risk ratio, or a risk difference between -1 and 1"
+        return None
+
+    def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
+        assert sample.treatment is not None
+        treated, control = sample.y[sample.treatment == 1], sample.y[sample.treatment == 0]
+        n1, n0, counts = len(treated), len(control), (int(treated.sum()), int(control.sum()))
+        if not n1 or not n0:
+            return Verdict(len(sample), alpha, math.nan)
+        allowed = np.ones((n1 + 1, n0 + 1), dtype=bool)
+        for verdict in earlier:
+            if verdict.accepted is not None:
+                j, k = verdict.counts[0] - counts[0], verdict.counts[1] - counts[1]
+                allowed &= verdict.accepted[j : j + n1 + 1, k : k + n0 + 1]
+
+        # The null's boundary is the line p1 = slope * p0 + shift.
+        slope, shift = (sample.cutoff, 0.0) if self.ratio else (1.0, sample.cutoff)
+        statistic = sample.sign * _standardized(n1, n0, slope, shift)
+        risks1, risks0 = self._risks(slope, shift)
+        null = sample.sign * (risks1[:, None] - slope * risks0 - shift) <= 1e-12
+        accepted = statistic <= _worst_quantile(
+            statistic, allowed, _binomial_table(n1, risks1), _binomial_table(n0, risks0), null, alpha
+        )
+
+        def contrast(events: float) -> float:
+            if not self.ratio:
+                return events / n1 - counts[1] / n0
+            return events / n1 / (counts[1] / n0) if counts[1] else (math.inf if events else math.nan)
+
+        kept = np.flatnonzero(accepted[:, counts[1]])
+        edge = contrast(float(kept[-1 if sample.sign > 0 else 0])) if len(kept) else math.nan
+        rejected = not accepted[counts]
+        return Verdict(len(sample), alpha, contrast(counts[0]), edge, rejected, math.inf, accepted, counts)
+
+    def _risks(self, slope: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
+        """Grids of treated and control risks, dense near the ends, that meet on the null's boundary."""
+        unit = np.sin(np.linspace(0, np.pi / 2, self.grid)) ** 2
+        low, high = max(0.0, -shift / slope), min(1.0, (1 - shift) / slope)
+        edge = low + (high - low) * unit
+        return np.r_[np.clip(slope * edge + shift, 0, 1), unit[::5]], np.r_[edge, unit[::5]]
+
+
+def _standardized(n1: int, n0: int, slope: float, shift: float) -> np.ndarray:
+    """The standardized distance from the null's boundary for each pair of counts, (n1 + 1, n0 + 1)."""
+    j, k = np.arange(n1 + 1)[:, None], np.arange(n0 + 1)
+    # One event and one non-event added to each arm keep the variance positive.
+    p1, p0 = (j + 1) / (n1 + 2), (k + 1) / (n0 + 2)
+    return (j / n1 - slope * k / n0 - shift) / np.sqrt(p1 * (1 - p1) / n1 + slope**2 * p0 * (1 - p0) / n0)
+
+
+def _binomial_table(n: int, risks: np.ndarray) -> np.ndarray:
+    """Binomial masses, (risks, n + 1). Those under 1e-150 are zeroed, so that products stay normal."""
+    k, p = np.arange(n + 1), risks[:, None]
+    log_mass = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + xlogy(k, p) + xlog1py(n - k, -p)
+    return np.where(log_mass > -345, np.exp(log_mass), 0.0)
+
+
+def _worst_quantile(
+    statistic: np.ndarray,
+    allowed: np.ndarray,
+    mass1: np.ndarray,
+    mass0: np.ndarray,
+    null: np.ndarray,
+    alpha: float,
+) -> float:
+    """The least value that the statistic exceeds with chance at most alpha, under every null pair."""
+    total = mass1 @ allowed @ mass0.T
+    null = null & (total > _NEVER)
+    values = np.unique(statistic[allowed])
+    low, high = 0, len(values) - 1
+    while low < high:
+        middle = (low + high) // 2
+        tail = mass1 @ (allowed & (statistic > values[middle])) @ mass0.T
+        if (tail <= alpha * total)[null].all():
+            high = middle
+        else:
+            low = middle + 1
+    return float(values[low])
