@@ -1,0 +1,276 @@
+"""The interactive protocol: reveal, cut and test, in any order, with the guarantee intact."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch.utils.data import DataLoader
+
+from chisel_torch.core.conclusion import conclude, region_of
+from chisel_torch.core.cutting import Cutter
+from chisel_torch.core.examiner import Examiner
+from chisel_torch.core.mask import Mask
+from chisel_torch.core.randomness import draw_seed, stream
+from chisel_torch.core.region import Region, TieBreak
+from chisel_torch.core.result import Result
+from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
+from chisel_torch.core.scoring import Score, Scoring
+from chisel_torch.core.team import Team
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError, ProtocolError
+from chisel_torch.statistics.base import Design, SequentialTest
+from chisel_torch.statistics.choose import choose_test
+from chisel_torch.statistics.intervals import Estimand, mean_interval
+
+if TYPE_CHECKING:
+    from chisel_torch.core.datamodule import RevealedDataModule
+
+
+class Chiseler:
+    """Shrinks a region, shows the rows that fall out of it, and tests the rows that are still masked.
+
+    Whatever is done through these methods, a region whose mean does not beat the cutoff is certified with
+    probability at most ``alpha``. With clusters, every count of rows is a count of clusters.
+
+    Args:
+        direction: ``"below"`` if a lower outcome is better.
+        test: ``"auto"``, the name of a test, or a ``SequentialTest``.
+        outcome: what an asymptotic test of a trial tests: ``"model"`` (residuals of the model given to
+            ``adjust``, centred), ``"intercept"``, ``"ipw"``, or a scikit-learn estimator to cross-fit.
+
+    Attributes:
+        sign: 1 if higher is better, else -1.
+        trial: whether there is a treatment.
+        binary: whether the outcome is 0 or 1.
+        schema: the types of the covariates.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        cutoff: float = 0.0,
+        alpha: float = 0.05,
+        test: str | SequentialTest = "auto",
+        seed: int = 0,
+        *,
+        direction: str = "above",
+        outcome: Any = "model",
+    ) -> None:
+        if not isinstance(study, Study):
+            raise InputError(f"Expected a Study, not {type(study).__name__}. Build one with Study(x, y).")
+        if not (isinstance(alpha, Real) and 0 < alpha < 1):
+            raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        if not (isinstance(cutoff, Real) and math.isfinite(cutoff)):
+            raise InputError(f"The cutoff must be a finite number, not {cutoff!r}.")
+        if direction not in ("above", "below"):
+            raise InputError(f"direction is 'above' or 'below', not {direction!r}.")
+        self._tiebreak = TieBreak(draw_seed(stream(seed, "ties")))
+        self._study, self._seed = study, int(seed)
+        self.cutoff, self.sign = float(cutoff), 1.0 if direction == "above" else -1.0
+        self.n, self.schema, self.trial = study.n_units, study.schema, study.treatment is not None
+        self.binary = bool(((study.y == 0) | (study.y == 1)).all())
+        simple = study.cluster is None and study.strata is None
+        simple = simple and (study.propensity is None or np.ptp(study.propensity) == 0)
+        chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, bool(simple)))
+        #: Whether the cutoff is a risk ratio.
+        self.ratio: bool = getattr(chosen, "ratio", False)
+        self.test_name, self.exact = chosen.name, chosen.exact
+        self._mask, self._team = Mask(len(study), study.cluster), Team()
+        self._cutter = Cutter(self._mask, Scoring(study.x, self._team))
+        self._examiner = Examiner(
+            study, self._mask, chosen, outcome, (self.cutoff, self.sign, float(alpha)), seed
+        )
+        self._result: Result | None = None
+        if self.n < self.min_rows:
+            raise InputError(
+                f"There are too few rows: the {chosen.name} test needs {self.min_rows} "
+                f"{'rows' if study.cluster is None else 'clusters'}, and the study has {self.n}."
+            )
+
+    def __repr__(self) -> str:
+        return f"Chiseler({self.n_masked:,} of {self.n:,} masked, alpha left {self.alpha_left:.4g})"
+
+    @property
+    def n_masked(self) -> int:
+        return self._mask.n_masked
+
+    @property
+    def alpha(self) -> float:
+        return self._examiner.record.ledger.alpha
+
+    @property
+    def alpha_left(self) -> float:
+        """The highest level at which the next test may run."""
+        return self._examiner.record.ledger.left
+
+    @property
+    def alpha_spent(self) -> float:
+        return self._examiner.record.ledger.spent
+
+    def level_to_reach(self, total: float) -> float:
+        """The level of the one test that brings ``alpha_spent`` to ``total``."""
+        return self._examiner.record.ledger.level_to_reach(total)
+
+    @property
+    def min_rows(self) -> int:
+        """The fewest masked rows that may be tested. It can change as skew is revealed."""
+        return self._examiner.min_rows()
+
+    @property
+    def min_alpha(self) -> float:
+        """The lowest level at which a test may run."""
+        return self._examiner.test.min_alpha(self.alpha)
+
+    @property
+    def region(self) -> Region:
+        """The current region, which is not certified."""
+        return region_of(self._study, tuple(self._cutter.cuts))
+
+    @property
+    def threshold(self) -> float:
+        """The score that a row had to exceed to survive the last cut."""
+        return self._cutter.cuts[-1].bands[0][1] if self._cutter.cuts else -math.inf
+
+    @property
+    def done(self) -> bool:
+        """Whether a test has rejected, or the run is finished."""
+        tests = self._examiner.record.tests
+        return self._result is not None or bool(tests and tests[-1].verdict and tests[-1].verdict.rejected)
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A generator that depends only on the seed, the purpose and the number of reveals so far."""
+        return stream(self._seed, f"public {purpose}", len(self._mask.cuts))
+
+    def revealed(self) -> Rows:
+        """The rows revealed so far."""
+        mask, rows = self._mask, self._mask.revealed_rows()
+        return Rows(self._study, rows, ~np.array(mask.cuts, dtype=bool)[mask.per_row(mask.step)[rows]])
+
+    def dataloader(self, batch_size: int = 64, shuffle: bool = True, **options: Any) -> DataLoader[Batch]:
+        """A DataLoader over revealed rows, which grows with them. ``options`` go to DataLoader."""
+        rows = RevealedRows(self._study, self._mask.shared_log())
+        return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
+
+    def datamodule(self, batch_size: int = 64, **options: Any) -> "RevealedDataModule":
+        """The same rows, for a Lightning Trainer."""
+        from chisel_torch.core.datamodule import RevealedDataModule
+
+        return RevealedDataModule(partial(self.dataloader, batch_size, **options))
+
+    def reveal_random(self, rows: int, *, arm: int | None = None) -> int:
+        """Reveal masked rows at random, of one ``arm`` if the test allows it. Returns how many."""
+        rows, arm = self._begin((_count(rows), arm))
+        units = self._mask.masked()
+        units = units if arm is None else units[self._examiner.arm_of(arm)[units]]
+        chosen = stream(self._seed, "reveal", len(self._mask.cuts)).permutation(units)[:rows]
+        self._mask.reveal(chosen, cut=False)
+        return len(chosen)
+
+    def shrink(
+        self,
+        score: Score | Sequence[Score],
+        rows: int | None = None,
+        cap: float | None = None,
+        *,
+        tiebreak: bool = False,
+    ) -> int:
+        """Cut away the masked rows that score lowest, and reveal them. Returns how many.
+
+        Args:
+            score: a module or function that gives one number a row; higher is kept, whatever the direction.
+                In a list, each score orders the ties of the one before.
+            rows: how many to reveal. Rows that tie with the last one leave with it.
+            cap: reveal no row that scores above this.
+            tiebreak: order ties at random. Membership of tied rows is then random too.
+        """
+        scores: list[Score] = list(score) if isinstance(score, list | tuple) else [score]  # type: ignore[list-item]
+        if not scores or (rows is None and cap is None) or (cap is not None and math.isnan(cap)):
+            raise InputError("A cut needs a score, and a number of rows or a cap (or both).")
+        count, cap = self._begin((self.n + 1 if rows is None else _count(rows), cap))
+        if not count or not self.n_masked:
+            return 0
+        return self._cutter.cut(
+            scores + [self._tiebreak] * tiebreak, count, math.inf if cap is None else float(cap)
+        )
+
+    def adjust(self, outcomes: Score) -> None:
+        """Cut the variance of later tests with a model from covariates to (control, treated) outcomes.
+
+        It does nothing where the test has no use for it. Call it before the first test: later, the tests
+        so far are charged by plain Bonferroni, and lend no truncation.
+        """
+        self._begin(None)
+        if self._examiner.takes_model and self.n_masked:
+            rows = self._mask.rows_of(self._mask.masked())
+            self._examiner.adjust(rows, Scoring(self._study.x, self._team)(outcomes, rows, 2).values)
+
+    def test(self, alpha: float) -> bool:
+        """Test the current region at this level. True certifies it, and ends the run."""
+        level, record = self._begin(float(alpha)), self._examiner.record
+        if level == 0:
+            return False
+        claim = self._examiner.examine(level, tuple(self._cutter.cuts))
+        claim = replace(claim, verdict=self._team.agree(claim.verdict))
+        assert claim.verdict is not None
+        record.ledger.spend(claim.verdict.alpha)
+        record.tests.append(claim)
+        return bool(claim.verdict.rejected)
+
+    def nominate(self, alpha: float) -> None:
+        """Put the current region forward with this share of alpha, and go on without learning its verdict.
+
+        ``finish`` tests all nominated regions by closed testing, so that several can be certified.
+        """
+        self._examiner.nominate(self._begin(float(alpha)), tuple(self._cutter.cuts))
+
+    def interval(
+        self, alpha: float, estimand: Estimand = mean_interval, *, simultaneous: bool = True
+    ) -> None:
+        """Record an interval for the current region, to be shown in ``result.intervals``.
+
+        A simultaneous interval is paid from the run's alpha, so it holds jointly with all other claims. A
+        pointwise one costs nothing, and holds only by itself.
+        """
+        self._examiner.estimate(estimand, self._begin(float(alpha)), simultaneous)
+
+    def finish(self) -> Result:
+        """End the run, and show what the tests saw."""
+        if self._result is None:
+            self._result = conclude(self._study, self._mask, self._examiner, self._question())
+        return self._result
+
+    def distribute(self) -> None:
+        """Share this run among the ranks of the process group. Each must make the same calls."""
+        self._team.join()
+        same = self._team.agree(self._question()) == self._question()
+        if not self._team.gather(lambda _: np.array([same]), np.arange(1)).all():
+            raise ProtocolError("The ranks differ in their seed or settings. Give each the same.")
+
+    @property
+    def rank(self) -> int:
+        """This process's rank in a distributed run, and otherwise 0."""
+        return self._team.rank
+
+    def agree(self, decision: Any) -> Any:
+        """Rank 0's ``decision``, so that all ranks of a distributed run take the same branch."""
+        return self._team.agree(decision)
+
+    def _question(self) -> dict[str, Any]:
+        direction = "above" if self.sign > 0 else "below"
+        return {"cutoff": self.cutoff, "alpha": self.alpha, "direction": direction, "seed": self._seed}
+
+    def _begin(self, arguments: Any) -> Any:
+        if self.done:
+            ended = "is finished" if self._result is not None else "ended with a rejection"
+            raise ProtocolError(f"The run {ended}, and going on would void the guarantee. Call finish().")
+        return self._team.agree(arguments)
+
+
+def _count(rows: Any) -> int:
+    if not isinstance(rows, Real) or rows < 0 or rows % 1:
+        raise InputError(f"The number of rows must be a whole number of 0 or more, not {rows!r}.")
+    return int(rows)  # type: ignore[call-overload]

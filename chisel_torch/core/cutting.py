@@ -1,0 +1,98 @@
+"""Decide which masked units a cut reveals, and where its threshold lies."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from chisel_torch.core.mask import Mask
+from chisel_torch.core.region import Cut, TieBreak
+from chisel_torch.core.scoring import Score, Scoring
+
+
+@dataclass
+class _Ranking:
+    """Masked units from the lowest score up, kept for further cuts under the same score."""
+
+    frozen: Score
+    units: np.ndarray
+    values: np.ndarray
+    noise: float
+    #: The size of a typical score, judged from revealed rows alone.
+    scale: float
+
+    def band(self, count: int, cap: float) -> tuple[float, float]:
+        """The scores that tie with the ``count``-th lowest, or with the cap if that comes first."""
+        edge = min(cap, float(self.values[count - 1]) if count <= len(self.values) else math.inf)
+        if not math.isfinite(edge):
+            return edge, edge
+        leaving = int(self.values.searchsorted(edge, side="right"))
+        typical = abs(float(self.values[leaving // 2])) if leaving > 1 else 0.0
+        tolerance = self.noise * max(abs(edge), typical, self.scale)
+        return edge - tolerance, edge + tolerance
+
+
+class Cutter:
+    """Makes the cuts of one run."""
+
+    def __init__(self, mask: Mask, scoring: Scoring) -> None:
+        self._mask, self._scoring = mask, scoring
+        self._ranking: _Ranking | None = None
+        self.cuts: list[Cut] = []
+
+    def cut(self, scores: Sequence[Score | TieBreak], count: int, cap: float) -> int:
+        """Reveal the ``count`` lowest units and their ties. Each later score orders the ties of the last."""
+        first = self._first_ranking(scores[0])
+        ranking, frozen, bands, leaving = first, [], [], []
+        for depth in range(len(scores)):
+            low, high = ranking.band(count, cap if depth == 0 else math.inf)
+            below, upto = (
+                int(ranking.values.searchsorted(low)),
+                int(ranking.values.searchsorted(high, "right")),
+            )
+            frozen.append(ranking.frozen)
+            if depth == len(scores) - 1 or upto <= count:
+                bands.append((high, high))
+                leaving.append(ranking.units[:upto])
+                break
+            bands.append((low, high))
+            leaving.append(ranking.units[:below])
+            count -= below
+            ranking = self._rank(scores[depth + 1], np.sort(ranking.units[below:upto]))
+        units = np.concatenate(leaving)
+        self._mask.reveal(units, cut=True)
+        first.units, first.values = first.units[len(leaving[0]) :], first.values[len(leaving[0]) :]
+        self._ranking = first if len(frozen) == 1 else None
+        self._record(Cut(tuple(frozen), tuple(bands)))
+        return len(units)
+
+    def _record(self, cut: Cut) -> None:
+        last = self.cuts[-1] if self.cuts else None
+        if last and len(last.scores) == len(cut.scores) == 1 and last.scores[0] is cut.scores[0]:
+            self.cuts[-1] = Cut(cut.scores, max(cut.bands, last.bands))
+        elif cut.bands[0][1] > -math.inf:
+            self.cuts.append(cut)
+
+    def _first_ranking(self, score: Score | TieBreak) -> _Ranking:
+        ranking = self._ranking
+        if ranking is None or isinstance(score, TieBreak) or not self._scoring.is_last(score):
+            self._ranking = None
+            return self._rank(score, self._mask.masked())
+        if len(ranking.units) != self._mask.n_masked:
+            still = self._mask.step[ranking.units] < 0
+            ranking.units, ranking.values = ranking.units[still], ranking.values[still]
+        return ranking
+
+    def _rank(self, score: Score | TieBreak, units: np.ndarray) -> _Ranking:
+        mask = self._mask
+        if isinstance(score, TieBreak):
+            values = score.draw(len(mask.step))[units]
+            order = np.argsort(values)
+            return _Ranking(score, units[order], values[order], 0.0, 0.0)
+        known = mask.log[1 : min(mask.log[0], 15) + 1]
+        scored = self._scoring(score, np.r_[known, mask.rows_of(units)])
+        values = mask.per_unit(scored.values[len(known) :].astype(float), units)
+        scale = float(np.sort(np.abs(scored.values[: len(known)]))[len(known) // 2]) if len(known) else 0.0
+        order = np.argsort(values)
+        return _Ranking(scored.frozen, units[order], values[order], scored.noise, scale)

@@ -1,0 +1,106 @@
+"""Frozen copies of scores, which training cannot change afterwards."""
+
+import copy
+import io
+import pickle
+import types
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+import torch
+from torch import nn
+
+from chisel_torch.errors import InputError
+
+
+class Frozen:
+    """Marks a score that never changes, so that a cut can keep it without a copy."""
+
+
+@contextmanager
+def evaluating(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """Put modules in eval mode, with no gradients or autocast, then restore the mode of each."""
+    modes = [(part, part.training) for module in modules for part in module.modules()]
+    device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    try:
+        for module in modules:
+            module.eval()
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
+            with torch.autocast(device.type if device else "cpu", enabled=False):
+                yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
+class Snapshot:
+    """All that a score depends on at one moment: its attributes, its closure and the globals it names.
+
+    Pickle is only the means of walking that graph; the bytes never leave the process.
+    """
+
+    def __init__(self, score: Any) -> None:
+        self.modules: list[nn.Module] = []
+        self._parts: list[Any] = []
+        parts, modules, places = self._parts, self.modules, dict[int, int]()
+        home = getattr(score, "__globals__", None)
+
+        class Walker(cloudpickle.Pickler):
+            def persistent_id(self, obj: Any) -> int | None:
+                if isinstance(obj, nn.Module):
+                    modules.append(obj)
+                elif isinstance(obj, torch.Tensor | type | types.ModuleType | Frozen):
+                    if id(obj) not in places:
+                        places[id(obj)] = len(parts)
+                        parts.append(obj)
+                    return places[id(obj)]
+                return None
+
+            def reducer_override(self, obj: Any) -> Any:
+                if isinstance(obj, types.FunctionType) and obj.__globals__ is home:
+                    # A twin cannot be found by name, so it is taken by value, with its globals.
+                    twin = types.FunctionType(
+                        obj.__code__, home, obj.__name__, obj.__defaults__, obj.__closure__
+                    )
+                    twin.__kwdefaults__, obj = obj.__kwdefaults__, twin
+                return super().reducer_override(obj)
+
+        buffer = io.BytesIO()
+        try:
+            Walker(buffer).dump(score)
+        except (TypeError, pickle.PicklingError, RuntimeError) as error:
+            raise InputError(
+                f"A cut keeps a frozen copy of its score, and this one cannot be copied: {error}. Keep "
+                "files, locks and connections out of the score."
+            ) from error
+        self._graph = buffer.getvalue()
+
+    def matches(self, other: "Snapshot") -> bool:
+        return self._graph == other._graph and all(map(_same, self._parts, other._parts))
+
+    def freeze(self, earlier: "Snapshot | None") -> Any:
+        """An independent copy. Tensors unchanged since the ``earlier`` copy are shared with it."""
+        parts, old = self._parts, earlier._parts if earlier else []
+        for i, part in enumerate(parts):
+            if isinstance(part, torch.Tensor):
+                parts[i] = old[i] if i < len(old) and _same(part, old[i]) else _clone(part)
+
+        class Builder(pickle.Unpickler):
+            def persistent_load(self, place: int) -> Any:
+                return parts[place]
+
+        return Builder(io.BytesIO(self._graph)).load()
+
+
+def _clone(tensor: torch.Tensor) -> torch.Tensor:
+    if isinstance(tensor, nn.Parameter):
+        return nn.Parameter(tensor.detach().clone(), requires_grad=False)
+    return copy.deepcopy(tensor.detach())
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
+        return (type(a), a.dtype, a.device) == (type(b), b.dtype, b.device) and torch.equal(a, b)
+    return a is b

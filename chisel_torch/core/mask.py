@@ -1,0 +1,64 @@
+"""Which units are still hidden. A unit is a row, or a whole cluster."""
+
+import numpy as np
+import torch
+
+
+class Mask:
+    """The step at which each unit was revealed, and a log of revealed rows in that order.
+
+    Attributes:
+        step: per unit, -1 while it is masked.
+        log: the number of revealed rows, followed by those rows.
+        cuts: per step, whether it was a cut rather than a random reveal.
+    """
+
+    def __init__(self, n_rows: int, cluster: np.ndarray | None) -> None:
+        self.cluster = cluster
+        self.n_masked = n_rows if cluster is None else int(cluster.max()) + 1
+        self.step = np.full(self.n_masked, -1)
+        self.log = np.zeros(n_rows + 1, dtype=np.int64)
+        self.cuts: list[bool] = []
+        self._shared: torch.Tensor | None = None
+
+    def masked(self) -> np.ndarray:
+        return np.flatnonzero(self.step < 0)
+
+    def revealed_rows(self) -> np.ndarray:
+        return self.log[1 : self.log[0] + 1].copy()
+
+    def rows_of(self, units: np.ndarray) -> np.ndarray:
+        return units if self.cluster is None else np.flatnonzero(np.isin(self.cluster, units))
+
+    def per_row(self, values: np.ndarray) -> np.ndarray:
+        return values if self.cluster is None else values[self.cluster]
+
+    def per_unit(self, values: np.ndarray, units: np.ndarray) -> np.ndarray:
+        """The mean in each of ``units`` of values that are given for ``rows_of(units)``."""
+        if self.cluster is None:
+            return values
+        owner = self.cluster[self.rows_of(units)]
+        return np.bincount(owner, values)[units] / np.bincount(owner)[units]
+
+    def reveal(self, units: np.ndarray, *, cut: bool) -> None:
+        if len(units):
+            rows, start = self.rows_of(np.sort(units)), self.log[0] + 1
+            self.step[units] = len(self.cuts)
+            self.log[start : start + len(rows)] = rows
+            self.log[0] += len(rows)
+            self.n_masked -= len(units)
+            self.cuts.append(cut)
+
+    def cut_shares(self) -> np.ndarray:
+        """Per step, the share of the population that each unit which it cut stands for; 0 if random."""
+        left = np.bincount(self.step[self.step >= 0], minlength=len(self.cuts))
+        before = len(self.step) - np.cumsum(left) + left
+        surviving = np.cumprod(np.r_[1.0, np.where(self.cuts, 1 - left / before, 1.0)])
+        return np.where(self.cuts, surviving[:-1] / before, 0.0)
+
+    def shared_log(self) -> torch.Tensor:
+        """The log in shared memory, so that running DataLoader workers see it grow."""
+        if self._shared is None:
+            self._shared = torch.tensor(self.log).share_memory_()
+            self.log = self._shared.numpy()
+        return self._shared

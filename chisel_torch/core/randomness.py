@@ -1,0 +1,43 @@
+"""Random streams that depend on the seed alone, and leave the global generators as they were."""
+
+import random
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from chisel_torch.errors import InputError
+
+# The salt keeps these streams independent of data that were drawn with the same seed.
+_SALT = zlib.crc32(b"chisel_torch")
+
+
+def stream(seed: int, purpose: str, count: int = 0) -> np.random.Generator:
+    """The ``count``-th generator for a purpose. As no generator is kept, a checkpoint needs only counts."""
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"The seed must be a whole number of 0 or more, not {seed!r}.")
+    return np.random.default_rng([_SALT, zlib.crc32(purpose.encode()), count, seed])
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """A seed that every library accepts."""
+    return int(rng.integers(2**31 - 1))
+
+
+@contextmanager
+def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
+    """Seed the global generators for code that insists on them (dropout, augmentation), then restore them."""
+    seed, python, legacy = draw_seed(rng), random.getstate(), np.random.get_state()
+    with torch.random.fork_rng(range(torch.accelerator.device_count())):
+        torch.default_generator.manual_seed(seed)
+        if torch.accelerator.is_available():
+            torch.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(python)
+            np.random.set_state(legacy)

@@ -1,0 +1,1 @@
+"""Studies, the forms that covariates take, and file readers."""

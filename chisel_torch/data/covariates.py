@@ -1,0 +1,217 @@
+"""Covariates in any form: what they hold, how to take rows of them, and how to match new rows to them."""
+
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from PIL.Image import Image
+from torch.utils.data import default_collate
+
+from chisel_torch import limits
+from chisel_torch.errors import InputError
+
+NUMBER, CATEGORY, DATE, TEXT, IMAGE, TABLE, OTHER = (
+    "number",
+    "category",
+    "date",
+    "text",
+    "image",
+    "table",
+    "other",
+)
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+_NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def listed(names: Iterable[Any], most: int = 8) -> str:
+    """Names for a message, cut short if there are many."""
+    shown = [repr(name.item() if isinstance(name, np.generic) else name)[:60] for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def normalize(x: Any) -> Any:
+    """Covariates as a numeric array, a tensor, a DataFrame, a list of texts or images, or a Dataset."""
+    if isinstance(x, pd.Series):
+        x = x.to_frame() if x.dtype.kind in "biufM" or x.dtype == "category" else x.tolist()
+    if isinstance(x, pd.DataFrame):
+        if not x.columns.is_unique:
+            repeated = listed(x.columns[x.columns.duplicated()])
+            raise InputError(f"The covariate {repeated} appears twice. Give each column its own name.")
+        return x
+    if isinstance(x, torch.Tensor):
+        return x.detach()
+    if hasattr(x, "toarray"):
+        raise InputError("Sparse matrices are not supported as covariates. Pass x.toarray().")
+    if isinstance(x, list | tuple) and len(x) and isinstance(x[0], int | float | list | tuple | np.number):
+        x = x if any(isinstance(item, str) for item in x) else np.asarray(x)
+    if isinstance(x, np.ndarray) and x.dtype.kind not in "biuf":
+        if x.ndim != 1:
+            return pd.DataFrame(x).infer_objects()
+        x = x.tolist()
+    if isinstance(x, str | Mapping) or not (hasattr(x, "__len__") and hasattr(x, "__getitem__")):
+        raise InputError(
+            f"Covariates must be an array, a tensor, a DataFrame, a list or a map-style Dataset with a "
+            f"length, not {type(x).__name__}."
+        )
+    if isinstance(x, list | tuple) and any(isinstance(item, str) for item in x):
+        return ["" if pd.api.types.is_scalar(item) and pd.isna(item) else item for item in x]
+    return x
+
+
+def take(x: Any, rows: np.ndarray) -> Any:
+    """A copy of some rows, in the form of ``x``. A Dataset's items are stacked if they are numeric."""
+    if isinstance(x, np.ndarray):
+        return x.take(rows, axis=0)
+    if isinstance(x, pd.DataFrame):
+        return x.take(rows)
+    if isinstance(x, torch.Tensor):
+        return x[torch.tensor(rows, device=x.device)]
+    items = [_covariate(x[row]) for row in rows.tolist()]
+    if not items or isinstance(items[0], str | os.PathLike | Image):
+        return items
+    if hasattr(items[0], "shape") and len({item.shape for item in items}) > 1:
+        return items
+    return default_collate(items)
+
+
+def _covariate(item: Any) -> Any:
+    if not isinstance(item, tuple):
+        return item
+    if len(item) != 1:
+        raise InputError(
+            f"The Dataset's items are tuples of {len(item)}, which may hold a label. Make it return the "
+            "covariates alone (a dict, if they have several parts), and pass outcomes as y."
+        )
+    return item[0]
+
+
+def as_tensor(x: Any) -> Any:
+    """A batch as a network takes it: float32 where it is numeric, and otherwise unchanged."""
+    if isinstance(x, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in x.dtypes):
+        x = x.to_numpy(dtype=np.float32, na_value=np.nan)
+    if isinstance(x, np.ndarray):
+        return torch.tensor(x, dtype=torch.float32)
+    return x.float() if isinstance(x, torch.Tensor) and x.dtype == torch.float64 else x
+
+
+def label(value: Any) -> str:
+    """A category's name, the same whether it was read as 2, 2.0 or "2"."""
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+
+
+def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """A code for each row, -1 where missing, and the names of the categories that occur."""
+    codes, values = pd.factorize(column)
+    return codes, [label(value) for value in values]
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """A numeric or date column as float64, with NaN where missing. Dates count days from 1970."""
+    if column.dtype.kind == "M":
+        column = column - pd.Timestamp(0, tz=column.dt.tz)
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1)
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def kind_of(column: pd.Series) -> str:
+    """Whether a column holds numbers, dates or categories."""
+    inferred = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    if column.dtype.kind in "biufm" or inferred in _NUMERIC:
+        return NUMBER
+    return DATE if column.dtype.kind == "M" or inferred in ("date", "datetime") else CATEGORY
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The types of a study's covariates. It holds no value of any row.
+
+    Attributes:
+        form: "array", "tensor", "frame" or "items".
+        content: "table", "text", "image" or "other".
+        shape: the shape of one row, where rows are numeric.
+        kinds: for a frame, whether each column is a number, category, date, text or image.
+    """
+
+    form: str
+    content: str
+    shape: tuple[int, ...] = ()
+    kinds: dict[Hashable, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, x: Any, media: Mapping[Hashable, str]) -> "Schema":
+        """Read the types of normalized covariates. ``media`` marks a frame's text and image columns."""
+        if isinstance(x, pd.DataFrame):
+            _check_width(x.shape[1])
+            kinds = {name: media.get(name) or kind_of(column) for name, column in x.items()}
+            for name in (name for name, kind in kinds.items() if kind == CATEGORY):
+                if (count := x[name].nunique()) > limits.CATEGORY_LEVELS:
+                    raise InputError(
+                        f"Column {name!r} has {count:,} categories, over the limit of "
+                        f"{limits.CATEGORY_LEVELS:,}. Leave it out if it is an identifier, or declare it a "
+                        "text column."
+                    )
+            return cls("frame", TABLE, (x.shape[1],), kinds)
+        form = "array" if isinstance(x, np.ndarray) else "tensor" if isinstance(x, torch.Tensor) else "items"
+        first = _covariate(x[0])
+        if isinstance(first, os.PathLike | Image) or (
+            isinstance(first, str)
+            and all(str(_covariate(x[i])).lower().endswith(IMAGE_SUFFIXES) for i in range(len(x)))
+        ):
+            return cls(form, IMAGE)
+        if not hasattr(first, "shape"):
+            return cls(form, TEXT if isinstance(first, str) else OTHER)
+        shape = tuple(first.shape)
+        if len(shape) <= 1:
+            _check_width(int(np.prod(shape)))
+        return cls(form, TABLE if len(shape) <= 1 else IMAGE if len(shape) <= 3 else OTHER, shape)
+
+    @property
+    def is_table(self) -> bool:
+        """Whether there are only numbers, categories and dates."""
+        return self.content == TABLE and not {TEXT, IMAGE} & set(self.kinds.values())
+
+    def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
+        """New rows in this schema's form. A frame's columns are matched by name; ``needed`` must exist."""
+        x = normalize(x)
+        if self.form == "frame":
+            return self._conform_frame(x, list(self.kinds) if needed is None else needed)
+        if isinstance(x, pd.DataFrame):
+            if self.content != TABLE:
+                if x.shape[1] != 1:
+                    raise InputError(f"The study's covariates are {self.content}s. Pass that one column.")
+                return normalize(x.iloc[:, 0])
+            x = x.to_numpy(dtype=float, na_value=np.nan)
+        if self.content == TABLE and len(x) and (found := tuple(np.shape(_covariate(x[0])))) != self.shape:
+            raise InputError(f"Each row must have shape {self.shape}, as in the study, not {found}.")
+        if self.form == "array" and isinstance(x, torch.Tensor):
+            return x.cpu().numpy()
+        if self.form != "array" and isinstance(x, np.ndarray):
+            return as_tensor(torch.tensor(x))
+        return x
+
+    def _conform_frame(self, x: Any, needed: Sequence[Hashable]) -> pd.DataFrame:
+        if not isinstance(x, pd.DataFrame):
+            raise InputError(f"Columns are matched by name: pass a DataFrame with {listed(needed)}.")
+        if absent := [name for name in needed if name not in x.columns]:
+            raise InputError(f"The rows lack the covariate {listed(absent)}. Add it, under the same name.")
+        x = x.reindex(columns=list(self.kinds))
+        for (name, kind), dtype in zip(self.kinds.items(), x.dtypes, strict=True):
+            try:
+                if kind == NUMBER and dtype.kind not in "biufm":
+                    x[name] = pd.to_numeric(x[name].astype(object)).astype("Float64").astype(float)
+                elif kind == DATE and dtype.kind != "M":
+                    x[name] = pd.to_datetime(x[name], format="ISO8601")
+            except (TypeError, ValueError) as error:
+                if name in needed:
+                    raise InputError(f"Column {name!r} must hold {kind}s, as in the study: {error}") from None
+        return x
+
+
+def _check_width(columns: int) -> None:
+    if not 0 < columns <= limits.COLUMNS:
+        raise InputError(f"There are {columns:,} covariates. Give from 1 to {limits.COLUMNS:,}.")

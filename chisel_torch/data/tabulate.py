@@ -1,0 +1,136 @@
+"""Any table as a standardized float32 matrix, by a recipe learned from revealed rows."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from chisel_torch.data.covariates import CATEGORY, Schema, labels, numbers
+from chisel_torch.errors import InputError
+
+_MOST_LEVELS = 100
+_SCALING_ROWS = 1000
+_CLIP = 5.0
+
+
+def _numeric(x: Any, columns: tuple[Hashable, ...] | None) -> np.ndarray:
+    if columns is None:
+        array = x.cpu().numpy() if isinstance(x, torch.Tensor) else np.asarray(x)
+        return array if array.ndim == 2 else array[:, None]
+    frame = x if tuple(x.columns) == columns else x[list(columns)]
+    if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
+        return frame.to_numpy(dtype=float, na_value=np.nan)
+    return np.column_stack([numbers(column) for _, column in frame.items()])
+
+
+@dataclass(frozen=True)
+class Tabulator:
+    """Numeric columns, then an indicator for each column with gaps, then one for each common category.
+
+    A missing number takes the column's centre. An unseen or rare category sets no indicator.
+
+    Attributes:
+        columns: a frame's numeric and date columns, or None for an array.
+        gaps: the positions among those that had missing values.
+        levels: the labels of each categorical column; None stands for missing.
+    """
+
+    columns: tuple[Hashable, ...] | None
+    gaps: np.ndarray
+    levels: dict[Hashable, tuple[str | None, ...]]
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def fit(cls, x: Any, schema: Schema) -> "Tabulator":
+        if not schema.is_table:
+            raise InputError(
+                "This scorer needs a table, but the covariates hold text, images or other objects. Pass "
+                "chisel_torch.scorers.encode(study), or a network of your own."
+            )
+        columns, levels = None, {}
+        if schema.form == "frame":
+            columns = tuple(name for name, kind in schema.kinds.items() if kind != CATEGORY)
+            levels = {
+                name: _common_levels(x[name]) for name, kind in schema.kinds.items() if kind == CATEGORY
+            }
+        values = _numeric(x, columns)
+        gaps = np.flatnonzero(np.isnan(values).any(axis=0))
+        blank = cls(columns, gaps, levels, np.zeros(0), np.zeros(0))
+        centre, scale = _moments(values)
+        rates = blank._indicators(x, values).mean(axis=0)
+        return cls(
+            columns, gaps, levels, np.r_[centre, rates], np.r_[scale, np.sqrt(rates * (1 - rates)).clip(0.2)]
+        )
+
+    @property
+    def n_numeric(self) -> int:
+        return len(self.centre) - len(self.gaps) - sum(map(len, self.levels.values()))
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each output column, which stays the same when the recipe is fitted again."""
+        numeric = [str(name) for name in self.columns or range(self.n_numeric)]
+        levels = [f"{name}={level!r}" for name, kept in self.levels.items() for level in kept]
+        return numeric + [f"{numeric[j]} is missing" for j in self.gaps] + levels
+
+    def __call__(self, x: Any, clip: float = _CLIP) -> np.ndarray:
+        """The matrix, (rows, names), with outliers clipped."""
+        values, k = _numeric(x, self.columns), self.n_numeric
+        out = np.empty((len(values), len(self.centre)), dtype=np.float32)
+        with np.errstate(over="ignore"):
+            np.subtract(values, self.centre[:k], out=out[:, :k], casting="unsafe")
+            if k < out.shape[1]:
+                out[:, k:] = self._indicators(x, values) - self.centre[k:]
+            out *= (1 / self.scale).astype(np.float32)
+        np.clip(out, -clip, clip, out=out)
+        if np.isnan(out.sum()):
+            out[np.isnan(out)] = 0
+        return out
+
+    def dense(self, x: Any) -> np.ndarray:
+        """The matrix in float64, with only absurd values clipped, for scikit-learn."""
+        return self(x, 1e6).astype(float)
+
+    def _indicators(self, x: Any, values: np.ndarray) -> np.ndarray:
+        blocks = [np.isnan(values[:, self.gaps])]
+        for name, kept in self.levels.items():
+            codes, found = labels(x[name])
+            place = {level: i for i, level in enumerate(kept)}
+            slots = np.array([place.get(level, -1) for level in (*found, None)])[codes]
+            blocks.append(slots[:, None] == np.arange(len(kept)))
+        return np.concatenate(blocks, axis=1)
+
+
+def _common_levels(column: pd.Series) -> tuple[str | None, ...]:
+    codes, found = labels(column)
+    counts = np.bincount(codes % (len(found) + 1), minlength=len(found) + 1)
+    names = [*found, None]
+    common = [names[i] for i in np.argsort(-counts, kind="stable")[:_MOST_LEVELS] if counts[i] >= 2]
+    kept = tuple(dict.fromkeys(common))
+    return kept[:1] if (counts > 0).sum() == 2 else kept
+
+
+def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's mean and standard deviation, with the extreme hundredths pulled in."""
+    head = np.sort(values[:_SCALING_ROWS].astype(float), axis=0)
+    head[np.isinf(head)] = np.nan
+    if np.isnan(head).any():
+        head.sort(axis=0)
+    count, every = (~np.isnan(head)).sum(axis=0), np.arange(head.shape[1])
+    trim = np.ceil(count / 100).astype(int) * (count >= 20)
+    head = head.clip(head[trim, every], head[np.maximum(count - 1 - trim, 0), every])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        centre, scale = np.nanmean(head, axis=0), np.nanstd(head, axis=0)
+        # A column that is nearly always one value has no spread left after the trim.
+        if (flat := ~(scale > 1e-12 * np.abs(centre))).any():
+            rare = values[:, flat].astype(float)
+            rare[np.isinf(rare)] = np.nan
+            centre[flat] = np.nanmedian(rare, axis=0)
+            scale[flat] = np.nanmax(np.abs(rare - centre[flat]), axis=0) / _CLIP
+    return np.nan_to_num(centre), np.where(scale > 1e-30, scale, np.inf)
