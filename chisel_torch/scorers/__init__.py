@@ -1,0 +1,48 @@
+"""Scorers learn where the effect is high, from revealed rows only."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from chisel_torch.scorers.base import FixedScorer, Model, Prediction, Scorer
+from chisel_torch.scorers.box import BoxScorer
+from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.encoders import Encoder, encode
+from chisel_torch.scorers.estimator import EstimatorScorer
+from chisel_torch.scorers.finetune import FineTuned
+from chisel_torch.scorers.hardware import Hardware
+from chisel_torch.scorers.neural import NeuralScorer
+from chisel_torch.scorers.quick import QuickScorer
+
+if TYPE_CHECKING:
+    from chisel_torch.scorers.heads import Direct, DRLearner, Head, RLearner, TARNet, TLearner, mlp, small_cnn
+
+__all__ = [
+    "BoxScorer",
+    "DRLearner",
+    "DefaultScorer",
+    "Direct",
+    "Encoder",
+    "EstimatorScorer",
+    "FineTuned",
+    "FixedScorer",
+    "Hardware",
+    "Head",
+    "Model",
+    "NeuralScorer",
+    "Prediction",
+    "QuickScorer",
+    "RLearner",
+    "Scorer",
+    "TARNet",
+    "TLearner",
+    "encode",
+    "mlp",
+    "small_cnn",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # The heads import Lightning, which takes seconds, so they load on first use.
+    if name in __all__:
+        return getattr(import_module(f"{__name__}.heads"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,158 @@
+"""A Bayesian last layer that learns how sparse it should be, solved by expectation propagation.
+
+Each feature has a weight in the baseline and, in a trial, one in the effect. Their prior is a mixture of
+zero and of Gaussians of several scales and shapes, with shares learned for each group of features. A shape
+can tie the two weights, as when a feature moves the treated outcome only; that doubles what a row tells.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+import os, json
+
+T = dict(
+    scales=[0.025, 0.06, 0.15, 0.35, 0.9],
+    scale_prior=[0.3, 0.5, 0.7, 0.5, 0.3],
+    null=[4.0, 0.6],
+    shape=0.4,
+    damp=0.7,
+)
+T.update(json.loads(os.environ.get("TB", "{}")))
+_SCALES = np.array(T["scales"])
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The weights, (blocks, features); their covariance's root; and the chance that each feature matters."""
+
+    mean: np.ndarray
+    root: np.ndarray
+    inclusion: np.ndarray
+    #: The precision and the shift of each weight's Gaussian stand-in for its prior: the next warm start.
+    sites: np.ndarray
+    memberships: np.ndarray
+
+
+def shapes(propensity: float | None) -> np.ndarray:
+    """Prior covariances of (baseline, effect) at unit scale, (shapes, blocks, blocks)."""
+    if propensity is None:
+        return np.ones((1, 1, 1))
+    ties = [(1.0, 0.0), (0.0, 1.0), (propensity, 1.0), (propensity - 1, 1.0)]
+    return np.array([*(np.outer(tie, tie) for tie in ties), np.diag([1.0, 0.25])])
+
+
+def solve(
+    gram: np.ndarray,
+    moment: np.ndarray,
+    groups: np.ndarray,
+    candidates: np.ndarray,
+    forms: np.ndarray,
+    sites: np.ndarray,
+    memberships: np.ndarray,
+    sweeps: int,
+) -> Posterior:
+    """The posterior of weights whose log-likelihood is ``moment @ w - w @ gram @ w / 2``.
+
+    Args:
+        groups: each feature's group, or -1 for one whose site is a fixed prior, (features,).
+        candidates: the size of each group before screening. Those screened out count as zero.
+        forms: from ``shapes``.
+        sites: where to start, (2, blocks, features).
+        memberships: where to start, the chance of each (shape, scale), (features, shapes, scales).
+    """
+    blocks, free = forms.shape[1], groups >= 0
+    prior = np.zeros((len(forms), len(_SCALES), 2, 2))
+    prior[..., :blocks, :blocks] = forms[:, None] * _SCALES[:, None, None] ** 2
+    same_group = (groups[free, None] == np.arange(len(candidates))).astype(float)
+    size = candidates[groups[free]]
+    sites, shares = sites.copy(), memberships[free]
+    for _ in range(sweeps):
+        mean, root = _gaussian(gram, moment, sites)
+        variance = np.einsum("ij,ij->j", root, root).reshape(blocks, -1)
+        precision = np.maximum(1 / variance - sites[0], 1e-4)[:, free]
+        centre = (mean / variance - sites[1])[:, free] / precision
+        evidence, first, second = _components(centre, 1 / precision, prior)
+        for _ in range(2):
+            odds = evidence * _prior_odds(shares, same_group, size)
+            shares = odds / (odds.sum(axis=(1, 2)) + _floor(centre, precision))[:, None, None]
+        new_mean = np.einsum("fsk,bfsk->bf", shares, first)
+        new_variance = np.einsum("fsk,bfsk->bf", shares, second) - new_mean**2
+        # A site must keep a positive precision; the mean is still matched.
+        total = np.clip(1 / np.maximum(new_variance, 1e-12), precision * 1.02, precision * 1e4)
+        target = np.stack([total - precision, new_mean * total - centre * precision])
+        sites[:, :, free] = _blend(sites[:, :, free], target)
+    memberships = memberships.copy()
+    memberships[free] = shares
+    mean, root = _gaussian(gram, moment, sites)
+    return Posterior(mean, root, np.where(free, memberships.sum(axis=(1, 2)), 1.0), sites, memberships)
+
+
+def _blend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Damp in variances and means, as precisions of weights near zero are too large to average."""
+    variance = T["damp"] / new[0] + (1 - T["damp"]) / old[0]
+    return np.stack(
+        [1 / variance, (T["damp"] * new[1] / new[0] + (1 - T["damp"]) * old[1] / old[0]) / variance]
+    )
+
+
+def _gaussian(gram: np.ndarray, moment: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and a matrix R with covariance ``R.T @ R``."""
+    jitter = 1e-6
+    while True:
+        precision = gram.copy(order="F")
+        precision.flat[:: len(gram) + 1] += sites[0].ravel() + jitter * gram.diagonal()
+        lower, failed = lapack.dpotrf(precision, lower=True, overwrite_a=True)
+        if not failed or jitter > 1:
+            break
+        jitter *= 10
+    root = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    return (root.T @ (root @ (moment + sites[1].ravel()))).reshape(sites[1].shape), root
+
+
+def _floor(centre: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The evidence for a weight of zero, on the scale of ``_components``."""
+    return np.exp(-0.5 * np.minimum((centre**2 * precision).sum(axis=0), 600))
+
+
+def _components(
+    centre: np.ndarray, noise: np.ndarray, prior: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For weights seen as ``centre`` with variance ``noise``: each component's evidence and moments."""
+    blocks = len(centre)
+    m0, v0 = centre[0][:, None, None], noise[0][:, None, None]
+    m1, v1 = (centre[1][:, None, None], noise[1][:, None, None]) if blocks == 2 else (0.0, 1.0)
+    a, b, c = prior[..., 0, 0] + v0, prior[..., 0, 1], prior[..., 1, 1] + v1
+    determinant = a * c - b * b
+    q0, q1 = (c * m0 - b * m1) / determinant, (a * m1 - b * m0) / determinant
+    exponent = m0 * q0 + m1 * q1
+    exponent -= np.maximum(exponent.min(axis=(1, 2), keepdims=True) - 400, 0)
+    evidence = np.exp(-0.5 * exponent) * np.sqrt(v0 * v1 / determinant)
+    first = np.stack([m0 - v0 * q0, m1 - v1 * q1])
+    second = first**2 + np.stack([v0 - v0 * v0 * c / determinant, v1 - v1 * v1 * a / determinant])
+    return evidence, first[:blocks], second[:blocks]
+
+
+def _prior_odds(shares: np.ndarray, same_group: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Each component's prior odds against zero, from the other features of the group."""
+    flat = shares.reshape(len(shares), -1)
+    others = (same_group @ (same_group.T @ flat) - flat).reshape(shares.shape)
+    count = others.sum(axis=(1, 2))
+    # Shapes are shared by all groups, at a discount: a trial tends to have one kind of heterogeneity.
+    shape = (
+        others.sum(axis=2)
+        + T["shape"]
+        + 0.3 * (shares.sum(axis=(0, 2)) - shares.sum(axis=2) - others.sum(axis=2))
+    )
+    scale = others.sum(axis=1) + np.array(T["scale_prior"])
+    odds = (count + T["null"][1]) / (np.maximum(size - 1 - count, 0) + T["null"][0])
+    shape, scale = shape / shape.sum(axis=1, keepdims=True), scale / scale.sum(axis=1, keepdims=True)
+    return odds[:, None, None] * shape[:, :, None] * scale[:, None, :]
+
+
+def cold_start(features: int, forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sites and memberships for features that are new."""
+    sites = np.zeros((2, forms.shape[1], features))
+    sites[0] = 1 / 0.08**2
+    return sites, np.zeros((features, len(forms), len(_SCALES)))

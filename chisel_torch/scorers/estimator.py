@@ -1,0 +1,74 @@
+"""Any scikit-learn estimator as a scorer."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.randomness import draw_seed
+from chisel_torch.data.study import Study
+from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.errors import InputError
+from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.encoders import encode
+from chisel_torch.statistics.outcomes import fit_estimator, predict_mean
+
+_FEWEST_ROWS = 6
+
+
+@dataclass(frozen=True)
+class EstimatorModel(Model):
+    """One fitted estimator of the effect, or one for each arm."""
+
+    tabulator: Tabulator | None
+    fitted: tuple[Any, ...]
+
+    def predict(self, x: Any) -> Prediction:
+        x = x if self.tabulator is None else self.tabulator.dense(x)
+        values = [predict_mean(estimator, x) for estimator in self.fitted]
+        if len(values) == 1:
+            return Prediction(values[0])
+        return Prediction(values[1] - values[0], outcomes=np.column_stack(values))
+
+
+@dataclass(eq=False)
+class EstimatorScorer(Scorer):
+    """Refits a clone of a scikit-learn estimator on the revealed rows.
+
+    Args:
+        target: in a trial, ``"centred"`` or ``"ipw"`` pseudo-outcomes (the paper's), or ``"arms"`` for one
+            fit to each arm. A classifier always fits the arms.
+        raw: pass the covariates as they are, to a pipeline that prepares them itself. Otherwise they are
+            standardized, imputed and one-hot encoded.
+    """
+
+    estimator: Any
+    target: str = "centred"
+    raw: bool = False
+
+    def __post_init__(self) -> None:
+        if self.target not in ("centred", "ipw", "arms"):
+            raise InputError(f"target is 'centred', 'ipw' or 'arms', not {self.target!r}.")
+
+    def prepare(self, study: Study, progress: bool = False) -> Study:
+        return study if self.raw else encode(study, progress=progress)
+
+    def update(self, chiseler: Chiseler) -> Model:
+        from sklearn.dummy import DummyRegressor
+
+        rows, seed = chiseler.revealed(), draw_seed(chiseler.rng("estimator"))
+        classifies = hasattr(self.estimator, "predict_proba")
+        if classifies and not chiseler.binary:
+            raise InputError("A classifier needs a 0/1 outcome. Use a regressor.")
+        tabulator = None if self.raw else Tabulator.fit(rows.x, chiseler.schema)
+
+        def fit(part: Any, y: np.ndarray) -> Any:
+            if len(y) < _FEWEST_ROWS:
+                return DummyRegressor().fit([[0]], [y.mean() if len(y) else 0.0])
+            return fit_estimator(self.estimator, tabulator.dense(part.x) if tabulator else part.x, y, seed)
+
+        if chiseler.trial and (classifies or self.target == "arms"):
+            arms = [rows[rows.treatment == arm] for arm in (0, 1)]
+            return EstimatorModel(tabulator, tuple(fit(arm, arm.y) for arm in arms))
+        return EstimatorModel(tabulator, (fit(rows, pseudo_outcomes(rows, self.target == "centred")),))

@@ -1,0 +1,43 @@
+"""Covariates as a network's input."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from chisel_torch.core.rows import Rows
+from chisel_torch.data.covariates import IMAGE, NUMBER, TEXT, Schema, as_tensor
+from chisel_torch.data.images import image_tensor
+from chisel_torch.data.tabulate import Tabulator
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A fixed recipe. With no field set, numbers become float32 and anything else is passed on."""
+
+    tabulator: Tabulator | None = None
+    image_size: int | None = None
+    #: The one text or image column of a frame that has no other.
+    column: Any = None
+
+    @classmethod
+    def fit(cls, rows: Rows, schema: Schema, standardize: bool, image_size: int | None) -> "Inputs":
+        kinds = set(schema.kinds.values())
+        if schema.is_table:
+            return cls(Tabulator.fit(rows.x, schema) if standardize or kinds - {NUMBER} else None)
+        column = next(iter(schema.kinds)) if len(schema.kinds) == 1 and kinds <= {TEXT, IMAGE} else None
+        if (schema.content == IMAGE and not schema.shape) or (column is not None and kinds == {IMAGE}):
+            image_size = image_size or 64
+        return cls(None, image_size, column)
+
+    def __call__(self, x: Any) -> Any:
+        if self.tabulator is not None:
+            return torch.from_numpy(self.tabulator(x))
+        if self.column is not None:
+            x = x[self.column].fillna("").tolist()
+        if self.image_size:
+            return image_tensor(x, self.image_size).contiguous()
+        if isinstance(x, np.ndarray | torch.Tensor) and x.ndim > 2 and x.dtype in (np.uint8, torch.uint8):
+            return as_tensor(x) / 255
+        return as_tensor(x)

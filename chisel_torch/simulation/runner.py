@@ -1,0 +1,168 @@
+"""Monte Carlo runs: parallel, resumable, and the same on any number of workers."""
+
+import hashlib
+import json
+import os
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+from tqdm.auto import tqdm
+
+from chisel_torch.core.randomness import draw_seed, stream
+from chisel_torch.core.result import Result
+from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.simulation.base import Draw, Scenario
+from chisel_torch.strategies.base import named
+from chisel_torch.strategies.run import chisel
+
+LOG_FORMAT = 1
+MEASURES = ("error", "power", "share", "utility", "seconds")
+
+
+def simulate(
+    scenarios: Mapping[str, Scenario],
+    methods: Mapping[str, Mapping[str, Any]] | None = None,
+    runs: int = 200,
+    seed: int = 0,
+    *,
+    jobs: int = 1,
+    log: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run each method on each scenario, and give each measure's mean and standard error.
+
+    ``error`` is how often a false claim is made, ``power`` how often anything is certified, ``share`` the
+    region's true share, and ``utility`` its total gain over that of the best possible region.
+
+    Args:
+        methods: for each name, arguments of ``chisel``. ``oracle=True`` gives a method twice the rows.
+        jobs: the number of joblib workers. Wrap the call in ``joblib.parallel_config`` for a cluster.
+        log: a file to which finished runs are appended. Runs that are already in it are not repeated.
+    """
+    if runs < 1:
+        raise InputError(f"runs must be at least 1, not {runs}.")
+    methods = methods or {"default": {}}
+    cells = {(a, b): _key(scenarios[a], methods[b], seed) for a in scenarios for b in methods}
+    done, size = _read_log(log), min(max(runs // 20, 1), 100)
+    tasks = []
+    for (a, b), key in cells.items():
+        todo = [run for run in range(runs) if (key, run) not in done]
+        tasks += [
+            (scenarios[a], methods[b], seed, key, todo[i : i + size]) for i in range(0, len(todo), size)
+        ]
+    finished = Parallel(n_jobs=jobs, return_as="generator_unordered")(
+        delayed(_run_many)(*task) for task in tasks
+    )
+    for records in tqdm(finished, total=len(tasks), desc="Simulating", disable=not progress, leave=False):
+        done |= {(record["key"], record["run"]): record for record in records}
+        if log is not None:
+            with Path(log).open("a") as file:
+                file.write("\n" + json.dumps({"format": LOG_FORMAT, "runs": records}))
+    table = []
+    for (a, b), key in cells.items():
+        values = pd.DataFrame([done[key, run] for run in range(runs)], columns=MEASURES, dtype=float)
+        row: dict[str, Any] = {"scenario": a, "method": b, "runs": runs}
+        for name in MEASURES:
+            row |= {name: values[name].mean(), f"{name}_se": values[name].sem()}
+        table.append(row)
+    return pd.DataFrame(table)
+
+
+def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
+    """Runs are reused only for the same settings and, for a user's own scenario, the same code."""
+    draw: Any = scenario.draw
+    code = getattr(getattr(draw, "func", draw), "__code__", None)
+    body = code and (code.co_code, code.co_consts)
+    return hashlib.sha256(named((scenario, body, sorted(method.items()), seed)).encode()).hexdigest()[:16]
+
+
+def _read_log(log: str | os.PathLike[str] | None) -> dict[tuple[str, int], dict[str, Any]]:
+    if log is None:
+        return {}
+    Path(log).parent.mkdir(parents=True, exist_ok=True)
+    done = {}
+    for line in Path(log).read_text(errors="replace").splitlines() if Path(log).exists() else ():
+        if not '{"format"'.startswith(line[:9]):
+            raise InputError(f"{log} is not a log of simulations. Choose another file.")
+        try:
+            entry = json.loads(line)
+        except ValueError:
+            continue  # A line cut short by a crash; its runs are done again.
+        if entry["format"] > LOG_FORMAT:
+            raise InputError(
+                f"{log} is in a newer format than this chisel_torch reads. Upgrade chisel_torch."
+            )
+        done |= {(record["key"], record["run"]): record for record in entry["runs"]}
+    return done
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Sums depend on the number of threads, so every run uses one, wherever it runs."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _run_many(
+    scenario: Scenario, method: Mapping[str, Any], seed: int, key: str, runs: list[int]
+) -> list[dict[str, Any]]:
+    options = {"cutoff": scenario.cutoff, **scenario.settings, **method}
+    n, records = scenario.n * (2 if options.pop("oracle", False) else 1), []
+    with _one_thread(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ChiselWarning)
+        for run in runs:
+            # Every method sees the same data in a run, which sharpens comparisons.
+            rng = stream(seed, "simulation", run)
+            run_seed = draw_seed(rng)
+            draw, fresh = scenario.sample(rng, n)
+            start = time.perf_counter()
+            result = chisel(draw.study(), seed=run_seed, progress=False, **options)
+            record = {
+                "key": key,
+                "run": run,
+                "seconds": time.perf_counter() - start,
+                "power": float(result.certified),
+            }
+            if scenario.null or not result.certified:
+                share = result.share
+                record |= {
+                    "error": None if scenario.noisy else record["power"],
+                    "share": share,
+                    "utility": 0.0,
+                }
+            else:
+                record |= _judge(result, fresh(), scenario.noisy)
+            records.append(record)
+    return records
+
+
+def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:
+    sign = 1 if result.settings["direction"] == "above" else -1
+    gain = sign * (fresh.effect - result.settings["cutoff"])
+    members = [finding.region.contains(fresh.x, fresh.cluster) for finding in result.findings]
+    total, best = float(gain @ members[0]), float(np.maximum(gain, 0).sum())
+    return {
+        "error": None if noisy else float(any(gain @ inside <= 1e-9 for inside in members)),
+        "share": float(members[0].mean()),
+        "utility": total / len(gain) if noisy else total / best if best else 0.0,
+    }

@@ -1,0 +1,23 @@
+"""What to reveal, cut and spend next. A mistake in a strategy can cost power, but not validity."""
+
+from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.strategies.adaptive import Adaptive
+from chisel_torch.strategies.base import Strategy
+from chisel_torch.strategies.baselines import DataSplitting, GlobalTest, SimultaneousSplitting
+from chisel_torch.strategies.combinations import Bonferroni, CrossScreening
+from chisel_torch.strategies.paper import Paper
+from chisel_torch.strategies.path import ClosedTesting, Intervals
+
+__all__ = [
+    "Adaptive",
+    "Bonferroni",
+    "Checkpoint",
+    "ClosedTesting",
+    "CrossScreening",
+    "DataSplitting",
+    "GlobalTest",
+    "Intervals",
+    "Paper",
+    "SimultaneousSplitting",
+    "Strategy",
+]

@@ -1,0 +1,111 @@
+"""What a strategy is, and the loop that drives one."""
+
+import copy
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.result import Result
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.statistics.base import SequentialTest
+
+State = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """The arguments of one call to ``chisel``."""
+
+    study: Study
+    cutoff: float
+    alpha: float
+    direction: str
+    test: str | SequentialTest
+    outcome: Any
+    seed: int
+    scorer: Scorer
+    progress: bool
+    checkpoint: Checkpoint | None
+
+    def chiseler(self) -> Chiseler:
+        return Chiseler(
+            self.study,
+            self.cutoff,
+            self.alpha,
+            self.test,
+            self.seed,
+            direction=self.direction,
+            outcome=self.outcome,
+        )
+
+
+class Procedure(ABC):
+    """Anything that turns a job into a result. Most are a ``Strategy``; some combine several runs."""
+
+    @abstractmethod
+    def run(self, job: Job) -> Result: ...
+
+
+class Strategy(Procedure):
+    """Decides what to reveal, cut and spend next, through the public methods of a Chiseler."""
+
+    @abstractmethod
+    def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        """Take one step, and say whether to go on.
+
+        ``state`` starts empty. Keep in it all that later steps need, as it is what a checkpoint saves.
+        """
+
+    def run(self, job: Job) -> Result:
+        chiseler, scorer, state = job.chiseler(), copy.copy(job.scorer), State()
+        settings, going = named((self, job.scorer)), True
+        scorer.attach(chiseler)
+        if job.checkpoint and (
+            saved := job.checkpoint.restore(chiseler, settings, getattr(scorer, "module", None))
+        ):
+            state, going = saved["strategy"], saved["going"]
+            scorer.load_state(saved["scorer"])
+        quiet = not job.progress or chiseler.rank > 0
+        with tqdm(total=chiseler.n, desc="Revealed", unit="row", disable=quiet, leave=False) as bar:
+            while going and not chiseler.done:
+                going = self.step(chiseler, scorer, state)
+                if job.checkpoint:
+                    job.checkpoint.save(
+                        chiseler, {"strategy": state, "going": going, "scorer": scorer.state()}, settings
+                    )
+                if not quiet:
+                    bar.set_postfix_str(f"alpha spent {chiseler.alpha_spent:.3g}", refresh=False)
+                    bar.update(chiseler.n - chiseler.n_masked - bar.n)
+        return chiseler.finish()
+
+
+@dataclass(frozen=True)
+class Scripted(Strategy):
+    """A function of (chiseler, scorer) that does the whole run in one step."""
+
+    function: Callable[[Chiseler, Scorer], Any]
+
+    def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        self.function(chiseler, scorer)
+        return False
+
+
+def named(value: Any) -> str:
+    """Settings as text that is the same in every process."""
+    return re.sub(r" at 0x[0-9a-f]+|\n *", "", repr(value))
+
+
+def check_shares(owner: Any, *names: str) -> None:
+    """Refuse a setting that is not a share from 0 to 1."""
+    for name in names:
+        value = getattr(owner, name)
+        if not (isinstance(value, int | float) and 0 <= value <= 1):
+            raise InputError(f"{type(owner).__name__}'s {name} is a share from 0 to 1, not {value!r}.")

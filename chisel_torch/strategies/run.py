@@ -1,0 +1,92 @@
+"""The main job in one call."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.result import Result
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
+from chisel_torch.scorers.base import FixedScorer, Scorer
+from chisel_torch.scorers.box import BoxScorer
+from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.estimator import EstimatorScorer
+from chisel_torch.scorers.hardware import Hardware
+from chisel_torch.scorers.neural import NeuralScorer
+from chisel_torch.statistics.base import SequentialTest
+from chisel_torch.strategies.adaptive import Adaptive
+from chisel_torch.strategies.base import Job, Procedure, Scripted, named
+
+
+def chisel(
+    study: Study,
+    cutoff: float = 0.0,
+    alpha: float = 0.05,
+    direction: str = "above",
+    scorer: Any = None,
+    strategy: Any = None,
+    test: str | SequentialTest = "auto",
+    seed: int = 0,
+    progress: bool = True,
+    *,
+    shape: str = "free",
+    outcome: Any = "model",
+    hardware: Hardware | None = None,
+    checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
+) -> Result:
+    """Look for a subgroup whose mean, or average effect, beats ``cutoff``.
+
+    The chance of certifying one that does not is at most ``alpha``. That holds for one call: trying seeds
+    or cutoffs until one succeeds voids it.
+
+    Args:
+        direction: ``"below"`` if a lower outcome is better.
+        scorer: one from ``scorers``, an ``nn.Module``, a ``LightningModule``, a scikit-learn estimator, or
+            a fixed function that predicts the effect. Your own is copied, never changed.
+        strategy: one from ``strategies``, or a function of (chiseler, scorer).
+        shape: ``"box"`` for a region that is a short rule on single columns.
+        outcome: see ``Chiseler``.
+        hardware: where the default scorer, or your module, trains.
+        checkpoint: a folder. The run is saved there after each step, and resumes from it.
+    """
+    if shape not in ("free", "box"):
+        raise InputError(f"shape is 'free' or 'box', not {shape!r}.")
+    scorer = as_scorer(scorer, hardware)
+    if shape == "box" and not isinstance(scorer, BoxScorer):
+        scorer = BoxScorer(scorer)
+    if not isinstance(strategy, Procedure):
+        if strategy is not None and (isinstance(strategy, type) or not callable(strategy)):
+            raise InputError(
+                f"The strategy {strategy!r} is not one of chisel_torch.strategies, such as Paper(), or a "
+                "function. Fabric's strategy goes in hardware=Hardware(strategy=...)."
+            )
+        strategy = Adaptive() if strategy is None else Scripted(strategy)
+    if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+        checkpoint = Checkpoint(checkpoint)
+    job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
+    if not isinstance(study, Study) or not study.schema.is_table:
+        job.chiseler()  # Bad settings are refused before the slow work of encoding.
+    result = strategy.run(replace(job, study=scorer.prepare(study, progress)))
+    result.settings |= {"scorer": named(scorer), "strategy": named(strategy), "tested_outcome": str(outcome)}
+    return result
+
+
+def as_scorer(scorer: Any, hardware: Hardware | None) -> Scorer:
+    if scorer is None:
+        return DefaultScorer(hardware=hardware or Hardware())
+    if isinstance(scorer, nn.Module):
+        return NeuralScorer(scorer, hardware=hardware or Hardware())
+    if hardware is not None:
+        raise InputError(
+            "hardware= applies to the default scorer or a module. Give it to your scorer instead."
+        )
+    if isinstance(scorer, Scorer):
+        return scorer
+    if isinstance(scorer, type) or not (hasattr(scorer, "fit") or callable(scorer)):
+        raise InputError(
+            f"The scorer {scorer!r} is not an instance of a Scorer, a module or an estimator, nor a function."
+        )
+    return EstimatorScorer(scorer) if hasattr(scorer, "fit") else FixedScorer(scorer)
