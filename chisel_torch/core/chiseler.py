@@ -131,6 +131,11 @@ class Chiseler:
         return region_of(self._study, tuple(self._cutter.cuts))
 
     @property
+    def share(self) -> float:
+        """The estimated share of the population in the current region."""
+        return float(self._mask.shares()[-1])
+
+    @property
     def threshold(self) -> float:
         """The score that a row had to exceed to survive the last cut."""
         return self._cutter.cuts[-1].bands[0][1] if self._cutter.cuts else -math.inf
@@ -216,7 +221,7 @@ class Chiseler:
         claim = self._examiner.examine(level, tuple(self._cutter.cuts))
         claim = replace(claim, verdict=self._team.agree(claim.verdict))
         assert claim.verdict is not None
-        record.ledger.spend(claim.verdict.alpha)
+        record.ledger.spend(claim.level)
         record.tests.append(claim)
         return bool(claim.verdict.rejected)
 

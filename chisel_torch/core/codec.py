@@ -27,7 +27,7 @@ _CLASSES = {
         "core.examiner": "Claim Record",
         "core.region": "Cut Region TieBreak",
         "core.result": "Finding Result",
-        "core.rule": "BoxScore Steps",
+        "core.rule": "BoxScore ByColumn Steps",
         "scorers.base": "Gain FrozenGain FixedModel",
         "scorers.box": "BoxModel",
         "scorers.default": "DefaultModel",

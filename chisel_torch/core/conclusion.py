@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from chisel_torch.core.examiner import Examiner
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.region import Cut, Region
@@ -17,8 +15,7 @@ def region_of(study: Study, cuts: tuple[Cut, ...] | None) -> Region:
 
 def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, Any]) -> Result:
     """The result. Of several certified regions, the one with the most estimated total gain leads."""
-    cut_away = mask.cut_shares() * np.bincount(mask.step[mask.step >= 0], minlength=len(mask.cuts))
-    shares = np.maximum(1 - np.r_[0.0, np.cumsum(cut_away)], 0.0)
+    shares = mask.shares()
     tests, found = [], []
     for claim in examiner.all_claims():
         verdict, share = claim.verdict, float(shares[claim.step])

@@ -43,6 +43,7 @@ class Record:
         offset: per row, what an outcome model says to subtract from the outcome.
         gain: per unit, the tested outcome, fixed from the first test on.
         first_truncating: the first test whose outcome is the present one, and so lends its truncation.
+        lender: the hidden verdict of a sole nominated region, while tests use the same outcome as it did.
     """
 
     ledger: Ledger
@@ -52,6 +53,7 @@ class Record:
     first_truncating: int = 0
     nominated: list[Claim] = field(default_factory=list)
     nominated_gain: np.ndarray | None = None
+    lender: Verdict | None = None
     intervals: list[dict[str, Any]] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
 
@@ -89,7 +91,7 @@ class Examiner:
         assert self._study.propensity is not None
         record.offset = np.zeros(len(self._study))
         record.offset[rows] = outcomes.offset(arms[:, 0], arms[:, 1], self._study.propensity[rows])
-        record.gain, record.first_truncating = None, len(record.tests)
+        record.gain, record.lender, record.first_truncating = None, None, len(record.tests)
         record.ledger.close_sequence()
 
     def min_rows(self) -> int:
@@ -100,27 +102,38 @@ class Examiner:
         return fewest
 
     def examine(self, level: float, cuts: tuple[Cut, ...]) -> Claim:
-        """Test the masked units, without yet recording the verdict."""
+        """Test the masked units, without yet recording the verdict. The claim's level is the one to charge."""
         record = self.record
         record.ledger.check(level)
         self._admit(level)
         earlier = [claim.verdict for claim in record.tests[record.first_truncating :] if claim.verdict]
+        used, lender = level, record.lender
+        if lender is not None and lender.rejected:
+            # A rejection lends no truncation, and leaves only its own share of alpha (docs/guarantee.md).
+            share = record.nominated[0].level
+            used *= min(1.0, share / -math.log1p(share - record.ledger.alpha))
+        elif lender is not None:
+            earlier.insert(0, lender)
         uniform = stream(self._seed, "test", len(record.tests)).random() if self.test.exact else 0.0
-        verdict = self.test.decide(
-            self._sample(self._fixed_gain(), self._mask.masked()), level, earlier, uniform
-        )
-        return Claim(len(self._mask.cuts), cuts, level, verdict)
+        if record.gain is None:
+            record.gain = self._gain()
+        verdict = self.test.decide(self._sample(record.gain, self._mask.masked()), used, earlier, uniform)
+        return Claim(len(self._mask.cuts), cuts, verdict.alpha if lender is None else level, verdict)
 
     def nominate(self, level: float, cuts: tuple[Cut, ...]) -> None:
         record = self.record
+        if record.tests:
+            raise ProtocolError("Regions must be nominated before the first test.")
+        if len(record.nominated) == MAX_REGIONS or level == 0:
+            raise BudgetError(f"Up to {MAX_REGIONS} regions can be nominated, each with a level above 0.")
         record.ledger.check(level, sequential=False)
-        if len(record.nominated) == MAX_REGIONS:
-            raise BudgetError(f"At most {MAX_REGIONS} regions can be nominated.")
         self._admit(level)
-        if record.nominated_gain is None:
-            record.nominated_gain = self._gain()
         record.ledger.charge(level)
         record.nominated.append(Claim(len(self._mask.cuts), cuts, level))
+        record.lender = None
+        if record.nominated_gain is None:
+            record.gain = record.nominated_gain = self._gain()
+            record.lender = self._closed_verdicts()[0]
 
     def estimate(self, estimand: Estimand, level: float, simultaneous: bool) -> None:
         if not 0 < level < 1:
@@ -141,19 +154,17 @@ class Examiner:
 
     def all_claims(self) -> list[Claim]:
         """Every claim with its verdict, in the order of the path. Only for a finished run."""
-        record, step = self.record, self._mask.step
-        claims, gain = record.nominated, record.nominated_gain
-        if gain is not None:
-            samples = [
-                self._sample(gain, np.flatnonzero((step < 0) | (step >= claim.step))) for claim in claims
-            ]
-            totals = np.cumsum([claim.level for claim in claims]).tolist()
-            uniforms = stream(self._seed, "closed test").random(len(claims)).tolist()
-            verdicts = closed_test(self.test, samples, totals, uniforms)
-            claims = [
-                replace(claim, verdict=verdict) for claim, verdict in zip(claims, verdicts, strict=True)
-            ]
-        return sorted([*claims, *record.tests], key=lambda claim: claim.step)
+        pairs = zip(self.record.nominated, self._closed_verdicts(), strict=True)
+        return [*(replace(claim, verdict=verdict) for claim, verdict in pairs), *self.record.tests]
+
+    def _closed_verdicts(self) -> list[Verdict]:
+        claims, gain, step = self.record.nominated, self.record.nominated_gain, self._mask.step
+        if gain is None:
+            return []
+        samples = [self._sample(gain, np.flatnonzero((step < 0) | (step >= claim.step))) for claim in claims]
+        totals = np.cumsum([claim.level for claim in claims]).tolist()
+        uniforms = stream(self._seed, "closed test").random(len(claims)).tolist()
+        return closed_test(self.test, samples, totals, uniforms)
 
     def loss(self, claim: Claim) -> float:
         """The estimated total gain of what was cut away before this claim, and after the first nominated one."""
@@ -161,7 +172,9 @@ class Examiner:
         if gain is None:
             return 0.0
         gone = (step >= self.record.nominated[0].step) & (step < claim.step)
-        return float(gain[gone] @ self._mask.cut_shares()[step[gone]])
+        # Each unit that a step cut stands for an equal part of the share that the step took away.
+        lost = -np.diff(self._mask.shares())
+        return float(gain[gone] @ (lost[step[gone]] / np.bincount(step[gone])[step[gone]]))
 
     def _admit(self, level: float) -> None:
         n, fewest, lowest = (
@@ -200,11 +213,6 @@ class Examiner:
                 values = np.bincount(study.cluster[rows], values)[sizes > 0] / sizes[sizes > 0]
             self._skew_at = (len(rows), skewness(self._sign * values))
         return self._skew_at[1]
-
-    def _fixed_gain(self) -> np.ndarray:
-        if self.record.gain is None:
-            self.record.gain = self._gain()
-        return self.record.gain
 
     def _gain(self) -> np.ndarray:
         """The tested outcome of each masked unit, less the cutoff."""

@@ -49,12 +49,11 @@ class Mask:
             self.n_masked -= len(units)
             self.cuts.append(cut)
 
-    def cut_shares(self) -> np.ndarray:
-        """Per step, the share of the population that each unit which it cut stands for; 0 if random."""
+    def shares(self) -> np.ndarray:
+        """The share of the population in the region before each step, and now: what has survived each cut."""
         left = np.bincount(self.step[self.step >= 0], minlength=len(self.cuts))
         before = len(self.step) - np.cumsum(left) + left
-        surviving = np.cumprod(np.r_[1.0, np.where(self.cuts, 1 - left / before, 1.0)])
-        return np.where(self.cuts, surviving[:-1] / before, 0.0)
+        return np.cumprod(np.r_[1.0, np.where(self.cuts, 1 - left / before, 1.0)])
 
     def shared_log(self) -> torch.Tensor:
         """The log in shared memory, so that running DataLoader workers see it grow."""

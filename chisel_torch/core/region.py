@@ -67,6 +67,12 @@ class Region:
         rules = [score.above(threshold) for score, threshold in boxes if isinstance(score, BoxScore)]
         return Rule.intersection(rules) if len(rules) == len(self.cuts) else None
 
+    @property
+    def columns(self) -> list[Hashable]:
+        """The columns of a DataFrame that membership depends on."""
+        rule = self.rule
+        return [] if self.cuts is None else rule.columns if rule else list(self.schema.kinds)
+
     def contains(self, x: Any, cluster: Any = None) -> np.ndarray:
         """Whether each row is in the region.
 
@@ -74,8 +80,7 @@ class Region:
             x: covariates like the study's. The columns of a DataFrame are matched by name.
             cluster: for a study of clusters, each row's cluster; by default, the column of the same name.
         """
-        rule = self.rule
-        rows = self.schema.conform(x, [] if self.cuts is None else rule.columns if rule else None)
+        rows = self.schema.conform(x, self.columns)
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
         unit = self._units(x, cluster, len(rows))

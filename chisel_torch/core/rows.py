@@ -56,7 +56,7 @@ class Rows:
 
     def __init__(self, study: Study, index: np.ndarray, at_random: np.ndarray) -> None:
         self._study = study
-        self.index, self.at_random = index, at_random
+        self.index, self.at_random, self.is_table = index, at_random, study.schema.is_table
         self.y: np.ndarray = study.y[index]
         self.treatment = None if study.treatment is None else study.treatment[index]
         self.propensity = None if study.propensity is None else study.propensity[index]
@@ -72,6 +72,10 @@ class Rows:
     def x(self) -> Any:
         """The covariates, in the form that the study was given."""
         return take(self._study.x, self.index)
+
+    def folds(self, count: int) -> np.ndarray:
+        """Each row's fold, which is the same for a whole cluster and at every later reveal."""
+        return (self.unit * 2654435761 >> 13) % count
 
     def batch(self, x: Any = None) -> Batch:
         """These rows as tensors, with ``x`` in place of their covariates if it is given."""

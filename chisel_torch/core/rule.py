@@ -11,6 +11,7 @@ import pandas as pd
 
 from chisel_torch.core.freezing import Frozen
 from chisel_torch.data.covariates import CATEGORY, DATE, label, labels, numbers
+from chisel_torch.errors import InputError
 
 RULE_FORMAT = 1
 
@@ -18,6 +19,22 @@ RULE_FORMAT = 1
 def column_of(x: Any, name: Hashable) -> pd.Series:
     """A frame's column by name, or an array's by position."""
     return x[name] if isinstance(x, pd.DataFrame) else pd.Series(np.asarray(x).reshape(len(x), -1)[:, name])  # type: ignore[call-overload]
+
+
+@dataclass(frozen=True)
+class ByColumn(Frozen):
+    """A score that is one complete numeric column, by name or position."""
+
+    column: Hashable
+
+    def __call__(self, x: Any) -> np.ndarray:
+        try:
+            values = numbers(column_of(x, self.column))
+        except (KeyError, IndexError, ValueError):
+            raise InputError(
+                f"A score needs {self.column!r} to be a numeric covariate. Name one that is."
+            ) from None
+        return values
 
 
 @dataclass(frozen=True)
@@ -140,9 +157,8 @@ class Condition:
                 else "no one"
             )
         if self.kind == CATEGORY:
-            text = f"{name} is {'not ' if self.negated else ''}" + " or ".join(
-                f'"{each}"' for each in self.labels
-            )
+            quoted = ", ".join(f'"{each}"' for each in self.labels)
+            text = f"{name} is {'not ' * self.negated}" + (quoted if len(self.labels) == 1 else f"one of ({quoted})")
         else:
             low, high = (
                 label(self._bound(value)) if math.isfinite(value) else "" for value in (self.low, self.high)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -105,6 +106,10 @@ def label(value: Any) -> str:
 
 def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """A code for each row, -1 where missing, and the names of the categories that occur."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, declared = column.array.codes, column.dtype.categories.tolist()
+        occurs = np.bincount(codes.astype(int) + 1, minlength=len(declared) + 1)[1:] > 0
+        return np.append(occurs.cumsum() - 1, -1)[codes], [label(declared[i]) for i in np.flatnonzero(occurs)]
     codes, values = pd.factorize(column)
     return codes, [label(value) for value in values]
 
@@ -170,7 +175,7 @@ class Schema:
             _check_width(int(np.prod(shape)))
         return cls(form, TABLE if len(shape) <= 1 else IMAGE if len(shape) <= 3 else OTHER, shape)
 
-    @property
+    @cached_property
     def is_table(self) -> bool:
         """Whether there are only numbers, categories and dates."""
         return self.content == TABLE and not {TEXT, IMAGE} & set(self.kinds.values())

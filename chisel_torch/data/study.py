@@ -57,7 +57,7 @@ class Study:
 
         def column(values: Any, role: str) -> pd.Series:
             if isinstance(values, str) and isinstance(x, pd.DataFrame):
-                values = x[_existing(x, [values], role)[0]]
+                values = x[existing(x, [values], role)[0]]
             return design.as_column(values, role, n, index)
 
         self.y = design.outcomes(column(y, "outcome"))
@@ -82,8 +82,8 @@ class Study:
         elif propensity is not None:
             raise InputError("A propensity is given without a treatment. Give both, or neither.")
 
-        media = dict.fromkeys(_existing(x, text_columns, "text column"), TEXT)
-        media |= dict.fromkeys(_existing(x, image_columns, "image column"), IMAGE)
+        media = dict.fromkeys(existing(x, text_columns, "text column"), TEXT)
+        media |= dict.fromkeys(existing(x, image_columns, "image column"), IMAGE)
         self.schema = Schema.of(x, media)
         self.x = self.schema.conform(x) if self.schema.form == "frame" else x
         self.outcome_name = str(getattr(y, "name", None) or (y if isinstance(y, str) else "the outcome"))
@@ -126,7 +126,7 @@ class Study:
         if isinstance(propensity, str) and propensity != "constant":
             roles["propensity"] = propensity
         given = {
-            role: frame[_existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
+            role: frame[existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
         }
         if np.ndim(propensity) > 0:
             given["propensity"] = design.as_column(propensity, "propensity", len(frame), frame.index).rename(
@@ -136,10 +136,8 @@ class Study:
             covariates = [
                 name for name in frame if name not in (outcome, treatment, cluster, roles.get("propensity"))
             ]
-        media = _existing(frame, text_columns, "text column") + _existing(
-            frame, image_columns, "image column"
-        )
-        names = list(dict.fromkeys(_existing(frame, covariates, "covariate") + media))
+        media = existing(frame, text_columns, "text column") + existing(frame, image_columns, "image column")
+        names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
         for role in ("outcome", "treatment"):
             if role in given and roles[role] in names:
                 raise InputError(f"The {role} {roles[role]!r} is among the covariates. Leave it out of them.")
@@ -228,7 +226,7 @@ class Study:
                         )
 
 
-def _existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:
+def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:
     columns = getattr(frame, "columns", ())
     wanted: list[Hashable] = [names] if isinstance(names, str) else list(names)
     for name in wanted:

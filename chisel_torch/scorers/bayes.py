@@ -10,17 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-import os, json
-
-T = dict(
-    scales=[0.025, 0.06, 0.15, 0.35, 0.9],
-    scale_prior=[0.3, 0.5, 0.7, 0.5, 0.3],
-    null=[4.0, 0.6],
-    shape=0.4,
-    damp=0.7,
-)
-T.update(json.loads(os.environ.get("TB", "{}")))
-_SCALES = np.array(T["scales"])
+#: The standard deviations of weights that are not zero, in units of the noise, and a prior count of each.
+_SCALES, _SCALE_COUNTS = np.array([0.025, 0.06, 0.15, 0.38, 1.2]), np.array([0.2, 0.7, 1.0, 0.3, 0.08])
+#: Prior counts of the shapes, in the order of ``shapes``.
+_SHAPE_COUNTS = np.array([0.25, 0.08, 0.2, 0.4, 0.07])
+#: How many lines, curves, pairs and experts are expected to matter.
+_EXPECTED = np.array([4.0, 0.04, 0.03, 1.0])
 
 
 @dataclass(frozen=True)
@@ -35,12 +30,15 @@ class Posterior:
     memberships: np.ndarray
 
 
-def shapes(propensity: float | None) -> np.ndarray:
-    """Prior covariances of (baseline, effect) at unit scale, (shapes, blocks, blocks)."""
+def shapes(propensity: float | None, ties: bool) -> np.ndarray:
+    """Prior covariances of (baseline, effect) at unit scale, (shapes, blocks, blocks).
+
+    A feature moves the baseline, the effect, or both freely; or, tied, only the treated or the control arm.
+    """
     if propensity is None:
         return np.ones((1, 1, 1))
-    ties = [(1.0, 0.0), (0.0, 1.0), (propensity, 1.0), (propensity - 1, 1.0)]
-    return np.array([*(np.outer(tie, tie) for tie in ties), np.diag([1.0, 0.25])])
+    tied = [np.outer(tie, tie) for tie in ((propensity, 1.0), (propensity - 1, 1.0))] if ties else []
+    return np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0]), np.diag([1.0, 0.25]), *tied])
 
 
 def solve(
@@ -66,7 +64,7 @@ def solve(
     prior = np.zeros((len(forms), len(_SCALES), 2, 2))
     prior[..., :blocks, :blocks] = forms[:, None] * _SCALES[:, None, None] ** 2
     same_group = (groups[free, None] == np.arange(len(candidates))).astype(float)
-    size = candidates[groups[free]]
+    size, expected = candidates[groups[free]], _EXPECTED[groups[free]]
     sites, shares = sites.copy(), memberships[free]
     for _ in range(sweeps):
         mean, root = _gaussian(gram, moment, sites)
@@ -74,27 +72,18 @@ def solve(
         precision = np.maximum(1 / variance - sites[0], 1e-4)[:, free]
         centre = (mean / variance - sites[1])[:, free] / precision
         evidence, first, second = _components(centre, 1 / precision, prior)
-        for _ in range(2):
-            odds = evidence * _prior_odds(shares, same_group, size)
-            shares = odds / (odds.sum(axis=(1, 2)) + _floor(centre, precision))[:, None, None]
+        odds = evidence * _prior_odds(shares, same_group, size, expected)
+        shares = odds / (odds.sum(axis=(1, 2)) + _floor(centre, precision))[:, None, None]
         new_mean = np.einsum("fsk,bfsk->bf", shares, first)
         new_variance = np.einsum("fsk,bfsk->bf", shares, second) - new_mean**2
         # A site must keep a positive precision; the mean is still matched.
-        total = np.clip(1 / np.maximum(new_variance, 1e-12), precision * 1.02, precision * 1e4)
+        total = np.clip(1 / np.maximum(new_variance, 1e-12), precision * 1.1, precision * 1e3)
         target = np.stack([total - precision, new_mean * total - centre * precision])
-        sites[:, :, free] = _blend(sites[:, :, free], target)
+        sites[:, :, free] = (sites[:, :, free] + target) / 2
     memberships = memberships.copy()
     memberships[free] = shares
     mean, root = _gaussian(gram, moment, sites)
     return Posterior(mean, root, np.where(free, memberships.sum(axis=(1, 2)), 1.0), sites, memberships)
-
-
-def _blend(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Damp in variances and means, as precisions of weights near zero are too large to average."""
-    variance = T["damp"] / new[0] + (1 - T["damp"]) / old[0]
-    return np.stack(
-        [1 / variance, (T["damp"] * new[1] / new[0] + (1 - T["damp"]) * old[1] / old[0]) / variance]
-    )
 
 
 def _gaussian(gram: np.ndarray, moment: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,7 +123,9 @@ def _components(
     return evidence, first[:blocks], second[:blocks]
 
 
-def _prior_odds(shares: np.ndarray, same_group: np.ndarray, size: np.ndarray) -> np.ndarray:
+def _prior_odds(
+    shares: np.ndarray, same_group: np.ndarray, size: np.ndarray, expected: np.ndarray
+) -> np.ndarray:
     """Each component's prior odds against zero, from the other features of the group."""
     flat = shares.reshape(len(shares), -1)
     others = (same_group @ (same_group.T @ flat) - flat).reshape(shares.shape)
@@ -142,11 +133,11 @@ def _prior_odds(shares: np.ndarray, same_group: np.ndarray, size: np.ndarray) ->
     # Shapes are shared by all groups, at a discount: a trial tends to have one kind of heterogeneity.
     shape = (
         others.sum(axis=2)
-        + T["shape"]
+        + _SHAPE_COUNTS[: shares.shape[1]]
         + 0.3 * (shares.sum(axis=(0, 2)) - shares.sum(axis=2) - others.sum(axis=2))
     )
-    scale = others.sum(axis=1) + np.array(T["scale_prior"])
-    odds = (count + T["null"][1]) / (np.maximum(size - 1 - count, 0) + T["null"][0])
+    scale = others.sum(axis=1) + _SCALE_COUNTS
+    odds = (count + expected) / (np.maximum(size - 1 - count, 0) + 1)
     shape, scale = shape / shape.sum(axis=1, keepdims=True), scale / scale.sum(axis=1, keepdims=True)
     return odds[:, None, None] * shape[:, :, None] * scale[:, None, :]
 

@@ -19,8 +19,8 @@ from chisel_torch.scorers.base import Gain, Model, Prediction, Scorer, pseudo_ou
 from chisel_torch.scorers.default import DefaultScorer
 
 _BINS, _MOST_ROWS = 20, 20_000
-# A row that fails one of the other conditions counts this much towards a column's function.
-_OUTSIDE = 0.1
+#: Rows that fail another column's condition count, all together, as about this many.
+_OUTSIDE_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -91,14 +91,15 @@ class BoxScorer(Scorer):
         fits = {}
         for name, kind in (schema.kinds or dict.fromkeys(range(int(np.prod(schema.shape))), NUMBER)).items():
             # Outcomes are too noisy to do without the rows outside the box.
-            weight = _OUTSIDE ** (failed - fails.get(name, 0)) if model else np.ones(len(rows))
+            outside = failed > fails.get(name, 0)
+            weight = np.where(outside & bool(model), _OUTSIDE_ROWS / (outside.sum() + _OUTSIDE_ROWS), 1.0)
             fits[name] = _fit_column(
                 x, name, kind, gain, weight, 2.0 if model else 20.0, failed == 0 if model else weight > 0
             )
         ranked = sorted(fits, key=lambda name: (name not in fails, -fits[name][1]))
         strongest = max(worth for _, worth in fits.values())
         chosen = [
-            name for name in ranked[: self.max_columns] if name in fails or fits[name][1] > 0.02 * strongest
+            name for name in ranked[: self.max_columns] if name in fails or fits[name][1] > 0.1 * strongest
         ]
         steps = [fits[name][0] for name in chosen]
         # Each column's best step is never the reason for a cut, so the box cannot vanish through it.

@@ -14,10 +14,12 @@ from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.base import Model, Prediction, Scorer
 from chisel_torch.scorers.encoders import Encoder, encode
-from chisel_torch.scorers.experts import fit_kernel
+from chisel_torch.scorers.experts import HeldOut, fit_kernel
 from chisel_torch.scorers.features import Terms
 from chisel_torch.scorers.hardware import Hardware
-from chisel_torch.scorers.last_layer import LINES, LastLayer, Target, design
+from chisel_torch.scorers.last_layer import LastLayer, design
+from chisel_torch.scorers.screening import LINES, screen
+from chisel_torch.scorers.target import Target
 
 PARTS = ("curves", "pairs", "network", "kernel", "ties")
 _MOST_CELLS, _MOST_ROWS, _KERNEL_ROWS = 20_000_000, 100_000, 20_000
@@ -77,7 +79,7 @@ class DefaultScorer(Scorer):
         from chisel_torch.scorers.ensemble import OnlineEnsemble
 
         self._network = OnlineEnsemble(self.hardware.join(chiseler), chiseler.rng("weights"))
-        self._layer = LastLayer(self.without)
+        self._layer = LastLayer(ties="ties" not in self.without)
 
     def update(self, chiseler: Chiseler) -> Model:
         from chisel_torch.scorers.ensemble import MEMBERS, SLOTS
@@ -87,26 +89,24 @@ class DefaultScorer(Scorer):
         z, names, target = tabulator(rows.x), tabulator.names, Target.of(rows, chiseler.binary)
         layer = self._layer
         if not layer.keys:
-            layer.fit(z, layer.screen(z, names, target), [], target)
-        screening = layer.screen(z, names, target)
+            layer.fit(z, screen(z, names, target, [], self.without), {}, target, rng)
+        screening = screen(z, names, target, layer.known(), self.without)
 
         experts: dict[str, Any] = {}
-        if "kernel" not in self.without and z.shape[1] > LINES and len(z) >= 50:
-            if fitted := fit_kernel(z[-_KERNEL_ROWS:], target.contrasts()[-_KERNEL_ROWS:]):
-                experts["kernel"] = (fitted[0], np.concatenate([fitted[0](z[:-_KERNEL_ROWS]), fitted[1]]))
-        fold = (rows.unit * 2654435761 >> 13) % MEMBERS
-        if (
-            "network" not in self.without
-            and len(z) >= _NETWORK_ROWS
-            and len(set(fold[: _NETWORK_ROWS * 10])) > 1
-        ):
-            wanted = chiseler.agree(screening.inputs[:SLOTS])
-            experts["network"] = self._network.update(z, names, wanted, screening.remainder, fold, rng)
-        weights = layer.fit(
-            z, screening, [(name, held_out) for name, (_, held_out) in experts.items()], target, rng
-        )
-        models = tuple(expert for expert, _ in experts.values())
-        return DefaultModel(tabulator, screening.terms, models, weights, chiseler.binary)
+        held_out: dict[str, HeldOut] = {}
+        wide = "kernel" not in self.without and z.shape[1] > LINES and len(z) >= 50
+        if wide and (fitted := fit_kernel(z[-_KERNEL_ROWS:], target.contrasts()[-_KERNEL_ROWS:])):
+            experts["kernel"], (outputs, error) = fitted
+            held_out["kernel"] = HeldOut(np.concatenate([fitted[0](z[:-_KERNEL_ROWS]), outputs]), error)
+        fold = rows.folds(MEMBERS)
+        if "network" not in self.without and len(z) >= _NETWORK_ROWS and np.ptp(fold):
+            # The network trains in earnest only once something is seen that a line cannot fit.
+            wanted, effort = chiseler.agree((screening.inputs[:SLOTS], 1.0 if layer.is_bent() else 0.15))
+            experts["network"], held_out["network"] = self._network.update(
+                z, names, wanted, screening.remainder, fold, rng, effort
+            )
+        weights = layer.fit(z, screening, held_out, target, rng)
+        return DefaultModel(tabulator, screening.terms, tuple(experts.values()), weights, chiseler.binary)
 
     def state(self) -> Any:
         return {"network": self._network.state(), "layer": vars(self._layer)}

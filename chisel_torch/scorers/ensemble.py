@@ -9,15 +9,12 @@ from lightning_fabric import Fabric
 from pytorch_lightning import LightningModule
 from torch import nn
 
-from chisel_torch.scorers.experts import NetworkExpert
+from chisel_torch.scorers.experts import HeldOut, NetworkExpert
 from chisel_torch.scorers.training import OnlineTrainer
 
-import os, json
-
-T = dict(steps=24, lr=0.03, wd=0.1, hidden=16, slots=8, batch=256)
-T.update(json.loads(os.environ.get("TN", "{}")))
-MEMBERS, SLOTS = 4, T["slots"]
-_HIDDEN, _BATCH = T["hidden"], T["batch"]
+MEMBERS, SLOTS = 4, 8
+_HIDDEN, _BATCH, _STEPS_PER_1000_ROWS = 16, 256, 24
+_RELATIVE_ERROR = 0.4
 
 
 class Ensemble(LightningModule):
@@ -39,9 +36,7 @@ class Ensemble(LightningModule):
         return nn.functional.mse_loss(fitted, batch[..., -1])
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(
-            self.parameters(), lr=T["lr"], weight_decay=T["wd"], betas=(0.85, 0.98), fused=True
-        )
+        return torch.optim.AdamW(self.parameters(), lr=0.03, weight_decay=0.1, betas=(0.85, 0.98), fused=True)
 
 
 class OnlineEnsemble:
@@ -59,12 +54,14 @@ class OnlineEnsemble:
         table: np.ndarray,
         fold: np.ndarray,
         rng: np.random.Generator,
-    ) -> tuple[NetworkExpert, np.ndarray]:
+        effort: float,
+    ) -> tuple[NetworkExpert, HeldOut]:
         """Train, and return a frozen copy with its out-of-fold outputs, (rows, 2).
 
         Args:
             wanted: the columns of ``z`` to use, at most ``SLOTS``.
             table: the weights of the two outputs and the target, (rows, 3).
+            effort: the share of the usual number of steps to take.
         """
         module: Any = self.trainer.module
         columns = self._assign(
@@ -72,14 +69,14 @@ class OnlineEnsemble:
         )
         x = np.where(columns >= 0, z[:, columns], np.float32(0))
         data = torch.from_numpy(np.concatenate([x, table.astype(np.float32)], axis=1)).to(module.device)
-        self.trainer.train(self._batches(data, fold, rng))
+        self.trainer.train(self._batches(data, fold, rng, effort))
         weights = [part.detach().cpu().numpy().copy() for part in (module.inner, module.bias, module.outer)]
         weights[0] = weights[0][:, columns >= 0]
         expert = NetworkExpert(columns[columns >= 0], *weights)
         held_out = np.zeros((len(z), 2), dtype=np.float32)
         for member in range(MEMBERS):
             held_out[fold == member] = expert.member(x[fold == member][:, columns >= 0], member)
-        return expert, held_out
+        return expert, HeldOut(held_out, _RELATIVE_ERROR * held_out.std(axis=0))
 
     def _assign(self, wanted: list[str], rng: np.random.Generator, position: dict[str, int]) -> np.ndarray:
         """Keep each input in its slot, and give a newcomer a free slot with fresh weights."""
@@ -92,10 +89,10 @@ class OnlineEnsemble:
         return np.array([-1 if name is None else position[name] for name in self._slots])
 
     def _batches(
-        self, data: torch.Tensor, fold: np.ndarray, rng: np.random.Generator
+        self, data: torch.Tensor, fold: np.ndarray, rng: np.random.Generator, effort: float
     ) -> Iterator[torch.Tensor]:
         fabric = self.trainer.fabric
-        steps = round(T["steps"] * np.clip((len(fold) / 1000) ** 0.5, 0.3, 8))
+        steps = round(effort * _STEPS_PER_1000_ROWS * np.clip((len(fold) / 1000) ** 0.5, 0.3, 8))
         pools = [np.flatnonzero(fold != member) for member in range(MEMBERS)]
         draws = np.stack([pool[rng.integers(len(pool), size=(steps, _BATCH))] for pool in pools], axis=1)
         for rows in torch.from_numpy(draws[..., fabric.global_rank :: fabric.world_size]).to(data.device):

@@ -1,12 +1,20 @@
 """Flexible models whose held-out predictions become features of the default scorer's last layer."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
 _LANDMARKS = 600
 _PENALTIES = np.logspace(-1, 2.5, 8)
+
+
+class HeldOut(NamedTuple):
+    """An expert's outputs for rows that it did not learn from, (rows, k), and their likely error, (k,)."""
+
+    outputs: np.ndarray
+    error: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -47,13 +55,15 @@ def _kernel(z: np.ndarray, landmarks: np.ndarray, width: float) -> np.ndarray:
     return np.exp(distance * np.float32(-1 / width))
 
 
-def fit_kernel(z: np.ndarray, targets: np.ndarray) -> tuple[KernelExpert, np.ndarray] | None:
+def fit_kernel(z: np.ndarray, targets: np.ndarray) -> tuple[KernelExpert, HeldOut] | None:
     """Fit the two of ``targets``, (rows, k), that leave-one-out predicts best; None if none beats zero.
 
     Returns:
         The expert, and its leave-one-out predictions.
     """
-    landmarks = z[np.linspace(0, len(z) - 1, min(len(z), _LANDMARKS)).astype(int)].astype(np.float16)
+    landmarks = z[
+        np.linspace(0, len(z) - 1, min(len(z), _LANDMARKS, round(1.5 * z.shape[1]))).astype(int)
+    ].astype(np.float16)
     width = 2 * float(z[:1000].var(axis=0).sum()) + 1e-6
     among = _kernel(landmarks.astype(np.float32), landmarks, width).astype(float) + 1e-3 * np.eye(
         len(landmarks)
@@ -79,6 +89,7 @@ def fit_kernel(z: np.ndarray, targets: np.ndarray) -> tuple[KernelExpert, np.nda
         return None
     penalty = explained.argmax(axis=0)[chosen]
     weights = whiten @ (axes @ (shrink[:, penalty] * along[:, chosen]))
-    return KernelExpert(landmarks, width, weights, -centre @ weights), held_out[:, penalty, chosen].astype(
-        np.float32
-    )
+    # The posterior variance of a Gaussian process is the noise variance times the leverage.
+    error = targets[:, chosen].std(axis=0) * np.sqrt(leverage[:, penalty, 0].mean(axis=0))
+    expert = KernelExpert(landmarks, width, weights, -centre @ weights)
+    return expert, HeldOut(held_out[:, penalty, chosen].astype(np.float32), error)

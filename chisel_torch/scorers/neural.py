@@ -122,7 +122,7 @@ class NeuralScorer(Scorer):
 
     def _train(self, rows: Rows, rng: np.random.Generator) -> None:
         trainer, fabric = self._trainer, self._fabric
-        held = (rows.unit * 2654435761 >> 13) % _HOLD_OUT_ONE_IN == 0
+        held = rows.folds(_HOLD_OUT_ONE_IN) == 0
         held_out, training = (rows[held], rows[~held]) if 0 < held.sum() < len(rows) else (rows, rows)
         training_batches, held_out_batches = self._source(training), self._source(held_out)
         best, lowest, waited = trainer.state(), self._loss(held_out_batches, len(held_out)), 0

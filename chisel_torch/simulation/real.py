@@ -39,12 +39,11 @@ def _gss(rng: Rng, n: int, path: str) -> Draw:
     table = table.take(rng.permutation(len(table)))
     y, arm = table.pop("y").to_numpy(float), table.pop("welfare").to_numpy(float)
     share = float(arm.mean())
-    centre = share * y[arm == 0].mean() + (1 - share) * y[arm == 1].mean()
-    return Draw(table, y, ipw(y - centre, arm, share), arm, share)
+    return Draw(table, y, ipw(y, arm, share), arm, share)
 
 
 def gss(path: str, n: int, cutoff: float) -> Scenario:
-    """The welfare wording experiment. Utility is estimated by centred IPW on the rows left over."""
+    """The welfare wording experiment. Utility is estimated by IPW on the rows left over."""
     return Scenario(partial(_gss, path=path), n, cutoff, pool=len(gss_table(path)), noisy=True)
 
 

@@ -1,6 +1,7 @@
 """What to reveal, cut and spend next. A mistake in a strategy can cost power, but not validity."""
 
 from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.rule import ByColumn
 from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Strategy
 from chisel_torch.strategies.baselines import DataSplitting, GlobalTest, SimultaneousSplitting
@@ -11,6 +12,7 @@ from chisel_torch.strategies.path import ClosedTesting, Intervals
 __all__ = [
     "Adaptive",
     "Bonferroni",
+    "ByColumn",
     "Checkpoint",
     "ClosedTesting",
     "CrossScreening",

@@ -54,14 +54,20 @@ def adjust(chiseler: Chiseler, model: Model) -> None:
 
 def batches(rows: Rows) -> list[Any]:
     """The covariates of ``rows``, in batches small enough for images."""
-    size = _PROBE_ROWS if getattr(rows[:1].x, "ndim", 0) in (1, 2) else _BATCH
-    return [rows[start : start + size].x for start in range(0, len(rows), size)]
+    size = _PROBE_ROWS if rows.is_table else _BATCH
+    return (
+        [rows.x]
+        if 0 < len(rows) <= size
+        else [rows[start : start + size].x for start in range(0, len(rows), size)]
+    )
 
 
 class Probe:
     """Rows revealed at random that lie in the current region: a fair sample of the masked ones."""
 
-    def __init__(self, chiseler: Chiseler, state: State) -> None:
+    def __init__(
+        self, chiseler: Chiseler, state: State, then_by: tuple[Score, ...] = (), tiebreak: bool = False
+    ) -> None:
         revealed = chiseler.revealed()
         self._chiseler, self._state = chiseler, state
         self._outside = np.zeros(len(revealed), dtype=bool)
@@ -69,7 +75,10 @@ class Probe:
         self._outside[: len(earlier)] = earlier
         self._inside = np.flatnonzero(revealed.at_random & ~self._outside)
         self.rows = revealed[self._inside]
-        self._revealed, self._score = revealed, None
+        self._revealed, self._then_by, self._tiebreak = revealed, then_by, tiebreak
+        self._score: Score | None = None
+        #: The score of the tie at the top, if the last cut had one to spare.
+        self.tied_top: float | None = None
 
     def __len__(self) -> int:
         return len(self._inside)
@@ -80,14 +89,18 @@ class Probe:
     def shrink(self, score: Score, rows: int, cap: float = math.inf) -> int:
         """Cut, but spare a tie at the top of the score, which would take the whole region with it."""
         if score is not self._score:
-            self._score, self._scores = score, self._values(self.rows, score)  # type: ignore[assignment]
+            self._score, self._scores = score, self._values(self.rows, score)
             known = self._scores if len(self) > 1 else self._values(self._revealed[-_BATCH:], score)
             top = known.max()
             tied = known >= top - 1e-4 * np.abs(known).max()
             lower = known[~tied].max() if not tied.all() else top - 1e-3 * max(abs(top), 1e-3) - 1e-3
-            self._ceiling = (top + lower) / 2 if tied.sum() > 1 or len(known) == 1 else math.inf
-            self.tied_top = float(top) if math.isfinite(self._ceiling) else None
-        revealed = self._chiseler.shrink(score, rows, min(cap, self._ceiling))
+            spared = (tied.sum() > 1 or len(known) == 1) and not (self._then_by or self._tiebreak)
+            self._ceiling, self.tied_top = self._chiseler.agree(
+                ((top + lower) / 2, float(top)) if spared else (math.inf, None)
+            )
+        revealed = self._chiseler.shrink(
+            [score, *self._then_by], rows, min(cap, self._ceiling), tiebreak=self._tiebreak
+        )
         if rows and self._chiseler.n_masked:
             self._outside[self._inside[self._scores <= self._chiseler.threshold]] = True
             self._state["outside"] = self._outside

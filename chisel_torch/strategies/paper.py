@@ -22,6 +22,8 @@ class Paper(Strategy):
         refit: the share of all rows revealed between fits.
         stride: the share of testable rows revealed between tests.
         boundary: chisel to the boundary before testing. The paper's box analysis does not.
+        then_by: scores that order the model's ties, each after the one before.
+        tiebreak: order the remaining ties at random.
     """
 
     split: float = 0.2
@@ -31,6 +33,8 @@ class Paper(Strategy):
     refit: float = 0.05
     stride: float = 0.01
     boundary: bool = True
+    then_by: tuple[Score, ...] = ()
+    tiebreak: bool = False
 
     def __post_init__(self) -> None:
         check_shares(self, "split", "whole", "refit", "stride")
@@ -39,13 +43,13 @@ class Paper(Strategy):
         if not state:
             return self._open(chiseler, state)
         model = scorer.fit(chiseler)
-        score, probe = model.score(chiseler), Probe(chiseler, state)
+        score, probe = model.score(chiseler), Probe(chiseler, state, self.then_by, self.tiebreak)
         quota = max(round(self.refit * chiseler.n), 1)
         if "boundary" not in state:
             rows = min(quota, spare_rows(chiseler)) if self.boundary else 0
             if rows and probe.shrink(score, rows, cap=0.0):
                 return True
-            if rows and probe.tied_top is not None and chiseler.agree(probe.tied_top <= 0):
+            if rows and probe.tied_top is not None and probe.tied_top <= 0:
                 chiseler.reveal_random(rows)
                 return True
             state["boundary"], state["spent"] = chiseler.n_masked, chiseler.alpha_spent

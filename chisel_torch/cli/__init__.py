@@ -1,0 +1,1 @@
+"""The chisel-torch command and its configs."""

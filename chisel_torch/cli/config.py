@@ -1,0 +1,156 @@
+"""YAML configs. A key that is unknown, or given twice, is an error."""
+
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import yaml
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from chisel_torch import limits
+from chisel_torch.errors import InputError
+
+#: A name, or a mapping with the key "name" and that thing's arguments.
+Part = str | dict[str, Any]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
+
+
+class FileConfig(Strict):
+    missing: list[str] = []
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    dayfirst: bool | None = None
+    header_row: int | None = None
+    sheet: str | None = None
+
+    @field_validator(
+        "missing",
+        "treated",
+        "control",
+        "covariates",
+        "exclude",
+        "categorical",
+        "text_column",
+        "image_column",
+        mode="before",
+        check_fields=False,
+    )
+    @classmethod
+    def _as_list(cls, value: Any) -> Any:
+        values = value if value is None or isinstance(value, list) else [value]
+        return values and [str(item) if isinstance(item, bool) else item for item in values]
+
+
+class MethodConfig(Strict):
+    alpha: float = 0.05
+    direction: Literal["above", "below"] = "above"
+    test: Part = "auto"
+    tested_outcome: Part | None = None
+    shape: Literal["free", "box"] = "free"
+    max_columns: int | None = 3
+    scorer: Part = "default"
+    strategy: Part = "adaptive"
+    text_encoder: Part | None = None
+    image_encoder: Part | None = None
+    hardware: dict[str, Any] = {}
+
+
+class RunConfig(FileConfig, MethodConfig):
+    data: str
+    outcome: str
+    treatment: str | None = None
+    treated: list[str] | None = None
+    control: list[str] | None = None
+    propensity: float | str | None = Field(None, union_mode="left_to_right")
+    covariates: list[str] | None = None
+    exclude: list[str] = []
+    categorical: list[str] = []
+    text_column: list[str] = []
+    image_column: list[str] = []
+    strata: str | None = None
+    cluster: str | None = None
+    missing_outcome: Literal["refuse", "drop"] = "refuse"
+    cutoff: float = 0.0
+    seed: int = 0
+    checkpoint: str | None = None
+    out: str | None = None
+    overwrite: bool = False
+    allow_pickle: bool = False
+
+
+class SimulatedMethod(MethodConfig):
+    oracle: bool = False
+    #: Repeat the method at each of these first splits.
+    splits: list[float] = []
+
+
+class SimulateConfig(Strict):
+    scenarios: list[Part]
+    methods: dict[str, SimulatedMethod] = {"default": SimulatedMethod()}
+    runs: int = 200
+    seed: int = 0
+    jobs: int = 1
+    backend: str = "loky"
+    out: str | None = None
+
+
+Config = TypeVar("Config", bound=BaseModel)
+
+
+def settle(model: type[Config], flags: dict[str, Any]) -> Config:
+    """The config file that ``flags`` name, overridden by the other flags."""
+    path = flags.pop("config", None)
+    try:
+        return model.model_validate((_read(Path(path)) if path else {}) | flags)
+    except ValidationError as error:
+        raise InputError(
+            " ".join(dict.fromkeys(_explain(model, fault) for fault in error.errors()[:5]))
+        ) from None
+
+
+def _explain(model: type[BaseModel], fault: Any) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "extra_forbidden":
+        known = [*model.model_fields, *SimulatedMethod.model_fields]
+        close = get_close_matches(str(fault["loc"][-1]), known, 1)
+        return f"The config key {key!r} is unknown." + (f" Did you mean {close[0]!r}?" if close else "")
+    if fault["type"] == "missing":
+        return f"The setting {key!r} is required: give it on the command line or in the config."
+    return f"The setting {key!r} is wrong: {fault['msg']}."
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
+        if len(set(keys)) < len(keys):
+            raise InputError(f"The config key {max(keys, key=keys.count)!r} is given twice. Keep one.")
+        return super().construct_mapping(node, deep)
+
+
+def _read(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > limits.CONFIG_BYTES:
+        raise InputError(f"The config {path} is over the limit of {limits.CONFIG_BYTES:,} bytes.")
+    content, depth = path.read_bytes(), 0
+    try:
+        for event in yaml.parse(content, _Loader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            if depth > limits.CONFIG_DEPTH:
+                raise InputError(
+                    f"The config {path} is nested past the limit of {limits.CONFIG_DEPTH} levels."
+                )
+            if isinstance(event, yaml.AliasEvent):
+                raise InputError(
+                    f"The config {path} uses the alias *{event.anchor}, which can expand without limit. Write it out."
+                )
+        settings = yaml.load(content, _Loader) or {}
+    except InputError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"The config {path} is not valid YAML in UTF-8: {error}") from None
+    if not isinstance(settings, dict):
+        raise InputError(f"The config {path} must be lines of 'key: value'.")
+    return settings

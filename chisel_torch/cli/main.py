@@ -1,0 +1,144 @@
+"""The command line. This module imports nothing heavy, so that help is instant."""
+
+import argparse
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from chisel_torch import __version__
+from chisel_torch.errors import ChiselError
+
+_CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def say(text: Any, *, aside: bool = False) -> None:
+    """Print, with control characters spelt out so that a user's text cannot drive the terminal."""
+    stream = sys.stderr if aside else sys.stdout
+    safe = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
+    print(
+        safe.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8"),
+        file=stream,
+    )
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _file_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file (needed only where it is ambiguous)").add_argument
+    add(
+        "--missing", type=_names, action="extend", metavar="A,B", help="codes that mean missing, such as -999"
+    )
+    add("--encoding", help="a legacy code page, such as cp1252")
+    add("--delimiter", help="the character between cells, or 'tab'")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--header-row", type=int, metavar="N", help="the row of column names, counted from 1")
+    add("--sheet", help="the worksheet of an Excel file")
+
+
+def _study_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", nargs="?", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
+    parser.add_argument("--config", help="a YAML file of these settings; flags override it")
+    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    add = parser.add_argument_group("the study").add_argument
+    add("--outcome", help="the column of outcomes")
+    add("--treatment", help="the column of arms; leave it out to ask where the mean outcome is high")
+    add("--treated", action="append", help="the treated arm; repeat it to pool arms")
+    add("--control", action="append", help="the control arm; rows of other arms are left out")
+    add("--propensity", help="the chance of treatment by design: a number, a column, or 'constant'")
+    add("--covariates", type=_names, metavar="A,B", help="by default, every other column")
+    add("--exclude", type=_names, metavar="A,B", help="columns that are not covariates")
+    add("--categorical", type=_names, metavar="A,B", help="columns whose numbers are category codes")
+    add("--text-column", action="append", help="a column of free text")
+    add("--image-column", action="append", help="a column of image paths, relative to the table")
+    add("--strata", help="the column of blocks within which treatment was randomized")
+    add("--cluster", help="the column of clusters, which are then the units")
+    add("--missing-outcome", choices=["refuse", "drop"], help="what to do with rows that have no outcome")
+    add = parser.add_argument_group("the question").add_argument
+    add("--cutoff", type=float, help="the mean or effect to beat (default 0)")
+    add("--direction", choices=["above", "below"], help="'below' if a lower outcome is better")
+    add("--alpha", type=float, help="the chance of a false claim (default 0.05)")
+    add("--test", help="auto, normal, robust, binomial, hypergeometric, pairs or risk-ratio")
+    _file_options(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="chisel-torch", description="Find for whom a treatment works, with a guarantee."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=purpose, description=purpose, argument_default=argparse.SUPPRESS, allow_abbrev=False
+        )
+
+    _study_options(
+        command("check", "show how a file is read, without looking for a subgroup or spending alpha")
+    )
+    run = command("run", "look for a subgroup, and certify it")
+    _study_options(run)
+    add = run.add_argument_group("the search").add_argument
+    add("--shape", choices=["free", "box"], help="'box' gives a short, readable rule")
+    add("--max-columns", type=int, metavar="N", help="the most columns in a box (default 3)")
+    add("--text-encoder", help="a pretrained model for texts, by name or folder")
+    add("--image-encoder", help="a pretrained model for images, by name or folder")
+    add("--seed", type=int, help="choose it once: trying several voids the guarantee (default 0)")
+    add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
+    add("--out", metavar="FOLDER", help="where to save the result and its report")
+    add("--overwrite", action="store_true", help="replace an earlier run in that folder")
+    add("--allow-pickle", action="store_true", help="resume a checkpoint that holds a pickled estimator")
+
+    apply = command("apply", "add the column in_subgroup to a table")
+    apply.add_argument("run", help="the folder of a saved run")
+    apply.add_argument("data", help="the rows to flag")
+    apply.add_argument("--out", required=True, help="a .csv, .tsv, .csv.gz, .xlsx or .parquet file")
+    apply.add_argument("--overwrite", action="store_true", help="replace that file")
+    apply.add_argument(
+        "--allow-pickle", action="store_true", help="run pickled code in a folder that you trust"
+    )
+    _file_options(apply)
+
+    simulate = command("simulate", "measure error, power and utility on scenarios with known truth")
+    simulate.add_argument("--config", required=True, help="a YAML file of scenarios and methods")
+    simulate.add_argument("--runs", type=int, help="runs of each method on each scenario")
+    simulate.add_argument("--seed", type=int)
+    simulate.add_argument("--jobs", type=int, help="parallel workers")
+    simulate.add_argument("--backend", help="a joblib backend: loky, dask or ray")
+    simulate.add_argument(
+        "--out", metavar="FOLDER", help="for the table, the plots and the log that resumes runs"
+    )
+    return parser
+
+
+def _join_negatives(arguments: Sequence[str]) -> list[str]:
+    """argparse takes "-999,-1" and "-1e-3" for flags, unless they follow an equals sign."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined and joined[-1] in ("--missing", "--cutoff") and re.match(r"-[\d.]", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 whether or not a subgroup is certified, and 2 for bad input."""
+    flags = vars(build_parser().parse_args(_join_negatives(sys.argv[1:] if argv is None else argv)))
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", aside=True)
+        try:
+            import_module(f"chisel_torch.cli.{flags.pop('command')}").main(flags)
+        except (ChiselError, OSError) as error:
+            say(f"Error: {error}", aside=True)
+            return 2
+        except KeyboardInterrupt:
+            say("Interrupted.", aside=True)
+            return 130
+    return 0

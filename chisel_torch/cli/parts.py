@@ -1,0 +1,173 @@
+"""Scorers, strategies and tests from their names in a config."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter, ValidationError
+
+from chisel_torch import scorers, statistics, strategies
+from chisel_torch.cli.config import MethodConfig, Part
+from chisel_torch.errors import ChiselError, InputError
+from chisel_torch.statistics.choose import TESTS
+
+_STRATEGIES = {
+    "adaptive": strategies.Adaptive,
+    "paper": strategies.Paper,
+    "data-splitting": strategies.DataSplitting,
+    "simultaneous-splitting": strategies.SimultaneousSplitting,
+    "global-test": strategies.GlobalTest,
+    "bonferroni": strategies.Bonferroni,
+    "cross-screening": strategies.CrossScreening,
+    "closed-testing": strategies.ClosedTesting,
+    "intervals": strategies.Intervals,
+}
+#: The paper's learners, and boosting: each one's module, class and arguments in scikit-learn.
+_ESTIMATORS: dict[str, tuple[str, str, dict[str, Any]]] = {
+    "linear": ("linear_model", "LinearRegression", {}),
+    "lasso": ("linear_model", "LassoCV", {}),
+    "ridge": ("linear_model", "RidgeCV", {"alphas": np.logspace(-5, 5, 20).tolist()}),
+    "logistic": ("linear_model", "LogisticRegression", {}),
+    "forest": ("ensemble", "RandomForestRegressor", {}),
+    "forest-classifier": ("ensemble", "RandomForestClassifier", {}),
+    "boosting": ("ensemble", "HistGradientBoostingRegressor", {}),
+    "mlp": ("neural_network", "MLPRegressor", {}),
+}
+_HEADS = {"direct": "Direct", "t": "TLearner", "tarnet": "TARNet", "r": "RLearner", "dr": "DRLearner"}
+_ESTIMANDS = {"mean": statistics.mean_interval, "median": statistics.median_interval}
+
+
+def split_name(part: Part) -> tuple[str, dict[str, Any]]:
+    options = {"name": part} if isinstance(part, str) else dict(part)
+    if not isinstance(options.get("name"), str):
+        raise InputError(f"{part} needs the key 'name'.")
+    return options.pop("name"), options
+
+
+def _choose(table: Mapping[str, Any], name: Any, what: str) -> Any:
+    if not isinstance(name, str) or name not in table:
+        raise InputError(f"There is no {what} {name!r}. Choose from {', '.join(table)}.")
+    return table[name]
+
+
+def _make(factory: Callable[..., Any], options: dict[str, Any], what: str) -> Any:
+    """Call a factory, with plain settings checked against a dataclass's types."""
+    fields = (
+        {each.name: each.type for each in dataclasses.fields(factory)}
+        if dataclasses.is_dataclass(factory)
+        else {}
+    )
+    checked = {}
+    for key, value in options.items():
+        if fields and key not in fields:
+            raise InputError(f"The {what} has no setting {key!r}. Its settings are {', '.join(fields)}.")
+        plain = fields.get(key) in (int, float, bool, str, int | None, tuple[float, ...], tuple[str, ...])
+        try:
+            checked[key] = TypeAdapter(fields[key]).validate_python(value) if plain else value
+        except ValidationError as error:
+            raise InputError(f"The {what}'s setting {key!r} is wrong: {error.errors()[0]['msg']}.") from None
+    try:
+        return factory(**checked)
+    except ChiselError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The settings of the {what} are wrong: {error}.") from None
+
+
+def _estimator(name: str, **options: Any) -> Any:
+    module, cls, defaults = _choose(_ESTIMATORS, name, "estimator")
+    return getattr(import_module(f"sklearn.{module}"), cls)(**(defaults | options))
+
+
+def _estimator_scorer(name: str, target: str = "centred", **options: Any) -> scorers.Scorer:
+    return scorers.EstimatorScorer(_estimator(name, **options), target)
+
+
+def _encoder(part: Part | None) -> scorers.Encoder | None:
+    if part is None:
+        return None
+    name, options = split_name(part)
+    return _make(scorers.Encoder, {"name": name, **options}, "encoder")
+
+
+def _neural(
+    hardware: scorers.Hardware, head: str = "r", backbone: Part = "mlp", lr: float = 3e-3, **options: Any
+) -> Any:
+    name, settings = split_name(backbone)
+    rates = {"lr": lr}
+    if name in ("mlp", "cnn"):
+        network = (scorers.mlp if name == "mlp" else scorers.small_cnn)(**settings)
+    else:
+        rates["backbone_lr"] = float(settings.pop("lr", 5e-5))
+        network = scorers.FineTuned(name, **settings)
+    module = getattr(scorers, _choose(_HEADS, head, "head"))(network, **rates)
+    return _make(scorers.NeuralScorer, {"module": module, "hardware": hardware, **options}, "scorer")
+
+
+def build_strategy(part: Part, **overrides: Any) -> Any:
+    name, options = split_name(part)
+    if "base" in options:
+        options["base"] = _make(
+            strategies.Paper,
+            options["base"] if isinstance(options["base"], dict) else {"base": 0},
+            "base strategy",
+        )
+    if "estimand" in options:
+        options["estimand"] = _choose(_ESTIMANDS, options["estimand"], "estimand")
+    if "prior" in options:
+        options["prior"] = strategies.ByColumn(options["prior"])
+    if isinstance(options.get("then_by"), list):
+        options["then_by"] = tuple(map(strategies.ByColumn, options["then_by"]))
+    return _make(_choose(_STRATEGIES, name, "strategy"), options | overrides, "strategy")
+
+
+def build_test(part: Part) -> Any:
+    name, options = split_name(part)
+    if not options:
+        return name
+    test = _choose(TESTS, name, "test with settings")
+    return _make(type(test), dataclasses.asdict(test) | options, "test")
+
+
+def build_method(config: MethodConfig) -> dict[str, Any]:
+    """Arguments for ``chisel``."""
+    devices = config.hardware.get("devices")
+    hardware = _make(
+        scorers.Hardware,
+        config.hardware | ({"devices": tuple(devices)} if isinstance(devices, list) else {}),
+        "hardware",
+    )
+    encoders = {
+        "text_encoder": _encoder(config.text_encoder),
+        "image_encoder": _encoder(config.image_encoder),
+    }
+    name, options = split_name(config.scorer)
+    factories = {
+        "default": lambda **given: _make(
+            scorers.DefaultScorer, {"hardware": hardware, **encoders, **given}, "scorer"
+        ),
+        "neural": partial(_neural, hardware),
+        "quick": scorers.QuickScorer,
+        "outcome": lambda: None,
+        **{key: partial(_estimator_scorer, key) for key in _ESTIMATORS},
+    }
+    if name != "default" and any(encoders.values()):
+        raise InputError(
+            f"An encoder is a setting of the default scorer, not of {name!r}. Leave one of them out."
+        )
+    scorer = _make(_choose(factories, name, "scorer"), options, "scorer")
+    if config.shape == "box":
+        scorer = scorers.BoxScorer(scorer, config.max_columns)
+    elif scorer is None or "max_columns" in config.model_fields_set:
+        raise InputError("The scorer 'outcome' and max_columns are for boxes. Add --shape box.")
+    method = {"alpha": config.alpha, "direction": config.direction, "test": build_test(config.test)}
+    method |= {"scorer": scorer, "strategy": build_strategy(config.strategy)}
+    if config.tested_outcome is not None:
+        name, options = split_name(config.tested_outcome)
+        method["outcome"] = (
+            _make(partial(_estimator, name), options, "tested outcome") if name in _ESTIMATORS else name
+        )
+    return method

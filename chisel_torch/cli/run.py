@@ -1,0 +1,94 @@
+"""``chisel-torch run``: from a file to a saved result and its report."""
+
+import json
+import math
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch.distributed as dist
+
+from chisel_torch.cli.config import RunConfig, settle
+from chisel_torch.cli.main import say
+from chisel_torch.cli.parts import build_method
+from chisel_torch.cli.tables import identifier_warnings, load_study
+from chisel_torch.core import storage
+from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.result import Result
+from chisel_torch.data.covariates import CATEGORY, labels, listed
+from chisel_torch.errors import InputError
+from chisel_torch.strategies.run import chisel
+
+_MOST_LEVELS = 500
+
+
+def main(flags: dict[str, Any]) -> None:
+    as_json = flags.pop("json", False)
+    config = settle(RunConfig, flags)
+    out = None if config.out is None else Path(config.out)
+    if out:
+        storage.check_free(out, "result", config.overwrite)
+        if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
+            raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
+        out.resolve().parent.mkdir(parents=True, exist_ok=True)
+    method, study = build_method(config), load_study(config)
+    if os.environ.get("LOCAL_RANK", "0") == "0":
+        for caution in identifier_warnings(study):
+            say(f"Warning: {caution}", aside=True)
+        if not as_json:
+            say(f"Covariates: {listed(study.schema.kinds, 300)}")
+            say("Each must be measured before treatment, or the guarantee is void.\n")
+    checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, config.allow_pickle)
+    progress = not as_json and sys.stderr.isatty()
+    result = chisel(
+        study, config.cutoff, seed=config.seed, progress=progress, checkpoint=checkpoint, **method
+    )
+    if dist.is_initialized() and dist.get_rank() > 0:
+        return
+    result.settings["config"] = config.model_dump(
+        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint"}
+    )
+    # apply needs these to recognize a category in another letter case.
+    levels = {name: labels(study.x[name])[1] for name, kind in study.schema.kinds.items() if kind == CATEGORY}
+    result.settings["categories"] = {
+        name: found for name, found in levels.items() if len(found) <= _MOST_LEVELS
+    }
+    rule = result.region.rule
+    if out:
+        result.save(out, overwrite=config.overwrite)
+        result.report(out / "report.html")
+        if rule:
+            storage.write_file(out / "rule.json", rule.to_json().encode())
+    if as_json:
+        say(json.dumps(_facts(result), allow_nan=False))
+        return
+    say(result.summary())
+    if result.estimates:
+        say(f"\n{result.intervals.to_string(index=False)}")
+    say(
+        f"\nSaved in {out}. Open {out / 'report.html'}."
+        if out
+        else "\nNothing was saved. Use --out to keep a run."
+    )
+
+
+def _finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _facts(result: Result) -> dict[str, Any]:
+    rule = result.region.rule
+    return {
+        "certified": result.certified,
+        "estimate": _finite(result.estimate),
+        "share": result.share,
+        **{
+            key: result.settings[key]
+            for key in ("n_rows", "cutoff", "alpha", "direction", "test", "exact", "seed")
+        },
+        "covariates": list(result.region.schema.kinds),
+        "rule": rule and rule.to_dict(),
+        "intervals": [{key: _finite(value) for key, value in row.items()} for row in result.estimates],
+        "notes": result.notes,
+    }

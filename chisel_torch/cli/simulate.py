@@ -1,0 +1,71 @@
+"""``chisel-torch simulate``."""
+
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from joblib import parallel_config
+
+from chisel_torch.cli.config import SimulateConfig, settle
+from chisel_torch.cli.main import say
+from chisel_torch.cli.parts import build_method, build_strategy, split_name
+from chisel_torch.errors import InputError, require
+from chisel_torch.report.plots import plot_splits
+from chisel_torch.simulation import scenario, simulate
+from chisel_torch.simulation.runner import MEASURES
+
+
+def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The scenarios and the methods by name. A method at one of several splits is named ``name@split``."""
+    scenarios, methods = {}, {}
+    for name, options in map(split_name, config.scenarios):
+        title = " ".join([name, *(f"{key}={value}" for key, value in options.items() if key != "path")])
+        scenarios[title] = scenario(name, **options)
+    for name, given in config.methods.items():
+        method = build_method(given) | {"oracle": given.oracle}
+        at_splits = {
+            f"{name}@{split}": method | {"strategy": build_strategy(given.strategy, split=split)}
+            for split in given.splits
+        }
+        methods |= at_splits or {name: method}
+    return scenarios, methods
+
+
+def main(flags: dict[str, Any]) -> None:
+    config = settle(SimulateConfig, flags)
+    out, (scenarios, methods) = config.out and Path(config.out), plan(config)
+    with ExitStack() as stack:
+        if config.backend == "dask":
+            distributed = require("distributed", "dask", "The Dask backend")
+            # With DASK_SCHEDULER_ADDRESS set, the client joins that cluster rather than starting one.
+            local = {"n_workers": config.jobs, "threads_per_worker": 1, "dashboard_address": None}
+            remote = require("dask", "dask", "The Dask backend").config.get("scheduler-address", None)
+            stack.enter_context(distributed.Client(**({} if remote else local)))
+        elif config.backend == "ray":
+            require("ray.util.joblib", "ray", "The Ray backend").register_ray()
+        try:
+            stack.enter_context(parallel_config(config.backend))
+        except ValueError as error:
+            raise InputError(f"The backend is wrong: {error}") from None
+        log = out / "runs.jsonl" if out else None
+        table = simulate(
+            scenarios,
+            methods,
+            config.runs,
+            config.seed,
+            jobs=config.jobs,
+            log=log,
+            progress=sys.stderr.isatty(),
+        )
+    shown = table[["scenario", "method", "runs"]].copy()
+    for name in MEASURES[:-1]:
+        shown[name] = [
+            f"{mean:.4f} ({se:.4f})" for mean, se in zip(table[name], table[f"{name}_se"], strict=True)
+        ]
+    say(shown.assign(seconds=table["seconds"].round(3)).to_string(index=False))
+    if out:
+        table.to_csv(out / "results.csv", index=False)
+        if any(method.splits for method in config.methods.values()):
+            plot_splits(table).savefig(out / "splits.png", dpi=120)
+        say(f"Standard errors are in brackets. Saved in {out}.")

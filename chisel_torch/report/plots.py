@@ -1,0 +1,97 @@
+"""Figures. They are built without pyplot, so they touch no global state."""
+
+import io
+import textwrap
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from chisel_torch.core.result import Result
+from chisel_torch.core.wording import quantity
+
+_BLUE, _ORANGE, _GREY, _GREEN = "#1f5fa8", "#c2570c", "#666666", "#1a7f4b"
+# Users' text is drawn as it is: "$100 - $200" is not mathematics.
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+class Plot(Figure):
+    """A figure that shows itself in a notebook."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=140)
+        return buffer.getvalue()
+
+
+def plot_path(result: Result) -> Plot:
+    """Each test's estimate and critical value against the size of its region, and the alpha spent."""
+    figure = Plot(figsize=(6.4, 4.6), layout="constrained")
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    history, intervals = result.history, result.intervals
+    top.axhline(result.settings["cutoff"], color=_GREY, linestyle=":", label="cutoff")
+    if len(history):
+        top.plot(
+            history["share"],
+            history["critical_value"],
+            "_--",
+            color=_ORANGE,
+            markersize=14,
+            markeredgewidth=2,
+            linewidth=0.8,
+            label="critical value",
+        )
+        top.plot(
+            history["share"],
+            history["estimate"],
+            "o-",
+            color=_BLUE,
+            markersize=4,
+            linewidth=1,
+            label="estimate",
+        )
+        bottom.vlines(history["share"], 0, history["alpha"], color=_BLUE, linewidth=4)
+    if result.certified:
+        passed = history[history["rejected"]]
+        top.plot(passed["share"], passed["estimate"], "*", color=_GREEN, markersize=16, label="certified")
+    if len(intervals):
+        top.vlines(intervals["share"], intervals["lower"], intervals["upper"], color=_GREY, label="interval")
+        top.plot(intervals["share"], intervals["estimate"], "s", color=_GREY, markersize=4)
+    top.set_ylabel(textwrap.fill(textwrap.shorten(quantity(result), 80), 40), **_PLAIN)
+    verdict = (
+        f"Certified: {result.region.rule or 'a learned subgroup'}"
+        if result.certified
+        else "Nothing certified"
+    )
+    top.set_title(textwrap.fill(textwrap.shorten(verdict, 130), 66), loc="left", fontsize=11, **_PLAIN)
+    top.legend(frameon=False, fontsize=9)
+    bottom.set(xlabel="share of the population in the region", ylabel="alpha", xlim=(1.04, 0), ylim=(0, None))
+    bottom.xaxis.set_major_formatter(PercentFormatter(1))
+    for axes in (top, bottom):
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def plot_splits(table: pd.DataFrame) -> Plot:
+    """Utility and power against the first split, from a table whose methods are named ``name@split``."""
+    scenarios = table.groupby("scenario", sort=False)
+    figure = Plot(figsize=(3.6 * len(scenarios) + 2, 6), layout="constrained")
+    grid = figure.subplots(2, len(scenarios), sharex=True, squeeze=False)
+    for column, (title, rows) in zip(grid.T, scenarios, strict=True):
+        parts = rows["method"].str.partition("@")
+        for axes, measure in zip(column, ("utility", "power"), strict=True):
+            for i, (name, method) in enumerate(rows.groupby(parts[0], sort=False)):
+                splits, style = parts.loc[method.index, 2], {"color": f"C{i}", "label": name}
+                if splits.all():
+                    axes.errorbar(
+                        splits.astype(float), method[measure], method[f"{measure}_se"], marker=".", **style
+                    )
+                else:
+                    axes.axhline(method[measure].iloc[0], linestyle="--", **style)
+            axes.set_ylabel(measure)
+        column[0].set_title(title, **_PLAIN)
+        column[1].set_xlabel("first split")
+    for text in figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right").get_texts():
+        text.set(**_PLAIN)
+    return figure
