@@ -158,7 +158,9 @@ class Condition:
             )
         if self.kind == CATEGORY:
             quoted = ", ".join(f'"{each}"' for each in self.labels)
-            text = f"{name} is {'not ' * self.negated}" + (quoted if len(self.labels) == 1 else f"one of ({quoted})")
+            text = f"{name} is {'not ' * self.negated}" + (
+                quoted if len(self.labels) == 1 else f"one of ({quoted})"
+            )
         else:
             low, high = (
                 label(self._bound(value)) if math.isfinite(value) else "" for value in (self.low, self.high)

@@ -180,6 +180,11 @@ class Schema:
         """Whether there are only numbers, categories and dates."""
         return self.content == TABLE and not {TEXT, IMAGE} & set(self.kinds.values())
 
+    @property
+    def columns(self) -> dict[Hashable, str]:
+        """The kind of each column of a table, by name or, for an array, by position."""
+        return self.kinds or dict.fromkeys(range(int(np.prod(self.shape)) * (self.content == TABLE)), NUMBER)
+
     def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
         """New rows in this schema's form. A frame's columns are matched by name; ``needed`` must exist."""
         x = normalize(x)

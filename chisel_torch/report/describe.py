@@ -9,7 +9,7 @@ import pandas as pd
 
 from chisel_torch.core.result import Result
 from chisel_torch.core.rule import column_of
-from chisel_torch.data.covariates import CATEGORY, DATE, IMAGE, NUMBER, TABLE, TEXT, labels, numbers, take
+from chisel_torch.data.covariates import CATEGORY, DATE, IMAGE, NUMBER, TEXT, labels, numbers, take
 
 CAVEAT = "Not certified: this only describes who is in the region, and does not say why the outcome differs."
 _MOST_ROWS, _MOST_MEDIA_ROWS, _EXAMPLES, _LEVELS = 20_000, 400, 8, 30
@@ -61,9 +61,7 @@ def describe(result: Result, x: Any = None) -> Description:
         cluster = x[region.cluster_name].to_numpy()
     x = take(schema.conform(x), rows)
     inside = region.contains(x, cluster)
-    kinds = schema.kinds or (
-        dict.fromkeys(range(int(np.prod(schema.shape))), NUMBER) if schema.content == TABLE else {}
-    )
+    kinds = schema.columns
     table = []
     if 0 < inside.sum() < len(inside):
         for name, kind, values in _measures(x, kinds):

@@ -97,7 +97,10 @@ class LastLayer:
         for _ in range(_ROUNDS + (self.posterior is None)):
             if gram is None:
                 self.unit, chance = _LOGIT_NOISE, expit(fitted)
-                curvature = np.maximum(chance * (1 - chance), 1e-4)
+                # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
+                curvature = (
+                    np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(fitted))) + 1e-3
+                )
                 weighted = features * (self.unit * np.sqrt(curvature)).astype(np.float32)[:, None]
                 information, pull = (
                     weighted.T @ weighted,

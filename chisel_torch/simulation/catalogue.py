@@ -8,8 +8,8 @@ from typing import Any
 
 from chisel_torch.errors import InputError
 from chisel_torch.simulation import real
-from chisel_torch.simulation.nulls import NULLS
 from chisel_torch.simulation.base import Scenario
+from chisel_torch.simulation.nulls import NULLS
 from chisel_torch.simulation.tables import TABLES
 
 SCENARIOS: dict[str, Any] = {

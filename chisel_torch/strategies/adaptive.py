@@ -46,10 +46,15 @@ class Adaptive(Strategy):
         optimism = next((each for each in ladder if outlook.rows_below(each) >= quota), ladder[-1])
         random, optimism, variance_left = chiseler.agree((random, optimism, outlook.variance_left))
         cut = probe.shrink(model.score(chiseler, optimism), quota, cap=0.0) if quota else 0
+        while not random and cut < 0.4 * quota and optimism != _BOLDER[-1]:
+            optimism = _BOLDER[_BOLDER.index(optimism) + 1]
+            cut += probe.shrink(
+                model.score(chiseler, optimism), min(quota - cut, spare_rows(chiseler)), cap=0.0
+            )
         stuck = probe.tied_top is not None and probe.tied_top <= 0
         if (random or stuck) and cut < quota / 2:
             chiseler.reveal_random(min(quota if stuck else max(random, quota // 2), spare_rows(chiseler)))
-        elif not quota or (optimism == _BOLDER[-1] and cut < 0.4 * quota):
+        elif not quota or cut < 0.4 * quota:
             # A new outcome forfeits the truncation that the whole population lends, so it must earn that.
             if not chiseler.alpha_spent or variance_left < 0.88:
                 adjust(chiseler, model)

@@ -97,8 +97,7 @@ class CrossScreening(Procedure):
     jobs: int = 1
 
     def run(self, job: Job) -> Result:
-        schema = job.study.schema
-        kinds = schema.kinds or dict.fromkeys(range(schema.shape[0] if schema.shape else 0), NUMBER)
+        kinds = job.study.schema.columns
         if kinds.get(self.column) not in (NUMBER, CATEGORY):
             raise InputError(
                 f"Cross-screening splits on a numeric or categorical covariate; {self.column!r} is none."
