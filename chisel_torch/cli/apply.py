@@ -46,7 +46,8 @@ def main(flags: dict[str, Any]) -> None:
             table[name] = table[name].map(dict(zip(found, spelt_as(found, known), strict=True)))
             if unseen := set(table[name].dropna()) - set(known):
                 say(
-                    f"Warning: Column {name!r} has categories that the study had not: {listed(sorted(unseen))}.",
+                    f"Warning: Column {name!r} has categories that the study had not: "
+                    f"{listed(sorted(unseen))}.",
                     aside=True,
                 )
     inside = pd.Series(region.contains(table), table.index)

@@ -36,7 +36,8 @@ def main(flags: dict[str, Any]) -> None:
         say("Arms: one")
     else:
         say(
-            f"Arms: {treated:,} treated and {len(study) - treated:,} control; propensity {study.propensity.mean():.3g}"
+            f"Arms: {treated:,} treated and {len(study) - treated:,} control; propensity "
+            f"{study.propensity.mean():.3g}"
         )
     say(f"Test: {chiseler.test_name} ({'exact' if chiseler.exact else 'asymptotic'})")
     say("Covariates, which must all be measured before treatment:")

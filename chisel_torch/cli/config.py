@@ -144,7 +144,8 @@ def _read(path: Path) -> dict[str, Any]:
                 )
             if isinstance(event, yaml.AliasEvent):
                 raise InputError(
-                    f"The config {path} uses the alias *{event.anchor}, which can expand without limit. Write it out."
+                    f"The config {path} uses the alias *{event.anchor}, which can expand without limit. "
+                    "Write it out."
                 )
         settings = yaml.load(content, _Loader) or {}
     except InputError:

@@ -55,7 +55,7 @@ def _choose(table: Mapping[str, Any], name: Any, what: str) -> Any:
 
 def _make(factory: Callable[..., Any], options: dict[str, Any], what: str) -> Any:
     """Call a factory, with plain settings checked against a dataclass's types."""
-    fields = (
+    fields: dict[str, Any] = (
         {each.name: each.type for each in dataclasses.fields(factory)}
         if dataclasses.is_dataclass(factory)
         else {}
@@ -99,7 +99,7 @@ def _neural(
     name, settings = split_name(backbone)
     rates = {"lr": lr}
     if name in ("mlp", "cnn"):
-        network = (scorers.mlp if name == "mlp" else scorers.small_cnn)(**settings)
+        network: Any = (scorers.mlp if name == "mlp" else scorers.small_cnn)(**settings)
     else:
         rates["backbone_lr"] = float(settings.pop("lr", 5e-5))
         network = scorers.FineTuned(name, **settings)

@@ -18,7 +18,7 @@ from chisel_torch.simulation.runner import MEASURES
 
 def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
     """The scenarios and the methods by name. A method at one of several splits is named ``name@split``."""
-    scenarios, methods = {}, {}
+    scenarios, methods = {}, dict[str, Any]()
     for name, options in map(split_name, config.scenarios):
         title = " ".join([name, *(f"{key}={value}" for key, value in options.items() if key != "path")])
         scenarios[title] = scenario(name, **options)

@@ -84,16 +84,17 @@ def load_study(config: RunConfig) -> Study:
     for name in (name for name, kind in kinds.items() if kind == CATEGORY and name in table):
         table[name] = table[name].astype("category")
 
-    arms = {"treated": config.treated, "control": config.control}
+    arms: dict[str, Any] = {"treated": config.treated, "control": config.control}
     if labels := {label(code): name for code, name in codes.get(roles.get("treatment", ""), {}).items()}:
         # An arm with a value label goes by its code or by its label.
         if not any(arms.values()) and set(labels) == {"0", "1"}:
             arms["treated"] = ["1"]
         if table[roles["treatment"]].dtype.kind not in "if":
             arms = {role: given and [labels.get(arm, arm) for arm in given] for role, given in arms.items()}
+    design: dict[str, Any] = {"propensity": config.propensity, **roles, **arms}
     return Study.from_frame(
         table,
-        **({"propensity": config.propensity} | roles | arms),
+        **design,
         covariates=covariates,
         text_columns=texts,
         image_columns=images,
@@ -118,6 +119,7 @@ def identifier_warnings(study: Study) -> list[str]:
         )
         if called_id or counts or (kind == CATEGORY and distinct):
             found.append(
-                f"Column {name!r} looks like an identifier. Leave it out with --exclude, or declare free text with --text-column."
+                f"Column {name!r} looks like an identifier. Leave it out with --exclude, or declare free "
+                "text with --text-column."
             )
     return found

@@ -62,9 +62,9 @@ class Chiseler:
     ) -> None:
         if not isinstance(study, Study):
             raise InputError(f"Expected a Study, not {type(study).__name__}. Build one with Study(x, y).")
-        if not (isinstance(alpha, Real) and 0 < alpha < 1):
+        if not (_is_number(alpha) and 0 < alpha < 1):
             raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        if not (isinstance(cutoff, Real) and math.isfinite(cutoff)):
+        if not (_is_number(cutoff) and math.isfinite(cutoff)):
             raise InputError(f"The cutoff must be a finite number, not {cutoff!r}.")
         if direction not in ("above", "below"):
             raise InputError(f"direction is 'above' or 'below', not {direction!r}.")
@@ -275,7 +275,11 @@ class Chiseler:
         return self._team.agree(arguments)
 
 
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real)
+
+
 def _count(rows: Any) -> int:
-    if not isinstance(rows, Real) or rows < 0 or rows % 1:
+    if not _is_number(rows) or rows < 0 or rows % 1:
         raise InputError(f"The number of rows must be a whole number of 0 or more, not {rows!r}.")
-    return int(rows)  # type: ignore[call-overload]
+    return int(rows)

@@ -168,7 +168,8 @@ class Unpacker:
             remedy = f"pass module=an instance of {node['type']}, or " if node["weights"] else ""
             raise InputError(
                 f"This run holds your own code (a {node['type']}), which is stored as a pickle and could run "
-                f"anything. To open it, {remedy}pass allow_pickle=True (--allow-pickle) if you trust the folder."
+                f"anything. To open it, {remedy}pass allow_pickle=True (--allow-pickle) if you trust the "
+                "folder."
             )
         built = self._built
 

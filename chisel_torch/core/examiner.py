@@ -102,7 +102,7 @@ class Examiner:
         return fewest
 
     def examine(self, level: float, cuts: tuple[Cut, ...]) -> Claim:
-        """Test the masked units, without yet recording the verdict. The claim's level is the one to charge."""
+        """Test the masked units, but record nothing yet. The claim's level is the one to charge."""
         record = self.record
         record.ledger.check(level)
         self._admit(level)
@@ -167,7 +167,7 @@ class Examiner:
         return closed_test(self.test, samples, totals, uniforms)
 
     def loss(self, claim: Claim) -> float:
-        """The estimated total gain of what was cut away before this claim, and after the first nominated one."""
+        """The estimated total gain of what was cut between the first nomination and this claim."""
         step, gain = self._mask.step, self.record.nominated_gain
         if gain is None:
             return 0.0

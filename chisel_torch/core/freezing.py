@@ -27,9 +27,12 @@ def evaluating(modules: Sequence[nn.Module]) -> Iterator[None]:
     try:
         for module in modules:
             module.eval()
-        with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            with torch.autocast(device.type if device else "cpu", enabled=False):
-                yield
+        with (
+            torch.no_grad(),
+            torch.autocast("cpu", enabled=False),
+            torch.autocast(device.type if device else "cpu", enabled=False),
+        ):
+            yield
     finally:
         for part, mode in modes:
             part.training = mode

@@ -177,7 +177,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Rule:
-    """Conditions that must all hold. A missing value fails a condition, unless the condition says otherwise."""
+    """Conditions that must all hold. A missing value fails one, unless it says otherwise."""
 
     conditions: tuple[Condition, ...]
 

@@ -102,7 +102,8 @@ def read(folder: Path, kind: str, expected: type, allow_pickle: bool, module: An
         raise
     except Exception as error:
         raise InputError(
-            f"The saved {kind} in {folder} is damaged ({type(error).__name__}: {error}). Restore it from a copy."
+            f"The saved {kind} in {folder} is damaged ({type(error).__name__}: {error}). Restore it from a "
+            "copy."
         ) from error
 
 

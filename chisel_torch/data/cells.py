@@ -36,12 +36,15 @@ MISSING = {
 #: Missing among numbers or dates. Among labels these may be real categories.
 MISSING_NUMBER = {"none", "missing", "unknown", "nil", "-", "--", "\u2013", "\u2014", "?", "..", "n.d.", "nd"}
 _ORNAMENT = re.compile(r"[$\u20ac\u00a3\u00a5%]")
-_NUMBER = {
-    point: re.compile(
-        rf"[-+]?(\d+|[1-9]\d{{0,2}}([{group} '\u2019]\d{{2,3}})*[{group} '\u2019]\d{{3}}|(?=[{point}]\d))([{point}]\d*)?(e[-+]?\d+)?|[-+]?inf(inity)?"
-    )
-    for point, group in (".,", ",.")
-}
+
+
+def _number_pattern(point: str, separator: str) -> re.Pattern[str]:
+    group = f"[{separator} '\u2019]"
+    whole = rf"\d+|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}}|(?=[{point}]\d)"
+    return re.compile(rf"[-+]?(({whole})([{point}]\d*)?(e[-+]?\d+)?|inf(inity)?)")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TIME = r"([ t,]+\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(rf"\d{{4}}([-/.])\d\d?\1\d\d?{_TIME}")
 _YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}}|\d\d){_TIME}")
@@ -166,7 +169,8 @@ class _Column:
         ]
         if self.kind in (NUMBER, DATE):
             raise InputError(
-                f"Column {self.name!r} must hold {self.kind}s, but has {listed(odd or self.values, 3)}. Mend those cells, or declare them missing (--missing)."
+                f"Column {self.name!r} must hold {self.kind}s, but has {listed(odd or self.values, 3)}. "
+                "Mend those cells, or declare them missing (--missing)."
             )
         if (
             self.kind is None
@@ -176,8 +180,8 @@ class _Column:
         ):
             fault = f"also {listed(odd, 3)}" if odd else "with both decimal marks"
             warnings.warn(
-                f"Column {self.name!r} holds mostly numbers, but {fault}, so it is read as categories. Mend those "
-                "cells, or declare them missing (--missing).",
+                f"Column {self.name!r} holds mostly numbers, but {fault}, so it is read as categories. "
+                "Mend those cells, or declare them missing (--missing).",
                 MixedColumnWarning,
                 stacklevel=2,
             )
@@ -192,8 +196,8 @@ class _Column:
         unsure = next((text for text in self.written.values() if "." in text or "," in text), None)
         if len(self.marks) == 2 and mark is None and unsure:
             raise InputError(
-                f"In column {self.name!r}, {unsure!r} could have a decimal mark or a thousands separator. Say which "
-                "mark is the decimal one with decimal= (--decimal)."
+                f"In column {self.name!r}, {unsure!r} could have a decimal mark or a thousands separator. "
+                "Say which mark is the decimal one with decimal= (--decimal)."
             )
         mark = mark if mark in self.marks else self.marks[0]
         numbers = {i: TRUTH[text] if text in TRUTH else self.values[i] for i, text in self.solid.items()}
@@ -209,8 +213,8 @@ class _Column:
     def _dates(self, order: bool | None) -> Any:
         if len(self.orders) == 2 and order is None:
             raise InputError(
-                f"In column {self.name!r}, {next(iter(self.solid.values()))!r} could have the day or the month "
-                "first. Say which with dayfirst= (--dayfirst or --no-dayfirst)."
+                f"In column {self.name!r}, {next(iter(self.solid.values()))!r} could have the day or the "
+                "month first. Say which with dayfirst= (--dayfirst or --no-dayfirst)."
             )
         dayfirst = bool(self.orders) and (order if order in self.orders else self.orders[0])
         try:

@@ -137,9 +137,9 @@ def propensities(
         raise InputError(f"The propensity is {given}, but it must lie strictly between 0 and 1.")
     if abs(weight @ (treatment - values)) > 4 * np.sqrt(weight @ (values * (1 - values))):
         warnings.warn(
-            f"The stated propensity is {values.mean():.3f}, but a share of {treatment.mean():.3f} is treated. "
-            "A wrong propensity biases the effect and voids the guarantee. Check the design; with three "
-            "arms, give the chance of treatment among the two that are compared.",
+            f"The stated propensity is {values.mean():.3f}, but a share of {treatment.mean():.3f} is "
+            "treated. A wrong propensity biases the effect and voids the guarantee. Check the design; "
+            "with three arms, give the chance of treatment among the two that are compared.",
             ChiselWarning,
             stacklevel=3,
         )

@@ -187,7 +187,7 @@ def _read_excel(path: Path, header_row: int | None, sheet: str | None) -> Sheet:
 
 
 def _find_header(rows: list[list[Any]], given: int | None) -> int:
-    """The first row that is filled in about as far as the rows below it. A title fills a cell or two."""
+    """The first row that is about as full as the fullest. A title fills a cell or two."""
     if given is not None:
         if not 0 < given <= len(rows):
             raise InputError(f"There is no row {given} to take column names from.")
@@ -202,8 +202,8 @@ def _find_header(rows: list[list[Any]], given: int | None) -> int:
     )
     if widest > 1 and pd.to_numeric(pd.Series(filled[first], dtype=object), errors="coerce").notna().all():
         raise InputError(
-            f"Row {first + 1} holds numbers where column names are expected. Add a row of names, or point to it "
-            "with header_row= (--header-row)."
+            f"Row {first + 1} holds numbers where column names are expected. Add a row of names, or point "
+            "to it with header_row= (--header-row)."
         )
     return first
 
@@ -229,8 +229,9 @@ def _read_text(path: Path, encoding: str | None, delimiter: str | None, header_r
     for number, row in enumerate(rows[header + 1 :], header + 2):
         if len(row) != width and any(cell.strip() for cell in row[width if len(row) > width else 0 :]):
             raise InputError(
-                f"Row {number} of {path} has {len(row)} cell(s), but the header on row {header + 1} has {width}. Mend "
-                "or remove that row, quote cells that hold the delimiter, or set --delimiter or --header-row."
+                f"Row {number} of {path} has {len(row)} cell(s), but the header on row {header + 1} has "
+                f"{width}. Mend or remove that row, quote cells that hold the delimiter, or set "
+                "--delimiter or --header-row."
             )
     grid = pd.DataFrame(
         [row if len(row) == width else (row + [""] * width)[:width] for row in rows], dtype=object
@@ -300,8 +301,8 @@ def _decode(content: bytes, encoding: str | None, path: Path) -> tuple[str, str]
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
         raise InputError(
-            f"{path} is not in {found or 'UTF-8'}: see line {line}. A legacy code page is not marked in a file, so "
-            "name it with encoding= (--encoding), such as cp1252 for Western European Windows."
+            f"{path} is not in {found or 'UTF-8'}: see line {line}. A legacy code page is not marked in a "
+            "file, so name it with encoding= (--encoding), such as cp1252 for Western European Windows."
         ) from None
     if "\0" in text:
         raise InputError(

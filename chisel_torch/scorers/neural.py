@@ -109,8 +109,16 @@ class NeuralScorer(Scorer):
             module = Direct(module, whole=True)
         if not isinstance(module, Head):
             centre, scale = 0.0, 1.0  # A user's own training step gets the outcome as it is.
-        with evaluating([module]):
-            module.cpu()(inputs(chiseler.revealed()[:2].x))  # Lazy layers take their shapes.
+        sample = inputs(chiseler.revealed()[:2].x)
+        try:
+            with evaluating([module]):
+                module.cpu()(sample)  # Lazy layers take their shapes.
+        except RuntimeError as error:
+            raise InputError(
+                f"The module fails on a batch of shape {tuple(getattr(sample, 'shape', ()))}: {error}. "
+                "Categories and missing values add columns to a table, so start with nn.LazyLinear if it "
+                "has any."
+            ) from error
         if not any(weight.requires_grad for weight in module.parameters()):
             raise InputError("The module has no weight to train. Pass it as scorers.FixedScorer(module).")
         self._trainer = OnlineTrainer(module.train(), self._fabric)
@@ -161,11 +169,12 @@ class NeuralScorer(Scorer):
 
         if not self._chiseler.schema.is_table:
             return lambda positions: convert(rows[positions])
-        parts = list(vars(convert(rows)).values())
+        parts: list[Any] = list(vars(convert(rows)).values())
 
         def gather(positions: np.ndarray) -> Batch:
             index = torch.from_numpy(positions).to(device)
-            return Batch(*(part if part is None else part.index_select(0, index) for part in parts))
+            taken: list[Any] = [part if part is None else part.index_select(0, index) for part in parts]
+            return Batch(*taken)
 
         return gather
 

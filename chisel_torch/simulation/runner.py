@@ -90,7 +90,7 @@ def _read_log(log: str | os.PathLike[str] | None) -> dict[tuple[str, int], dict[
     if log is None:
         return {}
     Path(log).parent.mkdir(parents=True, exist_ok=True)
-    done = {}
+    done: dict[tuple[str, int], dict[str, Any]] = {}
     for line in Path(log).read_text(errors="replace").splitlines() if Path(log).exists() else ():
         if not '{"format"'.startswith(line[:9]):
             raise InputError(f"{log} is not a log of simulations. Choose another file.")

@@ -1,0 +1,32 @@
+"""What each part of the default earns, on a scenario that calls for it."""
+
+from chisel_torch.scorers import DefaultScorer
+from chisel_torch.simulation import scenario, simulate
+from chisel_torch.strategies import Adaptive, Paper
+
+
+def without(*parts):
+    return {"scorer": DefaultScorer(without=parts)}
+
+
+CASES = [
+    ("ties", "linear-50", 60, without("ties")),
+    ("curves", "ring", 30, without("curves")),
+    ("pairs", "interaction", 30, without("pairs")),
+    ("network", "diagonal", 30, without("network")),
+    ("kernel", "reviews", 10, without("kernel")),
+    ("outcome model", "strong-baseline", 30, {"outcome": "intercept"}),
+    ("whole population", "constant", 200, {"strategy": Adaptive(whole=False)}),
+    ("adaptive split", "binary-50", 40, {"strategy": Paper(0.2)}),
+]
+for part, name, runs, method in CASES:
+    table = simulate(
+        {name: scenario(name)},
+        {"with": {}, "without": method},
+        runs,
+        2026,
+        log="runs/ablation.jsonl",
+        progress=False,
+    )
+    figures = (f"{row.method} {row.utility:.2f} ({row.utility_se:.2f})" for row in table.itertuples())
+    print(f"{part}: {name}, {runs} runs:", *figures, flush=True)

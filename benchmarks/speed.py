@@ -1,0 +1,195 @@
+"""The speed and memory figures of docs/results.md. Name the parts to run, or none for all.
+
+Run it with one thread (OMP_NUM_THREADS=1). Ratios are taken side by side.
+"""
+
+import resource
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+import torch
+from torch import nn
+
+import chisel_torch as ct
+from chisel_torch.simulation import scenario
+from chisel_torch.simulation.real import load_reviews
+
+
+def seconds(work, repeats=1):
+    def once():
+        start = time.perf_counter()
+        work()
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def in_a_new_process(*arguments):
+    output = subprocess.run(
+        [sys.executable, __file__, *map(str, arguments)], capture_output=True, text=True, check=True
+    )
+    return [float(word) for word in output.stdout.split()]
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def bookkeeping():
+    """A whole run of the paper's strategy with a fixed score, under a null so that it goes to the end."""
+    rng = np.random.default_rng(0)
+    x, weights = rng.standard_normal((250_000, 100)), rng.standard_normal(100)
+    study = ct.Study(x, rng.standard_normal(len(x)) - 1)
+    scorer = ct.scorers.FixedScorer(lambda rows: rows @ weights)
+    whole = seconds(
+        lambda: ct.chisel(study, scorer=scorer, strategy=ct.strategies.Paper(), progress=False), 3
+    )
+    # The strategy refits after each 5% of the rows, from the first split of 20% on.
+    floor = sum(seconds(lambda n=n: np.argsort(x[:n] @ weights), 3) for n in range(200_000, 0, -12_500))
+    print(f"bookkeeping: {whole:.2f} s, {whole / floor:.1f} times the scoring and one sort per refit")
+
+
+def training_loop():
+    from chisel_torch.scorers.training import OnlineTrainer
+
+    rng = np.random.default_rng(0)
+    chiseler = ct.Chiseler(
+        ct.Study(rng.standard_normal((6400, 100)), rng.standard_normal(6400), rng.integers(2, size=6400), 0.5)
+    )
+    chiseler.reveal_random(6400)
+    batches = list(chiseler.dataloader()) * 3
+    head = ct.scorers.Direct(nn.Sequential(nn.Linear(100, 64), nn.SiLU(), nn.Linear(64, 1)), whole=True)
+    trainer = OnlineTrainer(head, ct.scorers.Hardware().fabric())
+    network = nn.Sequential(nn.Linear(100, 64), nn.SiLU(), nn.Linear(64, 1))
+    optimizer = torch.optim.AdamW(network.parameters())
+
+    def plain():
+        for batch in batches:
+            target = (
+                batch.y * (batch.treatment - batch.propensity) / (batch.propensity * (1 - batch.propensity))
+            )
+            optimizer.zero_grad()
+            nn.functional.mse_loss(network(batch.x)[:, 0], target).backward()
+            optimizer.step()
+
+    ratios = [seconds(lambda: trainer.train(batches)) / seconds(plain) for _ in range(7)]
+    print(f"training loop: {statistics.median(ratios):.2f} times a plain torch loop")
+
+
+def default():
+    from sklearn.linear_model import LassoCV
+    from sklearn.neural_network import MLPRegressor
+
+    def run(name, seeds, **method):
+        studies = [
+            scenario(name).draw(np.random.default_rng(seed), scenario(name).n).study() for seed in seeds
+        ]
+        return seconds(lambda: [ct.chisel(study, progress=False, **method) for study in studies]) / len(
+            studies
+        )
+
+    def recipe(estimator, split):
+        return {
+            "scorer": ct.scorers.EstimatorScorer(estimator, "ipw"),
+            "strategy": ct.strategies.Paper(split),
+            "test": "normal",
+        }
+
+    run("constant", [0])
+    for name, split, seeds in (("linear-01", 0.1, range(3)), ("linear-10", 0.2, range(5))):
+        ours, lasso = run(name, seeds), run(name, seeds, **recipe(LassoCV(), split))
+        print(f"{name}: default {ours:.2f} s, LassoCV {lasso:.2f} s, ratio {ours / lasso:.2f}")
+    perceptron = run("linear-10", [0], **recipe(MLPRegressor(), 0.2))
+    print(f"linear-10: MLPRegressor {perceptron:.1f} s, {perceptron / ours:.0f} times the default")
+
+
+def one_size(n):
+    ct.chisel(scenario("constant").draw(np.random.default_rng(0), 1000).study(), progress=False)
+    rng = np.random.default_rng(0)
+    x, arm = rng.standard_normal((int(n), 100)), rng.integers(2, size=int(n))
+    study = ct.Study(x, rng.standard_normal(len(x)) + arm * (0.18 * x[:, :5].sum(axis=1) - 0.5), arm, 0.5)
+    print(seconds(lambda: ct.chisel(study, progress=False)), peak_bytes(), x.nbytes)
+
+
+def scaling():
+    (small, _, _), (large, peak, data) = (
+        in_a_new_process("one_size", 100_000),
+        in_a_new_process("one_size", 1_000_000),
+    )
+    print(f"100,000 to 1,000,000 rows: {small:.1f} s to {large:.1f} s, {large / small:.1f} times")
+    print(f"peak memory {peak / 1e9:.2f} GB for {data / 1e9:.2f} GB of data")
+
+
+def frozen_encoder():
+    texts, positive = (part[:1000] for part in load_reviews())
+    rng = np.random.default_rng(0)
+    arm = rng.integers(2, size=len(texts))
+    study = ct.Study(texts, rng.standard_normal(len(texts)) + arm * np.where(positive, 0.5, -0.75), arm, 0.5)
+    encoder = ct.scorers.Encoder(ct.scorers.encoders.DEFAULT_TEXT, cache=False)
+    ct.chisel(ct.Study(texts[:60], study.y[:60]), scorer=ct.scorers.DefaultScorer(encoder), progress=False)
+    one_pass = seconds(lambda: ct.scorers.encode(study, encoder))
+    whole = seconds(lambda: ct.chisel(study, scorer=ct.scorers.DefaultScorer(encoder), progress=False))
+    print(f"frozen encoder: a whole run takes {whole / one_pass:.2f} times one pass of {one_pass:.1f} s")
+
+
+class LazyImages(torch.utils.data.Dataset):
+    def __init__(self, n):
+        self.n = n
+
+    def __len__(self):
+        return self.n
+
+    def __getitem__(self, row):
+        return torch.rand(3, 224, 224, generator=torch.Generator().manual_seed(row))
+
+
+def one_image_count(n):
+    """A tiny encoder keeps this quick; the images are full size."""
+    from transformers import ResNetConfig, ResNetModel
+
+    with tempfile.TemporaryDirectory() as folder:
+        ResNetModel(ResNetConfig(embedding_size=8, hidden_sizes=[8, 64], depths=[1, 1])).save_pretrained(
+            folder
+        )
+        with open(f"{folder}/preprocessor_config.json", "w") as file:
+            file.write("{}")
+        study = ct.Study(LazyImages(int(n)), np.random.default_rng(0).standard_normal(int(n)))
+        encoder = ct.scorers.Encoder(folder, cache=False)
+        ct.chisel(study, scorer=ct.scorers.DefaultScorer(image_encoder=encoder), progress=False)
+    print(peak_bytes())
+
+
+def lazy_images():
+    (few,), (many,) = in_a_new_process("one_image_count", 300), in_a_new_process("one_image_count", 3000)
+    print(
+        f"lazy images: peak memory grows by {(many - few) / 1e6:.0f} MB, for "
+        f"{2700 * 3 * 224**2 * 4 / 1e6:.0f} MB more pixels"
+    )
+
+
+def start_up():
+    def command(*arguments):
+        return seconds(
+            lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True), 2
+        )
+
+    bar = command("-c", "import torch")
+    print(f"import: {command('-c', 'import chisel_torch') / bar:.2f} times import torch ({bar:.1f} s)")
+    print(f"help: {command('-m', 'chisel_torch', '--help') / bar:.2f} times")
+
+
+PARTS = (bookkeeping, training_loop, default, scaling, frozen_encoder, lazy_images, start_up)
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] in (["one_size"], ["one_image_count"]):
+        globals()[sys.argv[1]](sys.argv[2])
+    else:
+        for part in PARTS:
+            if part.__name__ in sys.argv or len(sys.argv) == 1:
+                part()
