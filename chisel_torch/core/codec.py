@@ -45,6 +45,15 @@ _CLASSES = {
     for name in names.split()
 }
 _BLANK_MODULE = vars(nn.Module())
+_DTYPES = {name: value for name, value in vars(torch).items() if isinstance(value, torch.dtype)}
+_PLAIN: dict[str, Any] = {
+    "float": float,
+    "tuple": tuple,
+    "set": set,
+    "dict": dict,
+    "dtype": _DTYPES.__getitem__,
+    "device": torch.device,
+}
 
 
 class Packer:
@@ -62,6 +71,12 @@ class Packer:
             return {"float": str(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
+        if isinstance(value, torch.dtype | torch.device):
+            return (
+                {"dtype": str(value).removeprefix("torch.")}
+                if isinstance(value, torch.dtype)
+                else {"device": "cpu"}
+            )
         if type(value) is list:
             return [self.pack(item) for item in value]
         if type(value) in (tuple, set):
@@ -136,7 +151,7 @@ class Unpacker:
         ((tag, content),) = node.items()
         if tag == "object":
             return self._built[content]
-        return {"float": float, "tuple": tuple, "set": set, "dict": dict}[tag](self.unpack(content))
+        return _PLAIN[tag](self.unpack(content))
 
     def _object(self, node: dict[str, Any]) -> Any:
         if "tensor" in node:

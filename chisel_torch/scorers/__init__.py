@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from chisel_torch.scorers.base import FixedScorer, Model, Prediction, Scorer
+from chisel_torch.scorers.base import FixedScorer, Model, Prediction, Scorer, pseudo_outcomes
 from chisel_torch.scorers.box import BoxScorer
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.encoders import Encoder, encode
@@ -37,6 +37,7 @@ __all__ = [
     "TLearner",
     "encode",
     "mlp",
+    "pseudo_outcomes",
     "small_cnn",
 ]
 

@@ -122,7 +122,10 @@ class NeuralScorer(Scorer):
         if not any(weight.requires_grad for weight in module.parameters()):
             raise InputError("The module has no weight to train. Pass it as scorers.FixedScorer(module).")
         self._trainer = OnlineTrainer(module.train(), self._fabric)
-        self._model = NetworkModel(module, inputs, chiseler.trial, centre, scale)
+        # The model shares the weights, but not the link to Fabric and the optimizers, which a cut would copy.
+        view = copy.copy(module)
+        view._fabric, view._fabric_optimizers = None, []
+        self._model = NetworkModel(view, inputs, chiseler.trial, centre, scale)
 
     def _most_fits(self) -> float:
         size = sum(weight.nbytes for weight in self._trainer.module.parameters() if weight.requires_grad)

@@ -17,6 +17,8 @@ _PILOT, _FEWEST_PILOT_ROWS = 0.05, 20
 _GROWTH, _LEAST = 0.4, 0.16
 #: Spreads of optimism in a cut, while random reveals still pay and then afterwards.
 _CAUTIOUS, _BOLDER = (1.6,), (1.2, 0.8, 0.5, 0.2)
+#: The boundary is reached when even the boldest cut fills under this share of its quota.
+_SETTLED = 0.4
 #: The cuts between the first and the last test, and the share of rows that each one keeps.
 _CUTS, _KEEP = 10, 0.8
 
@@ -45,16 +47,15 @@ class Adaptive(Strategy):
         ladder = _BOLDER if not random else _CAUTIOUS
         optimism = next((each for each in ladder if outlook.rows_below(each) >= quota), ladder[-1])
         random, optimism, variance_left = chiseler.agree((random, optimism, outlook.variance_left))
-        cut = probe.shrink(model.score(chiseler, optimism), quota, cap=0.0) if quota else 0
-        while not random and cut < 0.4 * quota and optimism != _BOLDER[-1]:
-            optimism = _BOLDER[_BOLDER.index(optimism) + 1]
-            cut += probe.shrink(
-                model.score(chiseler, optimism), min(quota - cut, spare_rows(chiseler)), cap=0.0
-            )
+        cut = 0
+        for each in ladder[ladder.index(optimism) :]:
+            if cut < _SETTLED * quota:
+                rows = min(quota - cut, spare_rows(chiseler))
+                cut += probe.shrink(model.score(chiseler, each), rows, cap=-each * outlook.unstated_spread)
         stuck = probe.tied_top is not None and probe.tied_top <= 0
         if (random or stuck) and cut < quota / 2:
             chiseler.reveal_random(min(quota if stuck else max(random, quota // 2), spare_rows(chiseler)))
-        elif not quota or cut < 0.4 * quota:
+        elif not quota or cut < _SETTLED * quota:
             # A new outcome forfeits the truncation that the whole population lends, so it must earn that.
             if not chiseler.alpha_spent or variance_left < 0.88:
                 adjust(chiseler, model)

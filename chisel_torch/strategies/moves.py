@@ -9,6 +9,7 @@ import numpy as np
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.freezing import Frozen
 from chisel_torch.core.rows import Rows
+from chisel_torch.core.rule import BoxScore
 from chisel_torch.core.scoring import Score
 from chisel_torch.scorers.base import Model
 from chisel_torch.strategies.base import State
@@ -88,6 +89,9 @@ class Probe:
 
     def shrink(self, score: Score, rows: int, cap: float = math.inf) -> int:
         """Cut, but spare a tie at the top of the score, which would take the whole region with it."""
+        if isinstance(score, BoxScore):
+            # A box is cut in coarse steps, so it stops while there is still room to overshoot.
+            rows = max(min(rows, spare_rows(self._chiseler) - self._chiseler.min_rows), 0)
         if score is not self._score:
             self._score, self._scores = score, self._values(self.rows, score)
             known = self._scores if len(self) > 1 else self._values(self._revealed[-_BATCH:], score)

@@ -25,6 +25,8 @@ class Outlook:
         self._gain = self._spread = np.zeros(0)
         #: The variance of the tested outcome with the model's outcomes taken out, relative to that without.
         self.variance_left = 0.0
+        #: What to assume for the spread of a model that states none.
+        self.unstated_spread = 0.0
         rows = rows if len(rows) <= _MOST_ROWS else rows[-_MOST_ROWS:]
         if len(rows) < _FEWEST_ROWS:
             return
@@ -48,10 +50,11 @@ class Outlook:
             self._noise = math.sqrt(chiseler.cutoff * (1 - chiseler.cutoff))
         # A model that states no spread is doubted as if it had fitted this many weights.
         self._doubt = self._noise**2 * (20.0 if spread is None else 0.05) / self._revealed
+        self.unstated_spread = math.sqrt(self._doubt) if spread is None else 0.0
 
     def rows_below(self, optimism: float) -> float:
         """How many masked rows are below the cutoff even with this many spreads added."""
-        below = self._gain + optimism * self._spread < 0
+        below = self._gain + optimism * (self._spread + self.unstated_spread) < 0
         return self._chiseler.n_masked * float(below.mean()) if len(below) else 0.0
 
     def rows_worth_revealing(self) -> int:

@@ -1,0 +1,26 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+threadpool_limits(1)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("CHISEL_SHARED", "../shared")).resolve()
+    if not folder.is_dir():
+        pytest.skip(f"The shared data are not in {folder}. Set CHISEL_SHARED.")
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def private_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("CHISEL_CACHE", str(tmp_path / "cache"))

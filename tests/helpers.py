@@ -1,0 +1,61 @@
+"""Data and small functions that several test files use."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import chisel_torch as ct
+
+ROOT = Path(__file__).parent.parent
+
+
+def first(x):
+    return x[:, 0]
+
+
+def trial(n=600, seed=0, d=4):
+    """The effect is the first covariate, less 0.2."""
+    rng = np.random.default_rng(seed)
+    x, arm = rng.standard_normal((n, d)), rng.integers(2, size=n)
+    return ct.Study(x, arm * (x[:, 0] - 0.2) + 0.5 * rng.standard_normal(n), arm, 0.5)
+
+
+def trial_frame(n=600, seed=0):
+    """The drug helps those over 50, outside the west."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "age": rng.integers(20, 80, n),
+            "site": rng.choice(["north", "Z\u00fcrich", "west"], n),
+            "cost": np.where(rng.random(n) < 0.1, np.nan, rng.uniform(0, 3000, n).round(2)),
+            "smoker": rng.random(n) < 0.3,
+            "seen": pd.Timestamp("2024-01-01") + pd.to_timedelta(rng.integers(0, 300, n), "D"),
+            "arm": rng.choice(["drug", "placebo"], n),
+        }
+    )
+    effect = np.where((frame["age"] > 50) & (frame["site"] != "west"), 0.55, -0.35)
+    return frame.assign(cured=(rng.random(n) < 0.4 + (frame["arm"] == "drug") * effect).astype(int))
+
+
+def frame_study(frame, **options):
+    return ct.Study.from_frame(frame, "cured", "arm", treated="drug", propensity=0.5, **options)
+
+
+def run(study, *arguments, **options):
+    return ct.chisel(study, *arguments, progress=False, **options)
+
+
+def margin(runs, rate=0.05):
+    """Three Monte Carlo standard errors."""
+    return 3 * (rate * (1 - rate) / runs) ** 0.5
+
+
+def python(*arguments, cwd=None):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=400
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout

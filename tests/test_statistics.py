@@ -1,0 +1,222 @@
+import itertools
+import json
+import math
+
+import numpy as np
+import pytest
+from helpers import first
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import chisel_torch as ct
+from chisel_torch.statistics import (
+    BinomialTest,
+    HypergeometricTest,
+    NormalTest,
+    PairsTest,
+    RobustTest,
+    Sample,
+    Verdict,
+    median_interval,
+    outcomes,
+    worst_case_power_loss,
+)
+from chisel_torch.statistics.closed import closed_test
+from chisel_torch.statistics.ledger import Ledger
+from chisel_torch.statistics.normal import truncated_normal_quantile
+
+
+def sample(y, cutoff=0.0, treatment=None, sign=1.0):
+    y = np.asarray(y, dtype=float)
+    arms = (None, None) if treatment is None else (np.asarray(treatment, dtype=float), np.full(len(y), 0.5))
+    return Sample(sign * (y - cutoff), y, *arms, cutoff, sign)
+
+
+def test_the_normal_test_matches_the_known_answers(shared):
+    cases = json.loads((shared / "vectors/normal_test.json").read_text())
+    assert cases
+    for case in cases:
+        study = ct.Study(np.array(case["x"]), np.array(case["y"]))
+        chiseler, expected = ct.Chiseler(study, case["cutoff"], case["alpha"], test="normal"), []
+        for step in case["steps"]:
+            if cut := step.get("shrink"):
+                weights = np.array(cut["weights"])
+                assert (
+                    chiseler.shrink(lambda x, weights=weights: x @ weights, rows=cut["rows"]) == cut["rows"]
+                )
+            else:
+                expected.append(step["test"])
+                assert chiseler.test(step["test"]["alpha"]) == step["test"]["rejected"]
+        history = chiseler.finish().history
+        for column in ("n", "alpha", "estimate", "critical_value"):
+            assert history[column].tolist() == pytest.approx(
+                [row[column] for row in expected], abs=1e-9, rel=0
+            )
+
+
+def test_the_critical_value_is_clipped_at_zero_and_distal_truncation_can_be_dropped():
+    y = np.random.default_rng(0).standard_normal(50)
+    data, tight = sample(y - y.mean() - 0.1), [Verdict(1000, 0.01, 0.0, margin=0.1)]
+    assert NormalTest().decide(data, 0.04, tight, 0).critical_value == 0
+    assert NormalTest(distal=0.1).decide(data, 0.04, tight, 0) == NormalTest().decide(data, 0.04, [], 0)
+
+
+@pytest.mark.parametrize("bound", [-200, -30, -2, 0, 3, 40])
+def test_the_truncated_quantile_is_right_in_the_tails(bound):
+    assert truncated_normal_quantile(0.01, bound) == pytest.approx(
+        stats.truncnorm.isf(0.01, -np.inf, bound), rel=1e-9
+    )
+
+
+@pytest.mark.parametrize("test", [NormalTest(), RobustTest()])
+def test_an_undefined_statistic_does_not_reject(test):
+    assert not test.decide(sample(np.full(100, 0.1)), 0.05, [], 0).rejected
+
+
+@given(st.integers(0, 10_000), st.floats(0.01, 30))
+def test_the_robust_critical_value_is_never_below_the_papers(seed, room):
+    rng = np.random.default_rng(seed)
+    data, earlier = (
+        sample(-rng.lognormal(size=60) + 1.5, treatment=rng.integers(2, size=60)),
+        [Verdict(99, 0.01, 0, margin=room)],
+    )
+    assert (
+        RobustTest().decide(data, 0.03, earlier, 0).critical_value
+        >= NormalTest().decide(data, 0.03, earlier, 0).critical_value
+    )
+
+
+def rejection_chance(test, stages, earlier=()):
+    """The chance of any rejection, with each randomized quantile integrated out by bisection."""
+    if not stages:
+        return 0.0
+    data, level = stages[0]
+    low, high = (test.decide(data, level, earlier, u) for u in (0.0, 1 - 1e-15))
+    share, step = 0.5, 0.25
+    while low.margin != high.margin and step > 1e-8:
+        share += step if test.decide(data, level, earlier, share).margin == low.margin else -step
+        step /= 2
+    branches = [(low, 1.0)] if low.margin == high.margin else [(low, share), (high, 1 - share)]
+    return sum(
+        weight * (1 if v.rejected else rejection_chance(test, stages[1:], [*earlier, v]))
+        for v, weight in branches
+    )
+
+
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_the_binomial_test_is_exact_by_enumeration(sign):
+    def error(test):
+        total = 0.0
+        for cut, kept in itertools.product(range(4), range(6)):
+            y = [1] * cut + [0] * (3 - cut) + [1] * kept + [0] * (5 - kept)
+            stages = [(sample(y, 0.4, sign=sign), 0.1), (sample(y[3:], 0.4, sign=sign), 0.2)]
+            total += (
+                stats.binom.pmf(cut, 3, 0.4) * stats.binom.pmf(kept, 5, 0.4) * rejection_chance(test, stages)
+            )
+        return total
+
+    class Untruncated(BinomialTest):
+        def decide(self, sample, alpha, earlier, uniform):
+            return super().decide(sample, alpha, [], uniform)
+
+    assert error(BinomialTest()) == pytest.approx(1 - 0.9 * 0.8, abs=1e-6)
+    assert 0 < error(BinomialTest(randomized=False)) < 1 - 0.9 * 0.8
+    assert error(Untruncated()) != pytest.approx(1 - 0.9 * 0.8, abs=0.01)
+
+
+def trial_error(test, risks, cutoff=0.0, sizes=(2, 2, 4, 4)):
+    """Two nested tests. ``sizes`` are the treated and control rows that are cut, then those kept."""
+    total, arm = 0.0, np.repeat([1, 0, 1, 0], sizes)
+    for counts in itertools.product(*(range(size + 1) for size in sizes)):
+        y = np.concatenate([np.arange(size) < count for size, count in zip(sizes, counts, strict=True)])
+        stages = [(sample(y, cutoff, arm), 0.1), (sample(y[4:], cutoff, arm[4:]), 0.2)]
+        total += stats.binom.pmf(counts, sizes, risks * 2).prod() * rejection_chance(test, stages)
+    return total
+
+
+def test_the_hypergeometric_test_holds_its_level_by_enumeration():
+    # It falls just short of the level only because a region with no events, or all, is never certified.
+    assert 0.27 < trial_error(HypergeometricTest(), (0.5, 0.5)) <= 0.28 + 1e-6
+    assert trial_error(HypergeometricTest(), (0.3, 0.5)) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("test", "cutoff", "risks"),
+    [(PairsTest(grid=21), 0.2, (0.63, 0.43)), (PairsTest(True, 21), 2.0, (0.6, 0.3))],
+)
+def test_the_pairs_test_holds_its_level_by_enumeration(test, cutoff, risks):
+    assert 0.02 < trial_error(test, risks, cutoff) <= 0.28
+    assert trial_error(test, (0.98, 0.05), cutoff) > 0.6
+
+
+def test_the_binomial_test_is_right_at_a_million_rows():
+    verdict = BinomialTest(randomized=False).decide(sample(np.arange(10**6) < 300_000, 0.3), 1e-12, [], 0)
+    assert round(verdict.critical_value * 10**6) == stats.binom.isf(1e-12, 10**6, 0.3)
+
+
+@given(st.lists(st.floats(0, 1), max_size=6))
+def test_the_ledger_follows_the_product_rule(shares):
+    ledger, levels = Ledger(0.05), []
+    for share in shares:
+        levels.append(share * ledger.left)
+        ledger.spend(levels[-1])
+    assert ledger.spent == pytest.approx(1 - math.prod(1 - level for level in levels))
+    with pytest.raises(ct.ProtocolError, match="overspends"):
+        ledger.spend(ledger.left + 1e-6)
+
+
+def test_the_offset_gives_the_aipw_outcome():
+    y, control, treated, e = np.random.default_rng(0).random((4, 20))
+    w = np.arange(20) % 2
+    literal = treated - control + w * (y - treated) / e - (1 - w) * (y - control) / (1 - e)
+    assert outcomes.ipw(y - outcomes.offset(control, treated, e), w, e) == pytest.approx(literal)
+
+
+def test_centring_is_cross_fitted():
+    y, w, e, fold = np.arange(20.0), np.arange(20) % 2, np.full(20, 0.3), np.arange(20) % 5
+    literal = [0.3 * y[(fold != k) & (w == 0)].mean() + 0.7 * y[(fold != k) & (w == 1)].mean() for k in fold]
+    assert outcomes.cross_fitted_centre(y, w, e, fold) == pytest.approx(literal)
+
+
+def test_closed_testing_passes_alpha_on_only_after_a_rejection():
+    noise = np.random.default_rng(0).standard_normal(100)
+    noise = (noise - noise.mean()) / noise.std()
+    small = sample(noise + 0.18)  # z = 1.8 passes at 0.05, but not at 0.025.
+    for others, expected in ((2.0, [True, True]), (-2.0, [False, False])):
+        whole = sample(np.r_[small.y, noise + others])
+        assert [
+            v.rejected for v in closed_test(NormalTest(), [whole, small], [0.025, 0.05], [0, 0])
+        ] == expected
+
+
+def test_the_median_interval_inverts_the_sign_test():
+    assert median_interval(sample(np.arange(1, 21)), 0.05) == (10.5, 6, 15)
+
+
+def test_the_worst_case_power_loss():
+    assert worst_case_power_loss(0.5, 0.05) == pytest.approx(0.125, abs=5e-4)
+    assert worst_case_power_loss(1.0) == 0
+
+
+@pytest.mark.parametrize(
+    ("binary", "arms", "cutoff", "n", "name", "exact"),
+    [
+        (True, False, 0.5, 400, "binomial", True),
+        (True, True, 0.0, 400, "hypergeometric", True),
+        (True, True, 0.1, 100, "pairs", True),
+        (True, True, 0.1, 400, "robust", False),
+        (False, False, 0.0, 400, "robust", False),
+    ],
+)
+def test_auto_chooses_a_test_and_the_result_names_it(binary, arms, cutoff, n, name, exact):
+    rng = np.random.default_rng(0)
+    design = (rng.integers(2, size=n), 0.5) if arms else ()
+    chiseler = ct.Chiseler(
+        ct.Study(rng.random((n, 2)), rng.integers(2, size=n) if binary else rng.random(n), *design), cutoff
+    )
+    chiseler.shrink(first, 10)
+    chiseler.test(0.05)
+    result = chiseler.finish()
+    assert (result.test, result.exact) == (name, exact)
+    assert f"{name} test, whose guarantee is {'exact' if exact else 'asymptotic'}" in result.summary()
