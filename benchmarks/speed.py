@@ -3,13 +3,14 @@
 Run it with one thread (OMP_NUM_THREADS=1). Ratios are taken side by side.
 """
 
-import resource
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -37,7 +38,8 @@ def in_a_new_process(*arguments):
 
 
 def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    """From Linux's /proc, as getrusage would include the peak of the parent process."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
 
 
 def bookkeeping():
@@ -180,6 +182,7 @@ def start_up():
 
     bar = command("-c", "import torch")
     print(f"import: {command('-c', 'import chisel_torch') / bar:.2f} times import torch ({bar:.1f} s)")
+    print(f"with all that a run needs: {command('-c', 'from chisel_torch import chisel') / bar:.2f} times")
     print(f"help: {command('-m', 'chisel_torch', '--help') / bar:.2f} times")
 
 
