@@ -16,6 +16,9 @@ _SCALES, _SCALE_COUNTS = np.array([0.025, 0.06, 0.15, 0.38, 1.2]), np.array([0.2
 _SHAPE_COUNTS = np.array([0.25, 0.08, 0.2, 0.4, 0.07])
 #: How many lines, curves, pairs and experts are expected to matter.
 _EXPECTED = np.array([4.0, 0.04, 0.03, 1.0])
+#: How much one that matters raises the odds of the others. Curves of one input overlap, so at full weight
+#: they would vouch for one another until all are in.
+_VOUCHING = np.array([1.0, 0.3, 0.5, 1.0])
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,6 @@ def solve(
     prior = np.zeros((len(forms), len(_SCALES), 2, 2))
     prior[..., :blocks, :blocks] = forms[:, None] * _SCALES[:, None, None] ** 2
     same_group = (groups[free, None] == np.arange(len(candidates))).astype(float)
-    size, expected = candidates[groups[free]], _EXPECTED[groups[free]]
     sites, shares = sites.copy(), memberships[free]
     for _ in range(sweeps):
         mean, root = _gaussian(gram, moment, sites)
@@ -72,7 +74,7 @@ def solve(
         precision = np.maximum(1 / variance - sites[0], 1e-4)[:, free]
         centre = (mean / variance - sites[1])[:, free] / precision
         evidence, first, second = _components(centre, 1 / precision, prior)
-        odds = evidence * _prior_odds(shares, same_group, size, expected)
+        odds = evidence * _prior_odds(shares, same_group, groups[free], candidates)
         shares = odds / (odds.sum(axis=(1, 2)) + _floor(centre, precision))[:, None, None]
         new_mean = np.einsum("fsk,bfsk->bf", shares, first)
         new_variance = np.einsum("fsk,bfsk->bf", shares, second) - new_mean**2
@@ -124,12 +126,12 @@ def _components(
 
 
 def _prior_odds(
-    shares: np.ndarray, same_group: np.ndarray, size: np.ndarray, expected: np.ndarray
+    shares: np.ndarray, same_group: np.ndarray, groups: np.ndarray, candidates: np.ndarray
 ) -> np.ndarray:
     """Each component's prior odds against zero, from the other features of the group."""
     flat = shares.reshape(len(shares), -1)
     others = (same_group @ (same_group.T @ flat) - flat).reshape(shares.shape)
-    count = others.sum(axis=(1, 2))
+    count = _VOUCHING[groups] * others.sum(axis=(1, 2))
     # Shapes are shared by all groups, at a discount: a trial tends to have one kind of heterogeneity.
     shape = (
         others.sum(axis=2)
@@ -137,7 +139,7 @@ def _prior_odds(
         + 0.3 * (shares.sum(axis=(0, 2)) - shares.sum(axis=2) - others.sum(axis=2))
     )
     scale = others.sum(axis=1) + _SCALE_COUNTS
-    odds = (count + expected) / (np.maximum(size - 1 - count, 0) + 1)
+    odds = (count + _EXPECTED[groups]) / (np.maximum(candidates[groups] - 1 - count, 0) + 1)
     shape, scale = shape / shape.sum(axis=1, keepdims=True), scale / scale.sum(axis=1, keepdims=True)
     return odds[:, None, None] * shape[:, :, None] * scale[:, None, :]
 
