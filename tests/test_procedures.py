@@ -36,7 +36,7 @@ def select(frame, rule):
 def test_the_exported_rule_is_exactly_the_tested_region(scorer, seed):
     frame = trial_frame(3000, seed)
     frame.loc[::11, "age"], frame.loc[::13, "site"], frame.loc[::17, "seen"] = np.nan, None, pd.NaT
-    result = run(frame_study(frame), 0.3, scorer=scorer, strategy=Paper(0.3), seed=seed)
+    result = run(frame_study(frame), 0.15, scorer=scorer, strategy=Paper(0.3), seed=seed)
     rule = result.region.rule
     assert {"age", "site"} <= set(rule.columns) and len(rule.columns) <= (scorer.max_columns or 5)
     new = (
