@@ -180,7 +180,7 @@ class _Column:
         ):
             fault = f"also {listed(odd, 3)}" if odd else "with both decimal marks"
             warnings.warn(
-                f"Column {self.name!r} holds mostly numbers, but {fault}, so it is read as categories. "
+                f"Column {self.name!r} holds mostly numbers, but {fault}, which makes it categories. "
                 "Mend those cells, or declare them missing (--missing).",
                 MixedColumnWarning,
                 stacklevel=2,

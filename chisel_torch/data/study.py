@@ -120,6 +120,8 @@ class Study:
             missing_outcome: ``"drop"`` leaves out the rows whose outcome is missing.
         """
         frame = normalize(frame)
+        if not len(frame):
+            raise InputError("The table has column names but no rows. It needs a row for each subject.")
         if missing_outcome not in ("refuse", "drop"):
             raise InputError(f"missing_outcome is 'refuse' or 'drop', not {missing_outcome!r}.")
         roles = {"outcome": outcome, "treatment": treatment, "stratum": strata, "cluster": cluster}
