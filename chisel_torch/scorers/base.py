@@ -33,6 +33,9 @@ class Prediction(NamedTuple):
 class Model(ABC):
     """A fitted function of one row."""
 
+    #: How many rows should be revealed at random before this model is trusted to cut.
+    rows_wanted: int = 0
+
     @abstractmethod
     def predict(self, x: Any) -> Prediction:
         """Predict for covariates in the form of the study's."""

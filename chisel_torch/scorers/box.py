@@ -16,10 +16,12 @@ from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.steps import fit_steps, grid, with_values
 
 _MOST_ROWS = 20_000
-#: Rows that fail another column's condition count, all together, as about this many.
+#: Rows outside the box count, all together, as about this many.
 _OUTSIDE_ROWS = 10
 #: A further condition must add this share to the box's gain.
 _WORTH_A_CONDITION = 0.1
+#: A box has few columns to spend, so it wants this share of the rows revealed at random first.
+_RANDOM_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class BoxModel(Model):
     teacher: Model | None
     cutoff: float
     sign: float
+    rows_wanted: int = 0
 
     def predict(self, x: Any) -> Prediction:
         if self.teacher:
@@ -74,9 +77,7 @@ class BoxModel(Model):
         aim, fits = {j: self.admitted[j] for j in used}, {}
 
         def fit(j: int) -> tuple[float, np.ndarray, np.ndarray]:
-            others = np.all(
-                [np.ones(len(gain), dtype=bool), *(rows for k, rows in aim.items() if k != j)], axis=0
-            )
+            others = np.all([self.admitted[j], *(rows for k, rows in aim.items() if k != j)], axis=0)
             weight = np.where(others, 1.0, _OUTSIDE_ROWS / ((~others).sum() + _OUTSIDE_ROWS))
             values = fit_steps(self.grids[j], self.positions[j], gain, weight, 0.5)
             # While the box as a whole is below the cutoff, the aim is to drop its worse part.
@@ -145,7 +146,8 @@ class BoxScorer(Scorer):
         admitted = np.array([conditions.get(steps.column, np.ones(len(rows), dtype=bool)) for steps in grids])
         positions = np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16)
         most = min(self.max_columns or len(grids), len(grids))
-        return BoxModel(grids, positions, admitted, gain, spread, most, model, chiseler.cutoff, chiseler.sign)
+        question, wanted = (chiseler.cutoff, chiseler.sign), round(_RANDOM_SHARE * chiseler.n)
+        return BoxModel(grids, positions, admitted, gain, spread, most, model, *question, wanted)
 
     @property
     def module(self) -> Any:

@@ -24,6 +24,8 @@ from chisel_torch.scorers.target import Target
 PARTS = ("curves", "pairs", "network", "kernel", "ties")
 _MOST_CELLS, _MOST_ROWS, _KERNEL_ROWS = 20_000_000, 100_000, 20_000
 _NETWORK_ROWS = 200
+#: A signal spread over many numeric columns is underrated if learned from cut rows, so it wants random ones.
+_RANDOM_ROWS_PER_COLUMN = 4
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class DefaultModel(Model, Frozen):
     experts: tuple[Callable[[np.ndarray], np.ndarray], ...]
     weights: np.ndarray
     logistic: bool
+    rows_wanted: int = 0
 
     def predict(self, x: Any) -> Prediction:
         z = self.tabulator(x)
@@ -106,7 +109,11 @@ class DefaultScorer(Scorer):
                 z, names, wanted, screening.remainder, fold, rng, effort
             )
         weights = layer.fit(z, screening, held_out, target, rng)
-        return DefaultModel(tabulator, screening.terms, tuple(experts.values()), weights, chiseler.binary)
+        thin = tabulator.n_numeric > LINES and layer.is_thin()
+        rows_wanted = _RANDOM_ROWS_PER_COLUMN * tabulator.n_numeric if thin else 0
+        return DefaultModel(
+            tabulator, screening.terms, tuple(experts.values()), weights, chiseler.binary, rows_wanted
+        )
 
     def state(self) -> Any:
         return {"network": self._network.state(), "layer": vars(self._layer)}

@@ -44,6 +44,12 @@ class LastLayer:
             for key, chance, _ in self.known()
         )
 
+    def is_thin(self) -> bool:
+        """Whether the last fit leans on the kernel, and is sure of no single term."""
+        known = self.known()
+        kernel = sum(chance for key, chance, _ in known if key[:2] == (EXPERT, "kernel"))
+        return kernel > 0.9 and not any(LINE <= key[0] < EXPERT and chance > 0.99 for key, chance, _ in known)
+
     def fit(
         self,
         z: np.ndarray,

@@ -36,7 +36,7 @@ class OnlineTrainer:
         optimizers = self.optimizers if plain else self._wrapped_optimizers
         backward = torch.Tensor.backward if plain else self.fabric.backward
         for index, batch in enumerate(batches):
-            loss = step(batch, index)
+            loss: Any = step(batch, index)
             if module.automatic_optimization and loss is not None:
                 for optimizer in optimizers:
                     optimizer.zero_grad()

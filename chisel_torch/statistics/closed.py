@@ -22,7 +22,7 @@ def closed_test(
         For each region, the verdict of a run that failed to reject it, or else of its test alone.
     """
     open_runs: list[tuple[float, list[Verdict]]] = [(0.0, [])]
-    verdicts = []
+    verdicts: list[Verdict] = []
     for sample, total, uniform in zip(samples, totals, uniforms, strict=True):
         extended = [
             [*earlier, test.decide(sample, (total - spent) / (1 - spent), earlier, uniform)]
