@@ -11,6 +11,7 @@ settings.load_profile("seeded")
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 threadpool_limits(1)
+torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")
@@ -19,6 +20,12 @@ def shared():
     if not folder.is_dir():
         pytest.skip(f"The shared data are not in {folder}. Set CHISEL_SHARED.")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def seeded_weights():
+    """Tests build modules from torch's global generator, as users do."""
+    torch.manual_seed(0)
 
 
 @pytest.fixture(autouse=True)

@@ -13,6 +13,7 @@ from torch import nn
 
 import chisel_torch as ct
 from chisel_torch import scorers
+from chisel_torch.scorers.screening import CURVE
 from chisel_torch.simulation import scenario, simulate
 
 
@@ -89,10 +90,58 @@ def test_a_users_lightning_module_trains_and_logs(cls, tmp_path):
     assert set(pd.read_csv(f"{logger.log_dir}/metrics.csv")) == {"loss", "held_out_loss", "step"}
 
 
+def test_an_inherited_validation_step_is_used(tmp_path):
+    class Validated(Own):
+        def validation_step(self, batch, index):
+            return 7.0
+
+    class Child(Validated):
+        pass
+
+    logger = CSVLogger(tmp_path)
+    run(trial(), scorer=scorers.NeuralScorer(Child(), loggers=logger), strategy=ct.strategies.DataSplitting())
+    assert set(pd.read_csv(f"{logger.log_dir}/metrics.csv")["held_out_loss"].dropna()) == {7.0}
+
+
+@pytest.mark.parametrize(("wanted", "random"), [(0, 0), (300, 300), (10**6, 500)])
+def test_the_default_strategy_reveals_what_a_model_wants_before_it_cuts(wanted, random):
+    class Sure(scorers.Model):
+        rows_wanted = wanted
+
+        def predict(self, x):
+            return scorers.Prediction(x[:, 0], np.zeros(len(x)))
+
+    class Knowing(scorers.Scorer):
+        def update(self, chiseler):
+            if chiseler.share == 1:
+                before_cutting.append(len(chiseler.revealed()))
+            return Sure()
+
+    before_cutting = []
+    run(trial(1000), scorer=Knowing())
+    assert random <= before_cutting[-1] <= max(1.4 * random, 50)
+
+
+def test_curves_do_not_crowd_into_a_narrow_linear_fit():
+    crowded = 0
+    for seed in range(30):
+        chiseler = ct.Chiseler(scenario("kang-schafer-50").draw(np.random.default_rng(seed), 450).study())
+        scorer = scorers.DefaultScorer(without=("network",))
+        for rows in (100, 100, 200):
+            chiseler.reveal_random(rows)
+            scorer.fit(chiseler)
+        crowded += sum(each.chance for each in scorer._layer.known() if each.key[0] == CURVE) > 3
+    assert crowded <= 1
+
+
 def test_weights_and_optimizer_state_carry_over_and_only_training_is_augmented():
+    class Improving(Own):
+        def validation_step(self, batch, index):
+            return -len(augmented)  # So early stopping takes no step back.
+
     augmented = []
     scorer = scorers.NeuralScorer(
-        Own(), epochs=1, batch_size=1000, augment=lambda x: augmented.append(len(x)) or x
+        Improving(), epochs=1, batch_size=1000, augment=lambda x: augmented.append(len(x)) or x
     )
     chiseler, steps = ct.Chiseler(trial()), []
     for _ in range(3):

@@ -18,7 +18,10 @@ RULE_FORMAT = 1
 
 def column_of(x: Any, name: Hashable) -> pd.Series:
     """A frame's column by name, or an array's by position."""
-    return x[name] if isinstance(x, pd.DataFrame) else pd.Series(np.asarray(x).reshape(len(x), -1)[:, name])  # type: ignore[call-overload]
+    if isinstance(x, pd.DataFrame):
+        return x[name]
+    table: Any = np.asarray(x).reshape(len(x), -1)
+    return pd.Series(table[:, name])
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,7 @@ def describe(result: Result, x: Any = None) -> Description:
     x = take(schema.conform(x), rows)
     inside = region.contains(x, cluster)
     kinds = schema.columns
-    table = []
+    table: list[tuple[Any, ...]] = []
     if 0 < inside.sum() < len(inside):
         for name, kind, values in _measures(x, kinds):
             parts = [values[side & np.isfinite(values)] for side in (inside, ~inside)]

@@ -92,6 +92,7 @@ def plot_splits(table: pd.DataFrame) -> Plot:
             axes.set_ylabel(measure)
         column[0].set_title(title, **_PLAIN)
         column[1].set_xlabel("first split")
-    for text in figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right").get_texts():
+    handles, labels = grid[0, 0].get_legend_handles_labels()
+    for text in figure.legend(handles, labels, loc="outside right upper").get_texts():
         text.set(**_PLAIN)
     return figure

@@ -1,6 +1,7 @@
 """The usual CATE heads. Each is a LightningModule on any backbone that maps a batch to (rows, features)."""
 
 import copy
+from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule
@@ -47,7 +48,7 @@ class Head(LightningModule):
             for name, weight in self.named_parameters()
             if weight.requires_grad and not name.startswith("last")
         ]
-        groups = [{"params": last}, {"params": rest, "lr": self.backbone_lr}]
+        groups: list[dict[str, Any]] = [{"params": last}, {"params": rest, "lr": self.backbone_lr}]
         return torch.optim.AdamW(groups, lr=self.lr, weight_decay=self.weight_decay)
 
     def extra_repr(self) -> str:

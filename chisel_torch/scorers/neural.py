@@ -33,6 +33,9 @@ class NetworkModel(Model):
     centre: float
     scale: float
 
+    # On fewer rows, early stopping often keeps weights that are close to random.
+    rows_wanted = 200
+
     def predict(self, x: Any) -> Prediction:
         network: Any = self.network
         x = to_device(self.inputs(x), next(network.parameters()).device)
@@ -194,13 +197,15 @@ class NeuralScorer(Scorer):
         )
 
     def _losses(self, source: Callable[[np.ndarray], Batch], parts: list[np.ndarray]) -> Iterator[float]:
+        from pytorch_lightning import LightningModule
+
         from chisel_torch.scorers.heads import Direct, Head
 
         module: Any = self._trainer.module
         with evaluating([module]):
             for part in parts:
                 batch = source(part)
-                if "validation_step" in vars(type(module)):
+                if type(module).validation_step is not LightningModule.validation_step:
                     loss = module.validation_step(batch, 0)
                 else:
                     loss = module.training_step(batch, 0) if isinstance(module, Head) else None
