@@ -15,7 +15,7 @@ from chisel_torch.scorers.base import Gain, Model, Prediction, Scorer, pseudo_ou
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.steps import fit_steps, grid, with_values
 
-_MOST_ROWS = 20_000
+_MOST_ROWS = 50_000
 #: Rows outside the box count, all together, as about this many.
 _OUTSIDE_ROWS = 10
 #: A further condition must add this share to the box's gain.
@@ -129,7 +129,8 @@ class BoxScorer(Scorer):
             self._teacher.attach(chiseler)
 
     def update(self, chiseler: Chiseler) -> Model:
-        rows, rule = chiseler.revealed()[:_MOST_ROWS], chiseler.region.rule
+        rows, rule = chiseler.revealed(), chiseler.region.rule
+        rows = rows[:: -(-len(rows) // _MOST_ROWS)]  # Evenly, as the first rows to be cut are the worst.
         model = self._teacher.fit(chiseler) if self._teacher else None
         if model:
             prediction = model.predict(rows.x)
