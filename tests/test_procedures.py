@@ -53,11 +53,11 @@ def test_the_exported_rule_is_exactly_the_tested_region(scorer, seed):
 def test_a_box_on_many_rows_learns_from_late_reveals_as_well_as_early_ones(monkeypatch):
     monkeypatch.setattr("chisel_torch.scorers.box._MOST_ROWS", 100)
     x = np.linspace(0, 1, 1000)[:, None]
-    chiseler = ct.Chiseler(ct.Study(x, x[:, 0]))
+    chiseler = ct.Chiseler(ct.Study(x, x[:, 0] + 1))
     for _ in range(8):
         chiseler.shrink(lambda rows: rows[:, 0], 100)
     gain = BoxScorer(None).fit(chiseler).gain
-    assert len(gain) <= 100 and gain.mean() == pytest.approx(0.4, abs=0.02)
+    assert len(gain) <= 100 and gain.mean() == pytest.approx(1.4, abs=0.02)
 
 
 def test_a_box_can_be_an_interval_with_round_ends():
