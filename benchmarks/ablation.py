@@ -10,7 +10,7 @@ def without(*parts):
 
 
 CASES = [
-    ("ties", "linear-50", 60, without("ties")),
+    ("ties", "linear-50", 200, without("ties")),
     ("curves", "ring", 30, without("curves")),
     ("pairs", "interaction", 30, without("pairs")),
     ("network", "diagonal", 30, without("network")),
