@@ -60,6 +60,16 @@ def test_a_box_on_many_rows_learns_from_late_reveals_as_well_as_early_ones(monke
     assert len(gain) <= 100 and gain.mean() == pytest.approx(1.4, abs=0.02)
 
 
+def test_a_box_with_no_condition_is_called_the_whole_population():
+    rng = np.random.default_rng(0)
+    chiseler = ct.Chiseler(ct.Study(rng.random((200, 1)), 5 + rng.random(200)))
+    chiseler.reveal_random(50)
+    chiseler.shrink(BoxScorer(None).fit(chiseler).score(chiseler), cap=0.0)
+    chiseler.test(0.05)
+    result = chiseler.finish()
+    assert result.region.cuts and "in the whole population" in result.summary()
+
+
 def test_a_box_can_be_an_interval_with_round_ends():
     rng = np.random.default_rng(0)
     x = pd.DataFrame({"dose": rng.uniform(0, 100, 4000), "noise": rng.random(4000)})
