@@ -22,7 +22,7 @@ def sentences(result: "Result") -> list[str]:
     if result.certified:
         rule = result.region.rule
         who = f"a subgroup of about {_percent(result.share)} of the population"
-        everyone = not result.region.cuts or (rule is not None and not rule.conditions)
+        everyone = rule is not None and not rule.conditions
         lines = [f"Certified: {claim} in {'the whole population' if everyone else who}."]
         lines += [f"The subgroup is: {rule}."] if rule and rule.conditions else []
         lines += [

@@ -147,8 +147,10 @@ class BoxScorer(Scorer):
         admitted = np.array([conditions.get(steps.column, np.ones(len(rows), dtype=bool)) for steps in grids])
         positions = np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16)
         most = min(self.max_columns or len(grids), len(grids))
-        question, wanted = (chiseler.cutoff, chiseler.sign), round(_RANDOM_SHARE * chiseler.n)
-        return BoxModel(grids, positions, admitted, gain, spread, most, model, *question, wanted)
+        wanted = round(_RANDOM_SHARE * chiseler.n)
+        return BoxModel(
+            grids, positions, admitted, gain, spread, most, model, chiseler.cutoff, chiseler.sign, wanted
+        )
 
     @property
     def module(self) -> Any:

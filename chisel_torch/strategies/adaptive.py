@@ -39,12 +39,13 @@ class Adaptive(Strategy):
             return self._pilot(chiseler, state)
         if "cuts" in state:
             return self._test(chiseler, scorer, state)
-        model, probe = scorer.fit(chiseler), Probe(chiseler, state)
-        revealed, outlook = chiseler.n - chiseler.n_masked, Outlook(chiseler, model, probe.rows)
+        model, revealed = scorer.fit(chiseler), chiseler.n - chiseler.n_masked
         quota = min(max(min(round(_GROWTH * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
         if quota and chiseler.agree(revealed < min(model.rows_wanted, chiseler.n / 2)):
             chiseler.reveal_random(quota)
             return True
+        probe = Probe(chiseler, state)
+        outlook = Outlook(chiseler, model, probe.rows)
         random = quota if revealed < _LEAST * chiseler.n else min(outlook.rows_worth_revealing(), quota)
         # Cuts cannot be undone, so bolder ones wait until nothing more is to be learned at random.
         ladder = _BOLDER if not random else _CAUTIOUS
