@@ -4,7 +4,7 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, frame_study, run, trial, trial_frame
+from helpers import frame_study, run, trial, trial_frame
 from sklearn.linear_model import Ridge
 from test_scorers import Own
 
@@ -28,14 +28,6 @@ def test_a_result_comes_back_whole(result, tmp_path):
     )
     loaded.save(tmp_path / "b")
     assert ct.load(tmp_path / "b").settings["fingerprint"] == result.study.fingerprint
-
-
-@pytest.mark.parametrize("name", ["default", "box", "network"])
-def test_runs_saved_in_format_1_still_open(name):
-    folder = ROOT / "tests/saved/format-1"
-    rows = pd.read_csv(folder / "rows.csv")
-    assert 0 < rows[name].mean() < 1
-    assert ct.load(folder / name).region.contains(rows).tolist() == rows[name].tolist()
 
 
 def test_saving_overwrites_only_a_run_and_only_when_asked(result, tmp_path):

@@ -1,0 +1,56 @@
+"""Classes as a user would write them. The saved runs in saved/ name them, so they keep their place."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import nn
+
+from chisel_torch import scorers
+
+
+class Uplift(LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.both = nn.Linear(4, 2)
+
+    def forward(self, x):
+        return self.both(x)[:, 1]
+
+    def training_step(self, batch, index):
+        baseline, effect = self.both(batch.x).unbind(1)
+        return (baseline + (batch.treatment - batch.propensity) * effect - batch.y).square().mean()
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.05)
+
+
+class OwnHead(scorers.RLearner):
+    def training_step(self, batch, index):
+        return 2 * super().training_step(batch, index)
+
+
+@dataclass
+class Line(scorers.Model):
+    weights: np.ndarray
+
+    def predict(self, x):
+        return scorers.Prediction(x @ self.weights)
+
+
+class LeastSquares(scorers.Scorer):
+    def update(self, chiseler):
+        rows = chiseler.revealed()
+        return Line(np.linalg.lstsq(rows.x, scorers.pseudo_outcomes(rows))[0])
+
+
+@dataclass
+class LowerBound:
+    """A score that holds one of the library's models."""
+
+    model: scorers.Model
+
+    def __call__(self, x):
+        prediction = self.model.predict(x)
+        return prediction.effect - prediction.spread

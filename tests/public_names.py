@@ -1,0 +1,94 @@
+"""The public names with their parameters. `python tests/public_names.py` prints them, to pin a release."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+from unittest.mock import patch
+
+import numpy as np
+
+import chisel_torch as ct
+from chisel_torch.cli.config import RunConfig, SimulateConfig
+from chisel_torch.cli.main import main
+
+
+def parameters(function):
+    """Each as ``name`` or ``name=default``, with ``*`` before those that are given by name only."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    listed = []
+    for each in found:
+        stars = {each.VAR_POSITIONAL: "*", each.VAR_KEYWORD: "**"}.get(each.kind, "")
+        if each.kind is each.KEYWORD_ONLY and "*" not in listed:
+            listed.append("*")
+        plain = isinstance(each.default, bool | int | float | str | tuple | None)
+        default = "" if each.default is each.empty else f"={each.default!r}" if plain else "=..."
+        listed.append(f"{stars}{each.name}{default}")
+    return listed
+
+
+def members(name, cls, instance=None):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("chisel_torch")]
+    keys = {key for base in ours for key in vars(base)} | set(getattr(instance, "__dict__", ()))
+    keys |= {field.name for field in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    values = {key: getattr(cls, key, None) for key in keys if not key.startswith("_")}
+    return {
+        f"{name}.{key}": parameters(value) if inspect.isroutine(value) else []
+        for key, value in values.items()
+    }
+
+
+def handed_out():
+    """Objects that users get from public calls, though their classes are not exported."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((400, 2))
+    study = ct.Study(x, np.sign(x[:, 0]) + rng.standard_normal(400))
+    chiseler = ct.Chiseler(study)
+    chiseler.reveal_random(10)
+    result = ct.chisel(study, scorer=ct.scorers.BoxScorer(None), progress=False)
+    return {
+        "Study": study,
+        "Chiseler": chiseler,
+        "schema": study.schema,
+        "rows": chiseler.revealed(),
+        "batch": next(iter(chiseler.dataloader())),
+        "finding": result.findings[0],
+        "rule": result.region.rule,
+        "condition": result.region.rule.conditions[0],
+        "description": result.describe(),
+    }
+
+
+def flags():
+    with patch.object(argparse.ArgumentParser, "parse_args", autospec=True, side_effect=KeyError) as parse:
+        try:
+            main(["check"])
+        except KeyError:
+            (commands,) = parse.call_args.args[0]._subparsers._group_actions
+    return [
+        f"chisel-torch {name} {flag}"
+        for name, command in commands.choices.items()
+        for action in command._actions
+        for flag in action.option_strings
+    ]
+
+
+def public_names():
+    names = {}
+    for package in (ct, ct.scorers, ct.strategies, ct.statistics, ct.simulation):
+        for key in package.__all__:
+            name, value = f"{package.__name__}.{key}".removeprefix("chisel_torch."), getattr(package, key)
+            names[name] = parameters(value)
+            names |= members(name, value) if inspect.isclass(value) else {}
+    for name, value in handed_out().items():
+        names |= members(name, type(value), value)
+    settings = [f"{cls.__name__}.{key}" for cls in (RunConfig, SimulateConfig) for key in cls.model_fields]
+    return names | {name: [] for name in (*flags(), *settings)}
+
+
+if __name__ == "__main__":
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(public_names().items()))
+    print("{\n" + ",\n".join(lines) + "\n}")

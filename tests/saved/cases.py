@@ -1,0 +1,105 @@
+"""The studies and settings of the saved runs. The data are in a file, as generators change with NumPy."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import own_code
+import pandas as pd
+from sklearn.linear_model import Ridge
+from torch import nn
+
+import chisel_torch as ct
+from chisel_torch import scorers
+from chisel_torch import simulation as simulations
+from chisel_torch.strategies import CrossScreening, DataSplitting, Paper
+
+
+@cache
+def studies():
+    data = np.load(Path(__file__).parent / "data.npz")
+    x, arm, noise = data["x"].astype(float), data["arm"], data["noise"].astype(float)
+    mixed = pd.DataFrame(
+        {
+            "age": (50 + 10 * x[:, 0]).round(),
+            "site": np.array(["north", "south", "west"])[np.digitize(x[:, 1], [-0.5, 0.5])],
+            "cost": np.where(x[:, 3] > 1.2, np.nan, (100 * x[:, 2]).round()),
+            "seen": pd.Timestamp("2024-01-01") + pd.to_timedelta((30 * x[:, 3]).round(), "D"),
+        }
+    )
+    rule = np.where((mixed["age"] > 47) & (mixed["site"] != "west"), 1.0, -1.0)
+    bent = 2.4 * np.exp(-((x[:, 0] + x[:, 1] + x[:, 2]) ** 2) / 2) - 1.4
+    wide, good = data["wide"].astype(float), x[:200, 0] > 0.2
+    images = (data["pixels"] + 190 * good[:, None, None] * (np.arange(12) % 4 < 2)).astype(np.uint8)
+    texts = [f"{'wonderful' if each else 'dreadful'} film {i % 20}" for i, each in enumerate(good)]
+    marks = np.where(good, 1.0, -1.0) + 0.3 * noise[:200]
+    return {
+        "array": ct.Study(x, arm * (x[:, 0] - 0.2) + 0.5 * noise, arm, 0.5),
+        "faint": ct.Study(x, arm * 0.25 * (x[:, 0] - 0.5) + noise, arm, 0.5),
+        "bent": ct.Study(x, arm * bent + 0.3 * noise, arm, 0.5),
+        "mixed": ct.Study(mixed, arm * rule + 0.5 * noise, arm, 0.5),
+        "binary": ct.Study(mixed, 2 * arm * rule + noise > 0, arm, 0.5),
+        "wide": ct.Study(wide, wide.sum(axis=1) / 16 - 0.3 + 0.2 * noise[: len(wide)]),
+        "images": ct.Study(images, marks),
+        "texts": ct.Study(texts, marks),
+    }
+
+
+def by_lower_bound(chiseler, scorer):
+    chiseler.reveal_random(300)
+    chiseler.shrink(own_code.LowerBound(scorer.fit(chiseler)), cap=0.0)
+    chiseler.test(chiseler.alpha)
+
+
+def split(scorer=None):
+    return {"scorer": scorer, "strategy": DataSplitting()}
+
+
+def backbone():
+    return nn.Sequential(nn.LazyLinear(8), nn.BatchNorm1d(8), nn.SiLU())
+
+
+def cnn():
+    return scorers.NeuralScorer(scorers.Direct(scorers.small_cnn(4)), image_size=12)
+
+
+#: For each run, its study and its arguments of ``chisel``.
+RUNS = {
+    "default-mixed": ("mixed", dict),
+    "default-binary": ("binary", dict),
+    "default-bent": ("bent", dict),
+    "default-wide": ("wide", split),
+    "default-texts": ("texts", split),
+    "default-images": ("images", split),
+    "box-mixed": ("mixed", lambda: {"shape": "box"}),
+    "neural": ("mixed", lambda: {"scorer": scorers.RLearner(backbone(), lr=0.03)}),
+    "neural-bare": ("array", lambda: split(nn.Sequential(nn.Linear(4, 16), nn.Tanh(), nn.Linear(16, 1)))),
+    "cnn": ("images", lambda: split(cnn())),
+    "estimator": ("mixed", lambda: split(Ridge())),
+    "cross-screening": ("array", lambda: {"strategy": CrossScreening(1, 0.0, Paper(refit=0.2))}),
+    "own-module": ("array", lambda: split(own_code.Uplift())),
+    "own-head": ("array", lambda: split(own_code.OwnHead(backbone(), lr=0.03))),
+    "own-model": ("array", lambda: split(own_code.LeastSquares())),
+    "own-score": ("array", lambda: {"strategy": by_lower_bound}),
+}
+
+
+def is_testing(chiseler):
+    return 0 < chiseler.alpha_left < 0.4 * chiseler.alpha and not chiseler.done
+
+
+#: For each checkpoint, the arguments of ``chisel`` on the study "faint", and when the run was stopped.
+CHECKPOINTS = {
+    "checkpoint-cutting": (dict, lambda chiseler: chiseler.share < 0.9),
+    "checkpoint-testing": (lambda: {"alpha": 1e-4}, is_testing),
+    "checkpoint-box": (lambda: {"alpha": 1e-4, "shape": "box"}, is_testing),
+    "checkpoint-neural": (
+        lambda: {"alpha": 1e-4, "scorer": scorers.RLearner(backbone(), lr=0.03)},
+        is_testing,
+    ),
+}
+
+
+def simulation(log):
+    method = {"quick": split(scorers.QuickScorer())}
+    return simulations.simulate({"a": simulations.scenario("dense", d=3)}, method, 3, log=log, progress=False)
