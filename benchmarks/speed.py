@@ -57,7 +57,7 @@ def bookkeeping():
 
 
 def training_loop():
-    from chisel_torch.scorers.training import OnlineTrainer
+    from chisel_torch.scorers.neural.trainer import OnlineTrainer
 
     rng = np.random.default_rng(0)
     chiseler = ct.Chiseler(

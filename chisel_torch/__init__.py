@@ -8,10 +8,10 @@ from chisel_torch.errors import ChiselError, ChiselWarning, InputError, Protocol
 if TYPE_CHECKING:
     from chisel_torch import scorers, simulation, statistics, strategies
     from chisel_torch.core.chiseler import Chiseler
-    from chisel_torch.core.region import Region
-    from chisel_torch.core.result import Result, load
-    from chisel_torch.data.files import read_table
     from chisel_torch.data.study import Study
+    from chisel_torch.files.reading import read_table
+    from chisel_torch.results.region import Region
+    from chisel_torch.results.result import Result, load
     from chisel_torch.strategies.run import chisel
 
 __version__ = "0.1.0"
@@ -36,12 +36,12 @@ __all__ = [
 # Names load on first use, so that importing the package, or asking for help, does not import torch.
 _HOMES = {
     "Chiseler": "core.chiseler",
-    "Region": "core.region",
-    "Result": "core.result",
+    "Region": "results.region",
+    "Result": "results.result",
     "Study": "data.study",
     "chisel": "strategies.run",
-    "load": "core.result",
-    "read_table": "data.files",
+    "load": "results.result",
+    "read_table": "files.reading",
 }
 
 

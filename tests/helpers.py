@@ -1,5 +1,6 @@
 """Data and small functions that several test files use."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -55,7 +56,12 @@ def margin(runs, rate=0.05):
 
 def python(*arguments, cwd=None):
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=400
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        timeout=400,
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

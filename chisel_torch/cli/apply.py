@@ -7,13 +7,13 @@ import pandas as pd
 
 from chisel_torch.cli.config import FileConfig
 from chisel_torch.cli.main import say
-from chisel_torch.cli.tables import open_sheet, parse, spelt_as
-from chisel_torch.core.result import load
-from chisel_torch.core.storage import write_file
-from chisel_torch.data.covariates import CATEGORY, listed
-from chisel_torch.data.files import tidy_name
-from chisel_torch.data.writing import render
+from chisel_torch.cli.studies import open_sheet, parse, spelt_as
 from chisel_torch.errors import InputError
+from chisel_torch.files.atomic import write_file
+from chisel_torch.files.reading import tidy_name
+from chisel_torch.files.values import CATEGORY, listed
+from chisel_torch.files.writing import render
+from chisel_torch.results.result import load
 
 FLAG = "in_subgroup"
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import say
-from chisel_torch.cli.parts import build_method
-from chisel_torch.cli.tables import identifier_warnings, load_study
+from chisel_torch.cli.methods import build_method
+from chisel_torch.cli.studies import identifier_warnings, load_study
 from chisel_torch.core.chiseler import Chiseler
 
 

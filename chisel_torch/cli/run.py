@@ -11,13 +11,15 @@ import torch.distributed as dist
 
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import say
-from chisel_torch.cli.parts import build_method
-from chisel_torch.cli.tables import identifier_warnings, load_study
-from chisel_torch.core import storage
+from chisel_torch.cli.methods import build_method
+from chisel_torch.cli.studies import identifier_warnings, load_study
 from chisel_torch.core.checkpoint import Checkpoint
-from chisel_torch.core.result import Result
-from chisel_torch.data.covariates import CATEGORY, labels, listed
+from chisel_torch.data.covariates import labels
 from chisel_torch.errors import InputError
+from chisel_torch.files.atomic import write_file
+from chisel_torch.files.values import CATEGORY, listed
+from chisel_torch.results.result import Result
+from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
 
 _MOST_LEVELS = 500
@@ -28,7 +30,7 @@ def main(flags: dict[str, Any]) -> None:
     config = settle(RunConfig, flags)
     out = None if config.out is None else Path(config.out)
     if out:
-        storage.check_free(out, "result", config.overwrite)
+        check_free(out, "result", config.overwrite)
         if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
@@ -59,7 +61,7 @@ def main(flags: dict[str, Any]) -> None:
         result.save(out, overwrite=config.overwrite)
         result.report(out / "report.html")
         if rule:
-            storage.write_file(out / "rule.json", rule.to_json().encode())
+            write_file(out / "rule.json", rule.to_json().encode())
     if as_json:
         say(json.dumps(_facts(result), allow_nan=False))
         return

@@ -9,7 +9,7 @@ from joblib import parallel_config
 
 from chisel_torch.cli.config import SimulateConfig, settle
 from chisel_torch.cli.main import say
-from chisel_torch.cli.parts import build_method, build_strategy, split_name
+from chisel_torch.cli.methods import build_method, build_strategy, split_name
 from chisel_torch.errors import InputError, require
 from chisel_torch.report.plots import plot_splits
 from chisel_torch.simulation import scenario, simulate

@@ -1,1 +1,1 @@
-"""The protocol. Every rule that the guarantee rests on is enforced in this package."""
+"""The guarantee, and nothing else: the mask and its DataLoader, cuts, and the examiner."""

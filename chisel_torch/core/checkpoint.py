@@ -1,4 +1,4 @@
-"""A run in progress, saved so that it can go on as if it had never stopped."""
+"""A run in progress, saved so that it goes on with the same mask and spends no alpha twice."""
 
 import os
 from dataclasses import dataclass
@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from chisel_torch.core import storage
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.errors import InputError, ProtocolError
+from chisel_torch.errors import ProtocolError
+from chisel_torch.storage import checkpoints
 
 
 @dataclass(frozen=True)
@@ -26,35 +26,23 @@ class Checkpoint:
     def save(self, chiseler: Chiseler, extra: Any = None, settings: str = "") -> None:
         """Save the mask, the cuts and the ledger, with ``extra`` state such as weights and an optimizer's."""
         if chiseler.rank == 0:
-            mask = chiseler._mask
-            state = {
-                "identity": _identity(chiseler, settings),
-                "step": mask.step,
-                "kinds": mask.cuts,
-                "cuts": chiseler._cutter.cuts,
-                "record": chiseler._examiner.record,
-                "extra": extra,
-            }
-            storage.write(Path(self.folder), "checkpoint", state, overwrite=True)
+            mask, cuts, record = chiseler._mask, chiseler._cutter.cuts, chiseler._examiner.record
+            saved = checkpoints.Saved(
+                _identity(chiseler, settings), mask.step, mask.cuts, cuts, record, extra
+            )
+            checkpoints.write(Path(self.folder), saved)
 
     def restore(self, chiseler: Chiseler, settings: str = "", module: Any = None) -> Any:
         """Bring a new Chiseler to the saved state, and return ``extra``; or None if nothing is saved yet."""
-        if not (Path(self.folder) / "checkpoint.json").exists():
-            storage.check_free(Path(self.folder), "checkpoint", overwrite=False)
+        saved = checkpoints.read(Path(self.folder), _identity(chiseler, settings), self.allow_pickle, module)
+        if saved is None:
             return None
         if chiseler.n_masked < chiseler.n or chiseler.alpha_spent or chiseler.done:
             raise ProtocolError("Only a new Chiseler can be restored from a checkpoint.")
-        state = storage.read(Path(self.folder), "checkpoint", dict, self.allow_pickle, module)
-        now = _identity(chiseler, settings)
-        if changed := [key for key in now if now[key] != state["identity"][key]]:
-            raise InputError(
-                f"The checkpoint in {self.folder} is of a run with different {' and '.join(changed)}. Resume "
-                "with the same ones, or choose another folder."
-            )
-        for step, cut in enumerate(state["kinds"]):
-            chiseler._mask.reveal(np.flatnonzero(state["step"] == step), cut=cut)
-        chiseler._cutter.cuts, chiseler._examiner.record = state["cuts"], state["record"]
-        return state["extra"]
+        for step, cut in enumerate(saved.kinds):
+            chiseler._mask.reveal(np.flatnonzero(saved.step == step), cut=cut)
+        chiseler._cutter.cuts, chiseler._examiner.record = saved.cuts, saved.record
+        return saved.extra
 
 
 def _identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """The interactive protocol: reveal, cut and test, in any order, with the guarantee intact."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -15,19 +15,20 @@ from chisel_torch.core.cutting import Cutter
 from chisel_torch.core.examiner import Examiner
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.core.region import Region, TieBreak
-from chisel_torch.core.result import Result
+from chisel_torch.core.ranks import Ranks
 from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
-from chisel_torch.core.scoring import Score, Scoring
-from chisel_torch.core.team import Team
+from chisel_torch.core.scoring import Scoring
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError, ProtocolError
+from chisel_torch.results.region import Region, TieBreak
+from chisel_torch.results.result import Result
+from chisel_torch.results.scores import Score
 from chisel_torch.statistics.base import Design, SequentialTest
 from chisel_torch.statistics.choose import choose_test
 from chisel_torch.statistics.intervals import Estimand, mean_interval
 
 if TYPE_CHECKING:
-    from chisel_torch.core.datamodule import RevealedDataModule
+    from pytorch_lightning import LightningDataModule
 
 
 class Chiseler:
@@ -79,8 +80,9 @@ class Chiseler:
         #: Whether the cutoff is a risk ratio.
         self.ratio: bool = getattr(chosen, "ratio", False)
         self.test_name, self.exact = chosen.name, chosen.exact
-        self._mask, self._team = Mask(len(study), study.cluster), Team()
-        self._cutter = Cutter(self._mask, Scoring(study.x, self._team))
+        self._mask, self._ranks = Mask(len(study), study.cluster), Ranks()
+        self._scoring = Scoring(study.x, self._ranks)
+        self._cutter = Cutter(self._mask, self._scoring)
         self._examiner = Examiner(
             study, self._mask, chosen, outcome, (self.cutoff, self.sign, float(alpha)), seed
         )
@@ -155,16 +157,28 @@ class Chiseler:
         mask, rows = self._mask, self._mask.revealed_rows()
         return Rows(self._study, rows, ~np.array(mask.cuts, dtype=bool)[mask.per_row(mask.step)[rows]])
 
-    def dataloader(self, batch_size: int = 64, shuffle: bool = True, **options: Any) -> DataLoader[Batch]:
-        """A DataLoader over revealed rows, which grows with them. ``options`` go to DataLoader."""
-        rows = RevealedRows(self._study, self._mask.shared_log())
+    def dataloader(
+        self,
+        batch_size: int = 64,
+        shuffle: bool = True,
+        *,
+        transform: Callable[[Rows], Any] = Rows.batch,
+        **options: Any,
+    ) -> DataLoader[Batch]:
+        """A DataLoader over revealed rows, which grows with them.
+
+        Args:
+            transform: makes a batch of some revealed rows.
+            options: go to DataLoader. A sampler's positions count revealed rows, in the order of their reveal.
+        """
+        rows = RevealedRows(self._study, self._mask.shared_log(), transform)
         return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
 
-    def datamodule(self, batch_size: int = 64, **options: Any) -> "RevealedDataModule":
+    def datamodule(self, batch_size: int = 64, **options: Any) -> "LightningDataModule":
         """The same rows, for a Lightning Trainer."""
-        from chisel_torch.core.datamodule import RevealedDataModule
+        from chisel_torch.core.datamodule import revealed_data
 
-        return RevealedDataModule(partial(self.dataloader, batch_size, **options))
+        return revealed_data(partial(self.dataloader, batch_size, **options))
 
     def reveal_random(self, rows: int, *, arm: int | None = None) -> int:
         """Reveal masked rows at random, of one ``arm`` if the test allows it. Returns how many."""
@@ -211,7 +225,7 @@ class Chiseler:
         self._begin(None)
         if self._examiner.takes_model and self.n_masked:
             rows = self._mask.rows_of(self._mask.masked())
-            self._examiner.adjust(rows, Scoring(self._study.x, self._team)(outcomes, rows, 2).values)
+            self._examiner.adjust(rows, self._scoring.values(outcomes, rows, 2))
 
     def test(self, alpha: float) -> bool:
         """Test the current region at this level. True certifies it, and ends the run."""
@@ -219,7 +233,7 @@ class Chiseler:
         if level == 0:
             return False
         claim = self._examiner.examine(level, tuple(self._cutter.cuts))
-        claim = replace(claim, verdict=self._team.agree(claim.verdict))
+        claim = replace(claim, verdict=self._ranks.agree(claim.verdict))
         assert claim.verdict is not None
         record.ledger.spend(claim.level)
         record.tests.append(claim)
@@ -250,19 +264,19 @@ class Chiseler:
 
     def distribute(self) -> None:
         """Share this run among the ranks of the process group. Each must make the same calls."""
-        self._team.join()
-        same = self._team.agree(self._question()) == self._question()
-        if not self._team.gather(lambda _: np.array([same]), np.arange(1)).all():
+        self._ranks.join()
+        same = self._ranks.agree(self._question()) == self._question()
+        if not self._ranks.gather(lambda _: np.array([same]), np.arange(1)).all():
             raise ProtocolError("The ranks differ in their seed or settings. Give each the same.")
 
     @property
     def rank(self) -> int:
         """This process's rank in a distributed run, and otherwise 0."""
-        return self._team.rank
+        return self._ranks.rank
 
     def agree(self, decision: Any) -> Any:
         """Rank 0's ``decision``, so that all ranks of a distributed run take the same branch."""
-        return self._team.agree(decision)
+        return self._ranks.agree(decision)
 
     def _question(self) -> dict[str, Any]:
         direction = "above" if self.sign > 0 else "below"
@@ -272,7 +286,7 @@ class Chiseler:
         if self.done:
             ended = "is finished" if self._result is not None else "ended with a rejection"
             raise ProtocolError(f"The run {ended}, and going on would void the guarantee. Call finish().")
-        return self._team.agree(arguments)
+        return self._ranks.agree(arguments)
 
 
 def _is_number(value: Any) -> bool:

@@ -4,9 +4,9 @@ from typing import Any
 
 from chisel_torch.core.examiner import Examiner
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.region import Cut, Region
-from chisel_torch.core.result import Finding, Result
 from chisel_torch.data.study import Study
+from chisel_torch.results.region import Cut, Region
+from chisel_torch.results.result import Finding, Result
 
 
 def region_of(study: Study, cuts: tuple[Cut, ...] | None) -> Region:

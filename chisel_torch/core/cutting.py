@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.region import Cut, TieBreak
-from chisel_torch.core.scoring import Score, Scoring
+from chisel_torch.core.scoring import Scoring
+from chisel_torch.results.region import Cut, TieBreak
+from chisel_torch.results.scores import Score
 
 
 @dataclass

@@ -9,22 +9,24 @@ import numpy as np
 
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.core.region import Cut
 from chisel_torch.data.covariates import take
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import BudgetError, ChiselWarning, InputError, ProtocolError
+from chisel_torch.results.region import Cut
 from chisel_torch.statistics import outcomes
 from chisel_torch.statistics.base import Sample, SequentialTest, Verdict
 from chisel_torch.statistics.closed import MAX_REGIONS, closed_test
 from chisel_torch.statistics.intervals import Estimand
 from chisel_torch.statistics.ledger import Ledger
 from chisel_torch.statistics.normal import skewness
+from chisel_torch.storage.records import stored
 
 _NAMED_OUTCOMES = ("model", "intercept", "ipw")
 _SKEW_ROWS = 20_000
 
 
+@stored("claim")
 @dataclass(frozen=True)
 class Claim:
     """A region put to a test, after ``step`` reveals. A nominated one has no verdict until the end."""
@@ -35,6 +37,7 @@ class Claim:
     verdict: Verdict | None = None
 
 
+@stored("examination")
 @dataclass
 class Record:
     """All that the examiner remembers, and so all that a checkpoint needs of it.

@@ -1,41 +1,17 @@
 """Frozen copies of scores, which training cannot change afterwards."""
 
-import copy
 import io
 import pickle
 import types
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
 import torch
 from torch import nn
+from torch.nn.utils.parametrize import is_parametrized
 
 from chisel_torch.errors import InputError
-
-
-class Frozen:
-    """Marks a score that never changes, so that a cut can keep it without a copy."""
-
-
-@contextmanager
-def evaluating(modules: Sequence[nn.Module]) -> Iterator[None]:
-    """Put modules in eval mode, with no gradients or autocast, then restore the mode of each."""
-    modes = [(part, part.training) for module in modules for part in module.modules()]
-    device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-    try:
-        for module in modules:
-            module.eval()
-        with (
-            torch.no_grad(),
-            torch.autocast("cpu", enabled=False),
-            torch.autocast(device.type if device else "cpu", enabled=False),
-        ):
-            yield
-    finally:
-        for part, mode in modes:
-            part.training = mode
+from chisel_torch.results.scores import Frozen
 
 
 class Snapshot:
@@ -47,6 +23,9 @@ class Snapshot:
     def __init__(self, score: Any) -> None:
         self.modules: list[nn.Module] = []
         self._parts: list[Any] = []
+        # A module takes its rows wherever its weights are, so its copy can leave the device. A function
+        # may move rows to the device by itself.
+        self._movable = isinstance(score, nn.Module) or getattr(score, "movable", False)
         parts, modules, places = self._parts, self.modules, dict[int, int]()
         home = getattr(score, "__globals__", None)
 
@@ -54,7 +33,7 @@ class Snapshot:
             def persistent_id(self, obj: Any) -> int | None:
                 if isinstance(obj, nn.Module):
                     modules.append(obj)
-                elif isinstance(obj, torch.Tensor | type | types.ModuleType | Frozen):
+                elif isinstance(obj, torch.Tensor | torch.device | type | types.ModuleType | Frozen):
                     if id(obj) not in places:
                         places[id(obj)] = len(parts)
                         parts.append(obj)
@@ -62,6 +41,8 @@ class Snapshot:
                 return None
 
             def reducer_override(self, obj: Any) -> Any:
+                if isinstance(obj, nn.Module) and is_parametrized(obj):  # Torch refuses to pickle these.
+                    return object.__new__, (type(obj),), vars(obj)
                 if isinstance(obj, types.FunctionType) and obj.__globals__ is home:
                     # A twin cannot be found by name, so it is taken by value, with its globals.
                     twin = types.FunctionType(
@@ -88,7 +69,9 @@ class Snapshot:
         parts, old = self._parts, earlier._parts if earlier else []
         for i, part in enumerate(parts):
             if isinstance(part, torch.Tensor):
-                parts[i] = old[i] if i < len(old) and _same(part, old[i]) else _clone(part)
+                parts[i] = old[i] if i < len(old) and _same(part, old[i]) else _clone(part, self._movable)
+            elif isinstance(part, torch.device) and self._movable:
+                parts[i] = torch.device("cpu")
 
         class Builder(pickle.Unpickler):
             def persistent_load(self, place: int) -> Any:
@@ -97,13 +80,12 @@ class Snapshot:
         return Builder(io.BytesIO(self._graph)).load()
 
 
-def _clone(tensor: torch.Tensor) -> torch.Tensor:
-    if isinstance(tensor, nn.Parameter):
-        return nn.Parameter(tensor.detach().clone(), requires_grad=False)
-    return copy.deepcopy(tensor.detach())
+def _clone(tensor: torch.Tensor, to_host: bool) -> torch.Tensor:
+    twin = tensor.detach().to("cpu" if to_host else tensor.device, copy=True)
+    return nn.Parameter(twin, requires_grad=False) if isinstance(tensor, nn.Parameter) else twin
 
 
 def _same(a: Any, b: Any) -> bool:
     if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
-        return (type(a), a.dtype, a.device) == (type(b), b.dtype, b.device) and torch.equal(a, b)
-    return a is b
+        return (type(a), a.dtype) == (type(b), b.dtype) and torch.equal(a.to(b.device), b)
+    return a is b or (isinstance(a, torch.device) and isinstance(b, torch.device))

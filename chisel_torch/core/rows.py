@@ -1,15 +1,16 @@
 """The only views of the data that a scorer or a strategy gets: revealed rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from chisel_torch.data.covariates import as_tensor, take
+from chisel_torch.data.covariates import Selection, as_tensor, take, to_device
 from chisel_torch.data.study import Study
 
 
@@ -18,7 +19,7 @@ class Batch:
     """Revealed rows as tensors. ``treatment`` and ``propensity`` are None with one arm.
 
     Attributes:
-        x: float32 if numeric; otherwise a DataFrame, or a list of texts or images.
+        x: float32 if numeric; otherwise a DataFrame, a dict of tensors, or a list of texts or images.
         index: each row's position in the study.
     """
 
@@ -35,14 +36,7 @@ class Batch:
         return Batch(*(to_device(part, device, **options) for part in vars(self).values()))
 
     def pin_memory(self) -> "Batch":
-        return Batch(*(part.pin_memory() if torch.is_tensor(part) else part for part in vars(self).values()))
-
-
-def to_device(x: Any, device: Any, **options: Any) -> Any:
-    """Move a tensor, or a dict of them. Anything else stays as it is."""
-    if isinstance(x, dict):
-        return {key: to_device(value, device, **options) for key, value in x.items()}
-    return x.to(device, **options) if isinstance(x, torch.Tensor) else x
+        return Batch(*tree_map_only(torch.Tensor, lambda part: part.pin_memory(), list(vars(self).values())))
 
 
 class Rows:
@@ -73,6 +67,11 @@ class Rows:
         """The covariates, in the form that the study was given."""
         return take(self._study.x, self.index)
 
+    @property
+    def lazy_x(self) -> Any:
+        """The same, for ``take``: images and texts are read only as they are taken."""
+        return self.x if self.is_table else Selection(self._study.x, self.index)
+
     def folds(self, count: int) -> np.ndarray:
         """Each row's fold, which is the same for a whole cluster and at every later reveal."""
         return (self.unit * 2654435761 >> 13) % count
@@ -87,21 +86,30 @@ class Rows:
 class RevealedRows(Dataset[Batch]):
     """Position ``i`` is the ``i``-th row revealed, so no position leads to a masked row."""
 
-    def __init__(self, study: Study, log: torch.Tensor) -> None:
-        self._study, self._log = study, log
+    def __init__(self, study: Study, log: torch.Tensor, transform: Callable[[Rows], Any]) -> None:
+        self._study, self._log, self._transform = study, log, transform
 
     def __len__(self) -> int:
         return int(self._log[0])
 
     def __getitem__(self, position: int) -> Batch:
-        row = self.__getitems__([position])
-        x = row.x.iloc[0] if hasattr(row.x, "iloc") else row.x if isinstance(row.x, dict) else row.x[0]
+        row = self._rows([position]).batch()
+        x = _first(row.x)
         arm, chance = (None if part is None else part[0] for part in (row.treatment, row.propensity))
         return Batch(x, row.y[0], arm, chance, row.index[0])
 
-    def __getitems__(self, positions: Sequence[int]) -> Batch:
-        index = self._log.numpy()[1 : len(self) + 1][list(positions)]
-        return Rows(self._study, index, np.zeros(len(index), dtype=bool)).batch()
+    def __getitems__(self, positions: Sequence[int]) -> Any:
+        return self._transform(self._rows(positions))
+
+    def _rows(self, positions: Sequence[int]) -> Rows:
+        index = self._log.numpy()[1 : len(self) + 1][np.asarray(positions, dtype=int)]
+        return Rows(self._study, index, np.zeros(len(index), dtype=bool))
+
+
+def _first(x: Any) -> Any:
+    if isinstance(x, dict):
+        return {key: _first(value) for key, value in x.items()}
+    return x.iloc[0] if hasattr(x, "iloc") else x[0]
 
 
 class _GrowingSampler(Sampler[int]):
@@ -127,4 +135,6 @@ def masking_loader(
     """A DataLoader that fetches each batch in one call, and draws from no global generator."""
     options.setdefault("generator", torch.Generator().manual_seed(int(rng.integers(2**62))))
     options.setdefault("collate_fn", _whole)
+    if "batch_sampler" in options:
+        return DataLoader(rows, **options)
     return DataLoader(rows, batch_size, sampler=_GrowingSampler(rows, rng if shuffle else None), **options)

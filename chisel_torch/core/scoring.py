@@ -1,73 +1,19 @@
-"""Evaluate a score on rows, and make sure that it is a fixed, finite function of one row."""
+"""Score a study's rows, and make sure that the score is a fixed function of one row."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import chain
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import torch
-from torch import nn
 
-from chisel_torch.core.freezing import Frozen, Snapshot, evaluating
-from chisel_torch.core.rows import to_device
-from chisel_torch.core.team import Team
-from chisel_torch.data.covariates import as_tensor, take
+from chisel_torch.core.freezing import Snapshot
+from chisel_torch.core.ranks import Ranks
 from chisel_torch.errors import InputError, ProtocolError
+from chisel_torch.results.precision import evaluating
+from chisel_torch.results.scores import Evaluator, Frozen, Readout, Score, evaluate
 
-Score = Callable[[Any], Any]
-
-_CELLS_PER_BATCH = 2**19
-_ITEMS_PER_BATCH = 128
-# Relative noise to allow for: float32 networks give one row several scores, by its place in a batch.
+# Relative noise to allow for, by the bytes of a float: networks give one row several scores, by its place in
+# a batch.
 _TOLERANCE = {8: 1e-11, 4: 1e-5, 2: 2e-2}
-
-
-def apply(function: Score, batch: Any) -> np.ndarray:
-    """Call a function on covariates as they are, or a module on tensors on its device."""
-    if isinstance(function, nn.Module):
-        like = next(
-            (t for t in chain(function.parameters(), function.buffers()) if t.is_floating_point()), None
-        )
-        batch = to_device(as_tensor(batch), "cpu" if like is None else like.device)
-        if like is not None and isinstance(batch, torch.Tensor) and batch.is_floating_point():
-            batch = batch.to(like.dtype)
-    values = function(batch)
-    if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
-        values = values.half() if values.dtype == torch.bfloat16 else values
-    values = np.asarray(values)
-    try:
-        return values if values.dtype.kind == "f" else values.astype(float)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"A score must return numbers, but this one returned {values.dtype} values."
-        ) from None
-
-
-def evaluate(function: Score, x: Any, rows: np.ndarray, width: int = 1) -> np.ndarray:
-    """``width`` finite numbers for each of ``rows``, computed in batches."""
-    size = _ITEMS_PER_BATCH
-    if isinstance(x, np.ndarray | torch.Tensor | pd.DataFrame) and x.ndim <= 2:
-        size = max(
-            size, _CELLS_PER_BATCH * (8 if isinstance(x, pd.DataFrame) else 1) // int(np.prod(x.shape[1:]))
-        )
-    parts = []
-    for start in range(0, len(rows), size):
-        some = rows[start : start + size]
-        values = apply(function, take(x, some))
-        if values.size != len(some) * width:
-            raise InputError(
-                f"Expected {width} number(s) for each of {len(some)} rows, but got shape {values.shape}."
-            )
-        parts.append(values.reshape(len(some), width))
-    values = np.concatenate(parts) if parts else np.zeros((0, width), dtype=np.float32)
-    if not np.isfinite(values).all():
-        raise InputError(
-            "The score is not finite for some rows. Make it handle missing and extreme covariates."
-        )
-    return values[:, 0] if width == 1 else values
 
 
 @dataclass
@@ -82,10 +28,11 @@ class Scores:
 class Scoring:
     """Scores a study's rows, and remembers the last score so as to tell when it is used again."""
 
-    def __init__(self, x: Any, team: Team) -> None:
-        self._x, self._team = x, team
+    def __init__(self, x: Any, ranks: Ranks) -> None:
+        self._x, self._ranks, self._evaluator = x, ranks, Evaluator(x, ranks.gather)
         self._snapshot: Snapshot | None = None
         self._last: Any = None
+        self._checked: Any = None
 
     def is_last(self, score: Score) -> bool:
         """Whether ``score`` is the one that was scored last, and has not changed since."""
@@ -97,34 +44,44 @@ class Scoring:
                 now = Snapshot(score)
         return now.matches(self._snapshot)
 
-    def __call__(self, score: Score, rows: np.ndarray, width: int = 1) -> Scores:
-        if not callable(score):
-            raise InputError(f"A score is a module or a function of covariates, not {type(score).__name__}.")
+    def __call__(self, score: Score, rows: np.ndarray) -> Scores:
         self._last = None
         if isinstance(score, Frozen):
-            values = self._sharded(score, rows, width)
+            values = self.values(score, rows)
             self._last = score
             return Scores(score, values, _TOLERANCE[values.itemsize])
         with evaluating(Snapshot(score).modules):
-            values = self._sharded(score, rows, width)
-            noise = self._team.agree(self._noise(score, rows, values, width))
+            values, noise = self._values_and_noise(score, rows, 1)
             snapshot = Snapshot(score)
         self._last, self._snapshot = snapshot.freeze(self._snapshot), snapshot
         return Scores(self._last, values, noise)
 
-    def _sharded(self, score: Score, rows: np.ndarray, width: int) -> np.ndarray:
-        return self._team.gather(lambda mine: evaluate(score, self._x, mine, width), rows)
+    def values(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
+        """``width`` numbers for each of ``rows``, from a function that no cut keeps."""
+        if not isinstance(score, Frozen):
+            with evaluating(Snapshot(score).modules):
+                return self._values_and_noise(score, rows, width)[0]
+        model = score.model if isinstance(score, Readout) else score
+        if not score.foreign or model is self._checked:
+            return self._evaluator(score, rows, width)
+        values, self._checked = self._values_and_noise(score, rows, width)[0], model
+        return values
 
-    def _noise(self, score: Score, rows: np.ndarray, values: np.ndarray, width: int) -> float:
+    def _values_and_noise(self, score: Score, rows: np.ndarray, width: int) -> tuple[np.ndarray, float]:
         """Score a few rows again in other company, and refuse a score that then changes."""
+        if not callable(score):
+            raise InputError(f"A score is a module or a function of covariates, not {type(score).__name__}.")
+        values = self._evaluator(score, rows, width)
         allowed = _TOLERANCE.get(values.itemsize, _TOLERANCE[8])
         first = values.reshape(len(rows), -1)[:, 0]
         some = np.r_[first.argmax(), np.linspace(len(rows) - 1, 0, 6).astype(int), first.argmin()]
         again = np.concatenate([evaluate(score, self._x, rows[part], width) for part in (some[:2], some[2:])])
-        change = np.abs(again - values[some]).max() / max(np.abs(values[some]).max(), 1e-30)
-        if change > 100 * max(allowed, 1e-6) or change > 0.1:
+        change = self._ranks.agree(
+            np.abs(again - values[some]).max() / max(np.abs(values[some]).max(), 1e-30)
+        )
+        if not change <= min(100 * max(allowed, 1e-6), 0.1):
             raise ProtocolError(
                 "The score of a row depends on the other rows in its batch, or on chance, so it defines no "
                 "region. Do not standardize, rank or augment inside a score, or in the study's Dataset."
             )
-        return allowed if change <= allowed / 10 else max(allowed, _TOLERANCE[4])
+        return values, allowed if change <= allowed / 10 else max(allowed, _TOLERANCE[4])

@@ -1,1 +1,1 @@
-"""Studies, the forms that covariates take, and file readers."""
+"""A study: its design, and the forms of its covariates."""

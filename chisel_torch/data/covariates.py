@@ -1,7 +1,7 @@
 """Covariates in any form: what they hold, how to take rows of them, and how to match new rows to them."""
 
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,38 +13,33 @@ from PIL.Image import Image
 from torch.utils.data import default_collate
 
 from chisel_torch import limits
+from chisel_torch.data.paths import IMAGE_SUFFIXES, opened
 from chisel_torch.errors import InputError
+from chisel_torch.files.frames import as_pandas, holds_arrow_dates, holds_decimals, with_vectors_spread
+from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, label, listed
 
-NUMBER, CATEGORY, DATE, TEXT, IMAGE, TABLE, OTHER = (
-    "number",
-    "category",
-    "date",
-    "text",
-    "image",
-    "table",
-    "other",
-)
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp")
+TABLE, OTHER = "table", "other"
+#: An array with a shorter side is not taken for a greyscale image.
+_LEAST_SIDE = 8
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-
-
-def listed(names: Iterable[Any], most: int = 8) -> str:
-    """Names for a message, cut short if there are many."""
-    shown = [repr(name.item() if isinstance(name, np.generic) else name)[:60] for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
 def normalize(x: Any) -> Any:
     """Covariates as a numeric array, a tensor, a DataFrame, a list of texts or images, or a Dataset."""
+    x = as_pandas(x)
     if isinstance(x, pd.Series):
-        x = x.to_frame() if x.dtype.kind in "biufM" or x.dtype == "category" else x.tolist()
+        x = (
+            x.to_frame()
+            if x.dtype.kind in "biufM" or holds_decimals(x) or x.dtype == "category"
+            else x.tolist()
+        )
     if isinstance(x, pd.DataFrame):
         if not x.columns.is_unique:
             repeated = listed(x.columns[x.columns.duplicated()])
             raise InputError(f"The covariate {repeated} appears twice. Give each column its own name.")
         return x
     if isinstance(x, torch.Tensor):
-        return x.detach()
+        return x.detach().float() if x.dtype == torch.bfloat16 else x.detach()
     if hasattr(x, "toarray"):
         raise InputError("Sparse matrices are not supported as covariates. Pass x.toarray().")
     if isinstance(x, list | tuple) and len(x) and isinstance(x[0], int | float | list | tuple | np.number):
@@ -63,20 +58,54 @@ def normalize(x: Any) -> Any:
     return x
 
 
+@dataclass(frozen=True)
+class Selection:
+    """Some rows of covariates, which are not read until they are taken."""
+
+    _x: Any
+    _rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
 def take(x: Any, rows: np.ndarray) -> Any:
     """A copy of some rows, in the form of ``x``. A Dataset's items are stacked if they are numeric."""
+    if isinstance(x, Selection):
+        return take(x._x, x._rows[rows])
     if isinstance(x, np.ndarray):
         return x.take(rows, axis=0)
     if isinstance(x, pd.DataFrame):
         return x.take(rows)
     if isinstance(x, torch.Tensor):
         return x[torch.tensor(rows, device=x.device)]
+    if isinstance(x, Mapping):
+        return {key: take(value, rows) for key, value in x.items()}
     items = [_covariate(x[row]) for row in rows.tolist()]
     if not items or isinstance(items[0], str | os.PathLike | Image):
         return items
     if hasattr(items[0], "shape") and len({item.shape for item in items}) > 1:
         return items
-    return default_collate(items)
+    try:
+        batch = default_collate(items)
+    except (RuntimeError, TypeError, KeyError) as error:
+        raise InputError(
+            f"The Dataset's items cannot be stacked into a batch: {error}. Give each the same keys and shapes, "
+            "by padding if need be."
+        ) from error
+    return batch.float() if getattr(batch, "dtype", None) == torch.bfloat16 else batch
+
+
+def count_rows(x: Any) -> int:
+    """The number of rows in a batch, which may be a dict of parts."""
+    return count_rows(next(iter(x.values()))) if isinstance(x, Mapping) else len(x)
+
+
+def as_array(x: Any) -> np.ndarray:
+    """Numbers on the host. NumPy has no bfloat16."""
+    if isinstance(x, torch.Tensor):
+        return (x.float() if x.dtype == torch.bfloat16 else x).detach().cpu().numpy()
+    return np.asarray(x)
 
 
 def _covariate(item: Any) -> Any:
@@ -94,14 +123,18 @@ def as_tensor(x: Any) -> Any:
     """A batch as a network takes it: float32 where it is numeric, and otherwise unchanged."""
     if isinstance(x, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in x.dtypes):
         x = x.to_numpy(dtype=np.float32, na_value=np.nan)
+    if isinstance(x, Mapping):
+        return {key: as_tensor(value) for key, value in x.items()}
     if isinstance(x, np.ndarray):
         return torch.tensor(x, dtype=torch.float32)
-    return x.float() if isinstance(x, torch.Tensor) and x.dtype == torch.float64 else x
+    return x.float() if isinstance(x, torch.Tensor) and x.is_floating_point() else x
 
 
-def label(value: Any) -> str:
-    """A category's name, the same whether it was read as 2, 2.0 or "2"."""
-    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+def to_device(x: Any, device: Any, **options: Any) -> Any:
+    """Move a tensor, or a dict of them. Anything else stays as it is."""
+    if isinstance(x, Mapping):
+        return {key: to_device(value, device, **options) for key, value in x.items()}
+    return x.to(device, **options) if isinstance(x, torch.Tensor) else x
 
 
 def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -116,6 +149,8 @@ def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
 def numbers(column: pd.Series) -> np.ndarray:
     """A numeric or date column as float64, with NaN where missing. Dates count days from 1970."""
+    if holds_arrow_dates(column):
+        column = pd.to_datetime(column.astype(object))
     if column.dtype.kind == "M":
         column = column - pd.Timestamp(0, tz=column.dt.tz)
     if column.dtype.kind == "m":
@@ -126,7 +161,7 @@ def numbers(column: pd.Series) -> np.ndarray:
 def kind_of(column: pd.Series) -> str:
     """Whether a column holds numbers, dates or categories."""
     inferred = pd.api.types.infer_dtype(column) if column.dtype == object else None
-    if column.dtype.kind in "biufm" or inferred in _NUMERIC:
+    if column.dtype.kind in "biufm" or inferred in _NUMERIC or holds_decimals(column):
         return NUMBER
     return DATE if column.dtype.kind == "M" or inferred in ("date", "datetime") else CATEGORY
 
@@ -173,7 +208,7 @@ class Schema:
         shape = tuple(first.shape)
         if len(shape) <= 1:
             _check_width(int(np.prod(shape)))
-        return cls(form, TABLE if len(shape) <= 1 else IMAGE if len(shape) <= 3 else OTHER, shape)
+        return cls(form, TABLE if len(shape) <= 1 else IMAGE if _are_images(x, shape) else OTHER, shape)
 
     @cached_property
     def is_table(self) -> bool:
@@ -190,11 +225,12 @@ class Schema:
         x = normalize(x)
         if self.form == "frame":
             return self._conform_frame(x, list(self.kinds) if needed is None else needed)
+        x = x if self.content == TEXT else opened(x)
         if isinstance(x, pd.DataFrame):
             if self.content != TABLE:
                 if x.shape[1] != 1:
                     raise InputError(f"The study's covariates are {self.content}s. Pass that one column.")
-                return normalize(x.iloc[:, 0])
+                return self.conform(x.iloc[:, 0])
             x = x.to_numpy(dtype=float, na_value=np.nan)
         if self.content == TABLE and len(x) and (found := tuple(np.shape(_covariate(x[0])))) != self.shape:
             raise InputError(f"Each row must have shape {self.shape}, as in the study, not {found}.")
@@ -207,6 +243,9 @@ class Schema:
     def _conform_frame(self, x: Any, needed: Sequence[Hashable]) -> pd.DataFrame:
         if not isinstance(x, pd.DataFrame):
             raise InputError(f"Columns are matched by name: pass a DataFrame with {listed(needed)}.")
+        if not set(needed) <= set(x.columns):
+            spread = {str(name).rpartition("::")[0] for name in needed}
+            x = with_vectors_spread(x, [name for name in x.columns if str(name) not in spread])
         if absent := [name for name in needed if name not in x.columns]:
             raise InputError(f"The rows lack the covariate {listed(absent)}. Add it, under the same name.")
         x = x.reindex(columns=list(self.kinds))
@@ -220,6 +259,21 @@ class Schema:
                 if name in needed:
                     raise InputError(f"Column {name!r} must hold {kind}s, as in the study: {error}") from None
         return x
+
+
+def _are_images(x: Any, shape: tuple[int, ...]) -> bool:
+    """Whether arrays have channels; or else are of pixel values and about square, which few series are."""
+    if len(shape) != 2:
+        return len(shape) == 3 and bool({shape[0], shape[2]} & {1, 3, 4})
+    some = [
+        as_array(_covariate(x[row]))
+        for row in np.linspace(0, len(x) - 1, min(len(x), 32), dtype=int).tolist()
+    ]
+    if some[0].dtype in (np.uint8, np.uint16):
+        return min(shape) >= _LEAST_SIDE
+    low, high = min(each.min() for each in some), max(each.max() for each in some)
+    pixels = some[0].dtype == np.int16 or (low >= 0 and high <= (1 if some[0].dtype.kind == "f" else 255))
+    return bool(pixels and min(shape) >= _LEAST_SIDE and max(shape) <= 2 * min(shape))
 
 
 def _check_width(columns: int) -> None:

@@ -5,13 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from chisel_torch.data.covariates import label, labels, listed
+from chisel_torch.data.covariates import as_array, labels
 from chisel_torch.errors import ChiselWarning, InputError
-
-#: The spellings of a yes or a no.
-TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
+from chisel_torch.files.values import TRUTH, label, listed
 
 
 def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Series:
@@ -19,7 +16,7 @@ def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Seri
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if not isinstance(values, pd.Series):
-        array = np.asarray(values.detach().cpu() if isinstance(values, torch.Tensor) else values)
+        array = as_array(values)
         if array.ndim == 0 or array.size != len(array):
             raise InputError(f"The {role} needs one value a row, but its shape is {array.shape}.")
         values = pd.Series(array.reshape(-1), index=index if len(array) == n else None)

@@ -15,10 +15,13 @@ import pandas as pd
 import torch
 
 from chisel_torch.data import design
-from chisel_torch.data.covariates import IMAGE, NUMBER, TEXT, Schema, listed, normalize, numbers, take
+from chisel_torch.data.covariates import Schema, normalize, numbers, take
 from chisel_torch.data.digest import digest
 from chisel_torch.data.images import check_images
+from chisel_torch.data.paths import opened, refuse_paths
 from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.files.frames import with_vectors_spread
+from chisel_torch.files.values import IMAGE, NUMBER, TEXT, listed
 
 _FEWEST_ROWS = 4
 
@@ -52,7 +55,7 @@ class Study:
     ) -> None:
         indexed = [item for item in (x, y, treatment) if isinstance(item, pd.Series | pd.DataFrame)]
         index = indexed[0].index if indexed else None
-        x = normalize(x)
+        x = opened(normalize(x))
         n = len(x)
 
         def column(values: Any, role: str) -> pd.Series:
@@ -84,6 +87,10 @@ class Study:
 
         media = dict.fromkeys(existing(x, text_columns, "text column"), TEXT)
         media |= dict.fromkeys(existing(x, image_columns, "image column"), IMAGE)
+        for name in (name for name, kind in media.items() if kind == TEXT):
+            refuse_paths(x[name].tolist(), f"The values of column {name!r}")
+        if isinstance(x, pd.DataFrame):
+            x = with_vectors_spread(x, media)
         self.schema = Schema.of(x, media)
         self.x = self.schema.conform(x) if self.schema.form == "frame" else x
         self.outcome_name = str(getattr(y, "name", None) or (y if isinstance(y, str) else "the outcome"))

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from chisel_torch.data.covariates import CATEGORY, Schema, labels, numbers
+from chisel_torch.data.covariates import OTHER, Schema, as_array, labels, numbers
 from chisel_torch.errors import InputError
+from chisel_torch.files.values import CATEGORY, listed
 
 _MOST_LEVELS = 100
 _SCALING_ROWS = 1000
@@ -19,7 +20,7 @@ _CLIP = 5.0
 
 def _numeric(x: Any, columns: tuple[Hashable, ...] | None) -> np.ndarray:
     if columns is None:
-        array = x.cpu().numpy() if isinstance(x, torch.Tensor) else np.asarray(x)
+        array = as_array(x) if isinstance(x, torch.Tensor) else np.asarray(x)
         return array if array.ndim == 2 else array[:, None]
     frame = x if tuple(x.columns) == columns else x[list(columns)]
     if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
@@ -47,11 +48,7 @@ class Tabulator:
 
     @classmethod
     def fit(cls, x: Any, schema: Schema) -> "Tabulator":
-        if not schema.is_table:
-            raise InputError(
-                "This scorer needs a table, but the covariates hold text, images or other objects. Pass "
-                "chisel_torch.scorers.encode(study), or a network of your own."
-            )
+        require_table(schema)
         columns, levels = None, {}
         if schema.form == "frame":
             columns = tuple(name for name, kind in schema.kinds.items() if kind != CATEGORY)
@@ -104,6 +101,32 @@ class Tabulator:
             slots = np.array([place.get(level, -1) for level in (*found, None)])[codes]
             blocks.append(slots[:, None] == np.arange(len(kept)))
         return np.concatenate(blocks, axis=1)
+
+
+def require_table(schema: Schema) -> None:
+    if schema.content == OTHER:
+        rows = f"arrays of shape {schema.shape}, such as series," if schema.shape else "objects"
+        raise InputError(
+            f"The covariates are {rows} that are no table, text or image. Pass a backbone that reads them, as "
+            "in scorer=scorers.RLearner(backbone), or flatten them to a table. If they are images, name an "
+            "encoder: scorers.DefaultScorer(image_encoder=...)."
+        )
+    if not schema.is_table:
+        raise InputError(
+            "This scorer needs a table, but the covariates hold text or images. Pass "
+            "chisel_torch.scorers.encode(study), or a network of your own."
+        )
+
+
+def check_usable(x: Any, schema: Schema) -> None:
+    """Refuse a table that has only categories which never repeat, as nothing can be learned from it."""
+    if schema.kinds and all(
+        kind == CATEGORY and x[name].dropna().is_unique for name, kind in schema.kinds.items()
+    ):
+        raise InputError(
+            f"No value of {listed(schema.kinds)} occurs twice, so as categories they tell nothing. If that is "
+            "free text, declare it with text_columns= (--text-column)."
+        )
 
 
 def _common_levels(column: pd.Series) -> tuple[str | None, ...]:

@@ -9,13 +9,13 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from chisel_torch.core.result import Result
-from chisel_torch.core.storage import write_file
-from chisel_torch.core.wording import sentences
 from chisel_torch.data.images import open_image
 from chisel_torch.errors import InputError
-from chisel_torch.report.describe import CAVEAT, describe
+from chisel_torch.files.atomic import is_one_of_many, write_file
+from chisel_torch.report.description import CAVEAT, describe
 from chisel_torch.report.plots import plot_path
+from chisel_torch.results.result import Result
+from chisel_torch.results.wording import sentences
 
 _THUMBNAIL = 96
 
@@ -43,8 +43,6 @@ def _flat(settings: dict[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
 
 
 def write_page(result: Result, path: Path, overwrite: bool) -> None:
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -60,4 +58,8 @@ def write_page(result: Result, path: Path, overwrite: bool) -> None:
         settings=_flat({key: value for key, value in result.provenance().items() if key != "categories"}),
     )
     path.resolve().parent.mkdir(parents=True, exist_ok=True)
-    write_file(path, page.encode(errors="replace"))
+    content = page.encode(errors="replace")
+    # Another rank of the same job may have written this very page.
+    if path.exists() and not overwrite and not (is_one_of_many() and path.read_bytes() == content):
+        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    write_file(path, content)

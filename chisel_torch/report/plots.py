@@ -8,8 +8,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from chisel_torch.core.result import Result
-from chisel_torch.core.wording import quantity
+from chisel_torch.results.result import Result
+from chisel_torch.results.wording import quantity
 
 _BLUE, _ORANGE, _GREY, _GREEN = "#1f5fa8", "#c2570c", "#666666", "#1a7f4b"
 # Users' text is drawn as it is: "$100 - $200" is not mathematics.

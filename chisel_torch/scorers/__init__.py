@@ -4,17 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from chisel_torch.scorers.base import FixedScorer, Model, Prediction, Scorer, pseudo_outcomes
-from chisel_torch.scorers.box import BoxScorer
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.encoders import Encoder, encode
+from chisel_torch.scorers.encoders.columns import encode
+from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.encoders.finetune import FineTuned
 from chisel_torch.scorers.estimator import EstimatorScorer
-from chisel_torch.scorers.finetune import FineTuned
-from chisel_torch.scorers.hardware import Hardware
-from chisel_torch.scorers.neural import NeuralScorer
+from chisel_torch.scorers.neural.backbones import mlp, small_cnn
+from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.quick import QuickScorer
+from chisel_torch.scorers.rules.box import BoxScorer
 
 if TYPE_CHECKING:
-    from chisel_torch.scorers.heads import Direct, DRLearner, Head, RLearner, TARNet, TLearner, mlp, small_cnn
+    from chisel_torch.scorers.neural.heads import Direct, DRLearner, Head, RLearner, TARNet, TLearner
 
 __all__ = [
     "BoxScorer",
@@ -45,5 +47,5 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # The heads import Lightning, which takes seconds, so they load on first use.
     if name in __all__:
-        return getattr(import_module(f"{__name__}.heads"), name)
+        return getattr(import_module(f"{__name__}.neural.heads"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

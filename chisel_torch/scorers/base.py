@@ -2,18 +2,22 @@
 
 import weakref
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.freezing import Frozen
+from chisel_torch.core.freezing import Snapshot
 from chisel_torch.core.rows import Rows
-from chisel_torch.core.scoring import Score, apply
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
+from chisel_torch.results.precision import in_eval_mode
+from chisel_torch.results.scores import Frozen, Readout, Score, apply, on_device
 from chisel_torch.statistics.outcomes import ipw
+from chisel_torch.storage.records import stored
 
 
 class Prediction(NamedTuple):
@@ -47,10 +51,39 @@ class Model(ABC):
 
 
 @dataclass(frozen=True)
-class Gain:
-    """A model's predictions, turned into a score that is positive where the cutoff is beaten."""
+class ModelReadout(Readout):
+    """A function of a model's prediction. It travels as columns: the effect, its spread, and the outcomes."""
 
     model: Model
+
+    def outputs(self, x: Any) -> np.ndarray:
+        effect, *rest = (np.asarray(part) for part in self.model.predict(x) if part is not None)
+        if effect.size != len(effect):
+            raise InputError(f"A model predicts one effect for each row, but the shape is {effect.shape}.")
+        return np.column_stack(
+            [effect, *(part if part.ndim else np.full(len(effect), part) for part in rest)]
+        )
+
+    @staticmethod
+    def prediction(outputs: np.ndarray) -> Prediction:
+        width = outputs.shape[1]
+        return Prediction(
+            outputs[:, 0], None if width % 2 else outputs[:, 1], outputs[:, -2:] if width > 2 else None
+        )
+
+    @property
+    def movable(self) -> bool:
+        return getattr(self.model, "movable", False)
+
+    def on_device(self, device: Any) -> Self:
+        return replace(self, model=on_device(self.model, device))
+
+
+@stored("gain")
+@dataclass(frozen=True)
+class Gain(ModelReadout):
+    """A model's predictions, turned into a score that is positive where the cutoff is beaten."""
+
     cutoff: float
     sign: float
     ratio: bool = False
@@ -65,18 +98,32 @@ class Gain:
             gain = self.sign * (prediction.outcomes[:, 1] - self.cutoff * prediction.outcomes[:, 0])
         return gain if prediction.spread is None else gain + self.optimism * prediction.spread
 
-    def __call__(self, x: Any) -> np.ndarray:
-        return self.of(self.model.predict(x))
+    def read(self, outputs: np.ndarray) -> np.ndarray:
+        return self.of(self.prediction(outputs))
 
 
+@stored("frozen gain")
 class FrozenGain(Gain, Frozen):
     """The gain of a model that never changes."""
+
+
+class Outcomes(ModelReadout):
+    """A model's control and treated outcome, as ``Chiseler.adjust`` takes them."""
+
+    def read(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs[:, -2:]
+
+
+class FrozenOutcomes(Outcomes, Frozen):
+    """The outcomes of a model that never changes."""
 
 
 class Scorer(ABC):
     """Learns where the effect is high. Subclasses write ``update``, and ``start`` if they keep state."""
 
     _owner: "weakref.ref[Chiseler] | None" = None
+    #: What a run's notes should say about the last fit.
+    _remarks: Sequence[str] = ()
 
     def fit(self, chiseler: Chiseler) -> Model:
         """Learn from the rows revealed so far. A new Chiseler gets a fresh start, as its mask differs."""
@@ -115,12 +162,23 @@ class Scorer(ABC):
         """Take back what ``state`` gave."""
 
 
+@stored("fixed model")
 @dataclass(frozen=True)
 class FixedModel(Model):
     function: Score
+    #: The modules that the function calls, which must be in eval mode when it does.
+    modules: tuple[nn.Module, ...] = ()
 
     def predict(self, x: Any) -> Prediction:
-        return Prediction(apply(self.function, x).reshape(-1))
+        with in_eval_mode(self.modules):
+            return Prediction(apply(self.function, x).reshape(-1))
+
+    @property
+    def movable(self) -> bool:
+        return isinstance(self.function, nn.Module)
+
+    def on_device(self, device: Any) -> "FixedModel":
+        return FixedModel(on_device(self.function, device))
 
 
 @dataclass(eq=False)
@@ -130,7 +188,7 @@ class FixedScorer(Scorer):
     function: Score
 
     def update(self, chiseler: Chiseler) -> Model:
-        return FixedModel(self.function)
+        return FixedModel(self.function, tuple(Snapshot(self.function).modules))
 
 
 def pseudo_outcomes(rows: Rows, centred: bool = True) -> np.ndarray:

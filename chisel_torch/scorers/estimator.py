@@ -11,12 +11,14 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
-from chisel_torch.scorers.encoders import encode
+from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.statistics.outcomes import fit_estimator, predict_mean
+from chisel_torch.storage.records import stored
 
 _FEWEST_ROWS = 6
 
 
+@stored("estimator model")
 @dataclass(frozen=True)
 class EstimatorModel(Model):
     """One fitted estimator of the effect, or one for each arm."""

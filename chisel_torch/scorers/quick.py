@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.freezing import Frozen
 from chisel_torch.errors import InputError
+from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.storage.records import stored
 
 
+@stored("quick model")
 @dataclass(frozen=True)
 class QuickModel(Model, Frozen):
     slopes: np.ndarray

@@ -10,7 +10,7 @@ from chisel_torch.errors import InputError
 from chisel_torch.simulation import real
 from chisel_torch.simulation.base import Scenario
 from chisel_torch.simulation.nulls import NULLS
-from chisel_torch.simulation.tables import TABLES
+from chisel_torch.simulation.synthetic import TABLES
 
 SCENARIOS: dict[str, Any] = {
     **TABLES,

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from chisel_torch.simulation.base import Draw, Scenario, trial
-from chisel_torch.simulation.tables import Rng, correlated
+from chisel_torch.simulation.synthetic import Rng, correlated
 
 _N = 2000
 

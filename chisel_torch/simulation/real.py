@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.files import read_table
+from chisel_torch.data.covariates import take
 from chisel_torch.data.study import Study
 from chisel_torch.errors import require
-from chisel_torch.scorers.encoders import encode
+from chisel_torch.files.reading import read_table
+from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.simulation.base import Draw, Scenario, trial
-from chisel_torch.simulation.tables import Rng
+from chisel_torch.simulation.synthetic import Rng
 from chisel_torch.statistics.outcomes import ipw
 
 _GSS_NOMINAL = ["wrkstat", "marital", "spwrksta", "race", "reg16", "mobile16", "family16", "parborn"]
@@ -91,22 +92,29 @@ def load_reviews() -> tuple[list[str], np.ndarray]:
 
 
 @cache
-def _embedded(name: str, encoder: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each row is embedded once for all runs, just as the default scorer would embed it."""
+def _covariates(name: str, encoder: str | None, raw: bool) -> tuple[Any, np.ndarray]:
+    """Unless they stay raw, rows are embedded once for all runs, just as the default scorer embeds them."""
     items, marks = load_digits() if name == "digits" else load_reviews()
     effect = np.where(np.isin(marks, (3, 8)), 0.75, -0.5) if name == "digits" else np.where(marks, 0.5, -0.75)
-    return encode(Study(items, effect), encoder, encoder).x.to_numpy(), effect
+    if raw:
+        return np.array(items, dtype=object if name == "reviews" else None), effect
+    return DefaultScorer(encoder, encoder).prepare(Study(items, effect)).x, effect
 
 
-def _media(rng: Rng, n: int, name: str, encoder: str | None, strength: float) -> Draw:
-    x, effect = _embedded(name, encoder)
+def _media(rng: Rng, n: int, name: str, encoder: str | None, strength: float, raw: bool) -> Draw:
+    x, effect = _covariates(name, encoder, raw)
     order = rng.permutation(len(x))
-    return trial(rng, x[order], strength * effect[order], rng.standard_normal(len(x)))
+    return trial(rng, take(x, order), strength * effect[order], rng.standard_normal(len(x)))
 
 
-def media(name: str, n: int, encoder: str | None = None, strength: float = 1.0) -> Scenario:
-    """Real images or texts with a simulated effect. A strength of 0 is the null."""
-    pool = len(_embedded(name, encoder)[1])
+def media(
+    name: str, n: int, encoder: str | None = None, strength: float = 1.0, raw: bool = False
+) -> Scenario:
+    """Real images or texts with a simulated effect. A strength of 0 is the null, and ``raw`` embeds nothing."""
+    pool = len(_covariates(name, encoder, raw)[1])
     return Scenario(
-        partial(_media, name=name, encoder=encoder, strength=strength), n, null=not strength, pool=pool
+        partial(_media, name=name, encoder=encoder, strength=strength, raw=raw),
+        n,
+        null=not strength,
+        pool=pool,
     )

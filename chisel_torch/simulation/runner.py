@@ -19,8 +19,8 @@ from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.core.result import Result
 from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.results.result import Result
 from chisel_torch.simulation.base import Draw, Scenario
 from chisel_torch.strategies.base import named
 from chisel_torch.strategies.run import chisel

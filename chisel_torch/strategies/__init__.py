@@ -1,7 +1,7 @@
 """What to reveal, cut and spend next. A mistake in a strategy can cost power, but not validity."""
 
 from chisel_torch.core.checkpoint import Checkpoint
-from chisel_torch.core.rule import ByColumn
+from chisel_torch.results.rule import ByColumn
 from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Strategy
 from chisel_torch.strategies.baselines import DataSplitting, GlobalTest, SimultaneousSplitting

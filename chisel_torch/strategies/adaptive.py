@@ -8,8 +8,9 @@ import numpy as np
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.scorers.base import Scorer, pseudo_outcomes
 from chisel_torch.strategies.base import State, Strategy
-from chisel_torch.strategies.moves import Probe, adjust, spare_rows, spend_up_to
 from chisel_torch.strategies.outlook import Outlook
+from chisel_torch.strategies.probe import Probe
+from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
 
 # Tuned together by simulation; docs/default.md has the method.
 _PILOT, _FEWEST_PILOT_ROWS = 0.05, 20
@@ -45,7 +46,7 @@ class Adaptive(Strategy):
             chiseler.reveal_random(quota)
             return True
         probe = Probe(chiseler, state)
-        outlook = Outlook(chiseler, model, probe.rows)
+        outlook = Outlook(chiseler, model, probe)
         random = quota if revealed < _LEAST * chiseler.n else min(outlook.rows_worth_revealing(), quota)
         # Cuts cannot be undone, so bolder ones wait until nothing more is to be learned at random.
         ladder = _BOLDER if not random else _CAUTIOUS

@@ -11,9 +11,9 @@ from tqdm.auto import tqdm
 
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.result import Result
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
+from chisel_torch.results.result import Result
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.statistics.base import SequentialTest
 
@@ -84,7 +84,9 @@ class Strategy(Procedure):
                 if not quiet:
                     bar.set_postfix_str(f"alpha spent {chiseler.alpha_spent:.3g}", refresh=False)
                     bar.update(chiseler.n - chiseler.n_masked - bar.n)
-        return chiseler.finish()
+        result = chiseler.finish()
+        result.notes += scorer._remarks
+        return result
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.result import Finding, Result
 from chisel_torch.errors import InputError
+from chisel_torch.results.result import Finding, Result
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_centre, ipw
 from chisel_torch.statistics.simultaneous import simultaneous_binary, simultaneous_bootstrap
 from chisel_torch.strategies.base import Job, Procedure, State, Strategy, check_shares
-from chisel_torch.strategies.moves import adjust, first_split, spare_rows, spend_up_to
+from chisel_torch.strategies.spending import adjust, first_split, spare_rows, spend_up_to
 
 _FEWEST_ROWS = 30
 

@@ -10,10 +10,10 @@ from joblib import Parallel, delayed
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.core.result import Finding, Result
-from chisel_torch.core.rule import BoxScore, Steps
-from chisel_torch.data.covariates import CATEGORY, NUMBER, label
 from chisel_torch.errors import InputError
+from chisel_torch.files.values import CATEGORY, NUMBER, label
+from chisel_torch.results.result import Finding, Result
+from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.base import Job, Procedure, State, Strategy
 from chisel_torch.strategies.paper import Paper

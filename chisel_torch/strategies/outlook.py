@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.rows import Rows
 from chisel_torch.scorers.base import Gain, Model, pseudo_outcomes
 from chisel_torch.statistics.outcomes import ipw, offset
-from chisel_torch.strategies.moves import batches, spare_rows
+from chisel_torch.strategies.probe import Probe
+from chisel_torch.strategies.spending import spare_rows
 
 _FEWEST_ROWS, _MOST_ROWS = 10, 4000
 #: Standard errors of optimism about the overall level, and the share of doubt that more rows can resolve.
@@ -18,24 +18,21 @@ _SHARES = np.array([0.0, 0.05, 0.1, 0.2, 0.35, 0.5])
 
 
 class Outlook:
-    """``rows`` were revealed at random and lie in the region, so they stand in for the masked ones."""
+    """The probe's rows stand in for the masked ones."""
 
-    def __init__(self, chiseler: Chiseler, model: Model, rows: Rows) -> None:
+    def __init__(self, chiseler: Chiseler, model: Model, probe: Probe) -> None:
         self._chiseler, self._revealed = chiseler, chiseler.n - chiseler.n_masked
         self._gain = self._spread = np.zeros(0)
         #: The variance of the tested outcome with the model's outcomes taken out, relative to that without.
         self.variance_left = 0.0
         #: What to assume for the spread of a model that states none.
         self.unstated_spread = 0.0
-        rows = rows if len(rows) <= _MOST_ROWS else rows[-_MOST_ROWS:]
+        rows = probe.rows[-_MOST_ROWS:]
         if len(rows) < _FEWEST_ROWS:
             return
-        parts = [model.predict(x) for x in batches(rows)]
-        effect, spread, arms = (
-            None if each[0] is None else np.concatenate(each) for each in zip(*parts, strict=True)
-        )
+        effect, spread, arms = prediction = probe.predict(model, len(rows))
         as_gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio)
-        self._gain = np.concatenate([as_gain.of(part) for part in parts]).astype(float)
+        self._gain = as_gain.of(prediction).astype(float)
         self._spread = np.zeros(len(rows)) if spread is None else spread.astype(float)
         tested = pseudo_outcomes(rows)
         if arms is not None and rows.treatment is not None and rows.propensity is not None:

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.scoring import Score
+from chisel_torch.results.scores import Score
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.base import State, Strategy, check_shares
-from chisel_torch.strategies.moves import Probe, adjust, first_split, spare_rows, spend_up_to
+from chisel_torch.strategies.probe import Probe
+from chisel_torch.strategies.spending import adjust, first_split, spare_rows, spend_up_to
 
 
 @dataclass(frozen=True)

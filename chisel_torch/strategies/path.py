@@ -9,7 +9,8 @@ from chisel_torch.errors import InputError
 from chisel_torch.scorers.base import Model, Scorer
 from chisel_torch.statistics.intervals import Estimand, mean_interval
 from chisel_torch.strategies.base import State, Strategy, check_shares
-from chisel_torch.strategies.moves import Probe, adjust, first_split, spare_rows
+from chisel_torch.strategies.probe import Probe
+from chisel_torch.strategies.spending import adjust, first_split, spare_rows
 
 _CUT_BETWEEN_FITS = 0.25
 

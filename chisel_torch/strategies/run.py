@@ -2,21 +2,24 @@
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from chisel_torch.core.checkpoint import Checkpoint
-from chisel_torch.core.result import Result
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
+from chisel_torch.results.result import Result
 from chisel_torch.scorers.base import FixedScorer, Scorer
-from chisel_torch.scorers.box import BoxScorer
 from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.encoders.columns import plain_recipes
 from chisel_torch.scorers.estimator import EstimatorScorer
-from chisel_torch.scorers.hardware import Hardware
-from chisel_torch.scorers.neural import NeuralScorer
+from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.scorers.neural.scorer import NeuralScorer
+from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.statistics.base import SequentialTest
+from chisel_torch.storage.checkpoints import has_plain_recipes
 from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Job, Procedure, Scripted, named
 
@@ -69,7 +72,9 @@ def chisel(
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
     if not isinstance(study, Study) or not study.schema.is_table:
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
-    result = strategy.run(replace(job, study=scorer.prepare(study, progress)))
+    with plain_recipes(checkpoint is not None and has_plain_recipes(Path(checkpoint.folder))):
+        prepared = scorer.prepare(study, progress)
+    result = strategy.run(replace(job, study=prepared))
     result.settings |= {"scorer": named(scorer), "strategy": named(strategy), "tested_outcome": str(outcome)}
     return result
 

@@ -1,0 +1,1 @@
+"""What a run finds: regions, rules, the result and its wording."""

@@ -1,0 +1,124 @@
+"""A region of covariate space: the rows that survive every cut."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data import design
+from chisel_torch.data.covariates import Schema
+from chisel_torch.errors import ChiselWarning
+from chisel_torch.results.rule import BoxScore, Rule
+from chisel_torch.results.scores import Evaluator, Frozen, Score, on_device
+from chisel_torch.storage.records import stored
+
+
+@stored("tie-break")
+@dataclass(frozen=True)
+class TieBreak(Frozen):
+    """The paper's random tie-break: an extra uniform covariate, drawn by each unit's position."""
+
+    seed: int
+
+    def draw(self, n: int) -> np.ndarray:
+        return np.random.default_rng(self.seed).random(n)
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return self.draw(len(x))
+
+
+@stored("cut")
+@dataclass(frozen=True)
+class Cut:
+    """A unit survives above the first score's band. Within that band, the next score decides."""
+
+    scores: tuple[Score, ...]
+    bands: tuple[tuple[float, float], ...]
+
+
+@stored("region")
+@dataclass(frozen=True, repr=False)
+class Region:
+    """A subgroup, as a function from covariates to membership."""
+
+    schema: Schema
+    #: None is the empty region, and no cuts at all is everyone.
+    cuts: tuple[Cut, ...] | None
+    encoder: Callable[[Any], pd.DataFrame] | None = None
+    clustered: bool = False
+    cluster_name: Hashable | None = None
+    #: A disjoint region that is joined to this one, as in cross-screening.
+    joined: "Region | None" = None
+
+    def __repr__(self) -> str:
+        return (
+            f"Region({self.rule or f'{len(self.cuts or ())} learned cuts'})"
+            if self.cuts is not None
+            else "Region(empty)"
+        )
+
+    @property
+    def rule(self) -> Rule | None:
+        """The region as readable conditions, if it is a box or everyone; otherwise None."""
+        if self.cuts is None or self.joined or (self.cuts and (self.clustered or self.encoder is not None)):
+            return None
+        boxes = [(cut.scores[0], cut.bands[0][1]) for cut in self.cuts if len(cut.scores) == 1]
+        rules = [score.above(threshold) for score, threshold in boxes if isinstance(score, BoxScore)]
+        return Rule.intersection(rules) if len(rules) == len(self.cuts) else None
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The columns of a DataFrame that membership depends on."""
+        rule = self.rule
+        return [] if self.cuts is None else rule.columns if rule else list(self.schema.kinds)
+
+    def contains(self, x: Any, cluster: Any = None, *, device: Any = None) -> np.ndarray:
+        """Whether each row is in the region.
+
+        Args:
+            x: covariates like the study's. The columns of a DataFrame are matched by name.
+            cluster: for a study of clusters, each row's cluster; by default, the column of the same name.
+            device: where networks and encoders run, such as "cuda". Membership is the same on any.
+        """
+        rows = self.schema.conform(x, self.columns)
+        if not self.cuts or not len(rows):
+            return np.full(len(rows), self.cuts is not None)
+        unit = self._units(x, cluster, len(rows))
+        if self.encoder is not None:
+            rows = (self.encoder if device is None else on_device(self.encoder, device))(rows)
+        evaluator = Evaluator(rows)
+        inside = np.ones(unit.max() + 1, dtype=bool)
+        for cut in self.cuts:
+            undecided = inside.copy()
+            for score, (low, high) in zip(cut.scores, cut.bands, strict=True):
+                moved = score if device is None else on_device(score, device)
+                values = _unit_scores(moved, evaluator, unit, undecided)
+                inside[undecided] = values > high
+                undecided[undecided] = (values >= low) & (values <= high)
+        return inside[unit] | (self.joined.contains(x, cluster, device=device) if self.joined else False)
+
+    def _units(self, x: Any, cluster: Any, n: int) -> np.ndarray:
+        if self.clustered:
+            if cluster is None and self.cluster_name in getattr(x, "columns", ()):
+                cluster = x[self.cluster_name]
+            if cluster is not None:
+                return design.groups(design.as_column(cluster, "cluster", n, None))
+            warnings.warn(
+                "This region is one of whole clusters, but no cluster is given, so each row is taken as a "
+                "cluster of its own. Pass cluster= unless the covariates are constant within clusters.",
+                ChiselWarning,
+                stacklevel=3,
+            )
+        return np.arange(n)
+
+
+def _unit_scores(score: Score, evaluator: Evaluator, unit: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The mean score of the rows of each wanted unit."""
+    if isinstance(score, TieBreak):
+        return score.draw(len(wanted))[wanted]
+    rows = np.flatnonzero(wanted[unit])
+    sums = np.bincount(unit[rows], evaluator(score, rows), len(wanted))
+    return sums[wanted] / np.bincount(unit)[wanted]

@@ -1,0 +1,164 @@
+"""What a run found."""
+
+import math
+import os
+import platform
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch import __version__
+from chisel_torch.data.digest import digest
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
+from chisel_torch.results.region import Region
+from chisel_torch.results.wording import sentences
+from chisel_torch.storage import folders
+from chisel_torch.storage.records import stored
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from chisel_torch.report.description import Description
+
+_HISTORY = {
+    "n": int,
+    "alpha": float,
+    "estimate": float,
+    "critical_value": float,
+    "rejected": bool,
+    "share": float,
+}
+_INTERVALS = ["step", "n", "share", "estimate", "lower", "upper", "alpha", "simultaneous"]
+
+
+@stored("finding")
+@dataclass(frozen=True)
+class Finding:
+    """One certified region, the mean of its ``n`` tested rows, and its share of the population."""
+
+    region: Region
+    estimate: float
+    share: float
+    n: int
+
+
+@stored("result")
+@dataclass(repr=False, eq=False)
+class Result:
+    """The outcome of a run.
+
+    Attributes:
+        findings: every certified region, the leading one first. All of them hold together at level alpha.
+        reveal_step: the step at which each row was revealed, or -1 if it never was.
+        settings: the question, the test, and what is needed to repeat the run.
+        notes: warnings that bear on the guarantee.
+    """
+
+    findings: list[Finding]
+    nowhere: Region
+    tests: list[tuple[Any, ...]]
+    estimates: list[dict[str, Any]]
+    reveal_step: np.ndarray
+    settings: dict[str, Any]
+    notes: list[str]
+    #: The data, for descriptions. They are never saved.
+    study: Study | None = None
+
+    @property
+    def certified(self) -> bool:
+        return bool(self.findings)
+
+    @property
+    def region(self) -> Region:
+        """The certified region, which is empty if there is none."""
+        return self.findings[0].region if self.findings else self.nowhere
+
+    @property
+    def estimate(self) -> float:
+        """The mean of the tested rows, which is optimistic given certification. NaN with no region."""
+        return self.findings[0].estimate if self.findings else math.nan
+
+    @property
+    def share(self) -> float:
+        """The estimated share of the population in the region."""
+        return self.findings[0].share if self.findings else 0.0
+
+    @property
+    def test(self) -> str:
+        return self.settings["test"]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the guarantee holds in finite samples, rather than asymptotically."""
+        return self.settings["exact"]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each test."""
+        return pd.DataFrame(self.tests, columns=list(_HISTORY)).astype(_HISTORY)
+
+    @property
+    def intervals(self) -> pd.DataFrame:
+        """A row for each interval that was recorded along the path."""
+        return pd.DataFrame(self.estimates, columns=_INTERVALS)
+
+    def summary(self) -> str:
+        """The verdict and what is guaranteed, in plain words."""
+        return "\n".join(sentences(self))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def provenance(self) -> dict[str, Any]:
+        """The settings, with the versions and the fingerprint of the data."""
+        if self.study is None:
+            return self.settings
+        versions = {name: version(name) for name in ("torch", "numpy", "pandas", "scipy", "scikit-learn")}
+        versions = {"chisel_torch": __version__, "python": platform.python_version(), **versions}
+        return self.settings | {"fingerprint": self.study.fingerprint, "versions": versions}
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the result to a new folder, all at once. ``overwrite`` replaces an earlier run there.
+
+        In a distributed run, any of the ranks may call it, or all of them.
+        """
+        settings = self.provenance()
+        run = digest([self.reveal_step, self.tests, settings]).hex()
+        folders.write(Path(folder), "result", replace(self, settings=settings), overwrite, run)
+
+    def describe(self, x: Any = None) -> "Description":
+        """How rows inside the region differ from those outside. This description is not certified."""
+        if x is None and self.study is None:
+            raise InputError("A saved result holds no data. Pass the covariates to describe.")
+        return _report().describe(self, x)
+
+    def plot(self) -> "Figure":
+        """The path of estimates against their critical values."""
+        return _report().plot_path(self)
+
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write one self-contained HTML page."""
+        _report().write_page(self, Path(path), overwrite)
+
+
+def _report() -> Any:
+    """The one import that points down the layers, so that a result can show itself."""
+    from chisel_torch import report
+
+    return report
+
+
+def load(folder: str | os.PathLike[str], *, allow_pickle: bool = False, module: Any = None) -> Result:
+    """Open a saved result, on the CPU.
+
+    Args:
+        allow_pickle: run the pickled code of a region cut by your own function or estimator. Use it only
+            on folders that you trust.
+        module: your own network, built as for the run. A copy takes the saved weights, with no pickle.
+    """
+    return folders.read(Path(folder), "result", Result, allow_pickle, module)[0]

@@ -1,0 +1,216 @@
+"""Boxes: scores whose level sets are rules, and those rules in words and in JSON."""
+
+import json
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data.covariates import labels, numbers
+from chisel_torch.errors import InputError
+from chisel_torch.files.values import CATEGORY, DATE, label
+from chisel_torch.results.scores import Frozen
+from chisel_torch.storage.records import stored
+
+RULE_FORMAT = 1
+
+
+def column_of(x: Any, name: Hashable) -> pd.Series:
+    """A frame's column by name, or an array's by position."""
+    if isinstance(x, pd.DataFrame):
+        return x[name]
+    table: Any = np.asarray(x).reshape(len(x), -1)
+    return pd.Series(table[:, name])
+
+
+@stored("column")
+@dataclass(frozen=True)
+class ByColumn(Frozen):
+    """A score that is one complete numeric column, by name or position."""
+
+    column: Hashable
+
+    def __call__(self, x: Any) -> np.ndarray:
+        try:
+            values = numbers(column_of(x, self.column))
+        except (KeyError, IndexError, ValueError):
+            raise InputError(
+                f"A score needs {self.column!r} to be a numeric covariate. Name one that is."
+            ) from None
+        return values
+
+
+@stored("steps")
+@dataclass(frozen=True)
+class Steps:
+    """A unimodal step function of one column.
+
+    Attributes:
+        edges: increasing thresholds, each the lowest value of the next step; or the category labels.
+        values: one for each step; or for each label, and then one for every other label.
+        missing: the value where the column is missing.
+    """
+
+    column: Hashable
+    kind: str
+    edges: tuple[Any, ...]
+    values: tuple[float, ...]
+    missing: float
+
+    def positions(self, x: Any) -> np.ndarray:
+        """Each row's step, or -1 where it is missing."""
+        column = column_of(x, self.column)
+        if self.kind == CATEGORY:
+            codes, names = labels(column)
+            known = {name: i for i, name in enumerate(self.edges)}
+            return np.array([*(known.get(name, len(known)) for name in names), -1])[codes]
+        values = numbers(column)
+        return np.where(np.isnan(values), -1, np.searchsorted(self.edges, values, side="right"))
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return np.array([*self.values, self.missing])[self.positions(x)]
+
+    def above(self, threshold: float) -> "Condition":
+        kept, missing = np.array(self.values) > threshold, bool(self.missing > threshold)
+        if self.kind == CATEGORY:
+            named = tuple(
+                sorted(name for name, keep in zip(self.edges, kept, strict=False) if keep != kept[-1])
+            )
+            return Condition(self.column, self.kind, missing, labels=named, negated=bool(kept[-1]))
+        bounds, steps = [-math.inf, *self.edges, math.inf], np.flatnonzero(kept)
+        low, high = (bounds[steps[0]], bounds[steps[-1] + 1]) if len(steps) else (math.inf, -math.inf)
+        return Condition(self.column, self.kind, missing, low, high)
+
+
+@stored("box")
+@dataclass(frozen=True)
+class BoxScore(Frozen):
+    """The minimum of unimodal functions of single columns (the paper's hyperrectangular score)."""
+
+    steps: tuple[Steps, ...]
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return np.min([step(x) for step in self.steps], axis=0) if self.steps else np.zeros(len(x))
+
+    def above(self, threshold: float) -> "Rule":
+        return Rule(tuple(step.above(threshold) for step in self.steps))
+
+
+@dataclass(frozen=True)
+class Condition:
+    """``low <= value < high``, or a label among ``labels`` (not among them, if ``negated``)."""
+
+    column: Hashable
+    kind: str
+    missing: bool
+    low: float = -math.inf
+    high: float = math.inf
+    labels: tuple[str, ...] = ()
+    negated: bool = True
+
+    @property
+    def _any_value(self) -> bool:
+        return self.negated and not self.labels and (self.low, self.high) == (-math.inf, math.inf)
+
+    @property
+    def _no_value(self) -> bool:
+        return self.low >= self.high or not (self.negated or self.labels)
+
+    def __and__(self, other: "Condition") -> "Condition":
+        named = {*self.labels, *other.labels}
+        negated = self.negated and other.negated
+        kept = {
+            name for name in named if all((name in part.labels) != part.negated for part in (self, other))
+        }
+        return replace(
+            self,
+            missing=self.missing and other.missing,
+            low=max(self.low, other.low),
+            high=min(self.high, other.high),
+            labels=tuple(sorted(named if negated else kept)),
+            negated=negated,
+        )
+
+    def admits(self, x: Any) -> np.ndarray:
+        """Whether each row meets the condition."""
+        column = column_of(x, self.column)
+        if self.kind == CATEGORY:
+            codes, names = labels(column)
+            return np.array([*((name in self.labels) != self.negated for name in names), self.missing])[codes]
+        values = numbers(column)
+        within = (values >= self.low) & ((values < self.high) | (self.high == math.inf))
+        return np.where(np.isnan(values), self.missing, within)
+
+    def _bound(self, value: float) -> Any:
+        return str(np.datetime64(int(value), "D")) if self.kind == DATE else value
+
+    def to_dict(self) -> dict[str, Any]:
+        tests: dict[str, Any] = {"not_in" if self.negated else "in": list(self.labels)}
+        if self._no_value:
+            tests = {"in": []}
+        elif self.kind != CATEGORY:
+            bounds = {"at_least": self.low, "below": self.high}
+            tests = {key: self._bound(value) for key, value in bounds.items() if math.isfinite(value)}
+        return {"column": self.column, "type": self.kind, **tests, "missing": self.missing}
+
+    def __str__(self) -> str:
+        name = self.column if isinstance(self.column, str) else f"column {self.column}"
+        if self._any_value or self._no_value:
+            return (
+                f"{name} is {'not ' if self._any_value else ''}missing"
+                if self._any_value or self.missing
+                else "no one"
+            )
+        if self.kind == CATEGORY:
+            quoted = ", ".join(f'"{each}"' for each in self.labels)
+            text = f"{name} is {'not ' * self.negated}" + (
+                quoted if len(self.labels) == 1 else f"one of ({quoted})"
+            )
+        else:
+            low, high = (
+                label(self._bound(value)) if math.isfinite(value) else "" for value in (self.low, self.high)
+            )
+            text = (
+                f"{low} <= {name} < {high}"
+                if low and high
+                else f"{name} >= {low}"
+                if low
+                else f"{name} < {high}"
+            )
+        return f"({text}, or missing)" if self.missing else text
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Conditions that must all hold. A missing value fails one, unless it says otherwise."""
+
+    conditions: tuple[Condition, ...]
+
+    @classmethod
+    def intersection(cls, rules: Sequence["Rule"]) -> "Rule":
+        merged: dict[Hashable, Condition] = {}
+        for condition in (condition for rule in rules for condition in rule.conditions):
+            merged[condition.column] = merged.get(condition.column, condition) & condition
+        return cls(tuple(each for each in merged.values() if not (each._any_value and each.missing)))
+
+    @property
+    def columns(self) -> list[Hashable]:
+        return [condition.column for condition in self.conditions]
+
+    def __str__(self) -> str:
+        return " and ".join(map(str, self.conditions)) or "everyone"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format": RULE_FORMAT, "conditions": [condition.to_dict() for condition in self.conditions]}
+
+    def to_json(self) -> str:
+        """The rule in the form that docs/formats.md describes."""
+        return json.dumps(self.to_dict(), indent=2, ensure_ascii=False)
+
+    def ranking(self, x: Any) -> pd.DataFrame:
+        """The share of ``x`` that each condition admits by itself, from the most selective down."""
+        rows = [(each.column, str(each), float(each.admits(x).mean())) for each in self.conditions]
+        return pd.DataFrame(sorted(rows, key=lambda row: row[2]), columns=["column", "condition", "share"])

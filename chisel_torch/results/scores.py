@@ -1,0 +1,132 @@
+"""What a score is, and how it is evaluated on rows: in batches, in eval mode and in full float32."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from chisel_torch.data.covariates import as_tensor, take, to_device
+from chisel_torch.errors import InputError
+from chisel_torch.results.precision import evaluating
+from chisel_torch.storage.modules import frozen_copy
+
+Score = Callable[[Any], Any]
+#: Does ``work(rows)``, perhaps shared among processes.
+Share = Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
+
+# A batch of a table fits the processor's cache, and one of images a small accelerator.
+_CELLS_PER_BATCH, _ITEMS_PER_BATCH = 2**19, 128
+
+
+class Frozen:
+    """Marks a score that never changes, so that a cut can keep it without a copy."""
+
+    #: Whether it runs a user's code, which must then be checked to be a function of one row.
+    foreign = False
+
+
+class Readout(ABC):
+    """A score that is a cheap function of a model's outputs. Readouts of a frozen model share those."""
+
+    model: Any
+
+    @abstractmethod
+    def outputs(self, x: Any) -> np.ndarray:
+        """All that the model says, (rows, k). It depends on nothing but the model."""
+
+    @abstractmethod
+    def read(self, outputs: np.ndarray) -> np.ndarray: ...
+
+    def __call__(self, x: Any) -> np.ndarray:
+        return self.read(self.outputs(x))
+
+    @property
+    def foreign(self) -> bool:
+        return getattr(self.model, "foreign", False)
+
+
+def on_device(score: Any, device: Any) -> Any:
+    """The same function, computed on ``device`` if it is a module or knows how to move."""
+    if isinstance(score, nn.Module):
+        return frozen_copy(score, device)
+    return score.on_device(device) if hasattr(score, "on_device") else score
+
+
+def apply(function: Score, batch: Any) -> np.ndarray:
+    """Call a function on covariates as they are, or a module on tensors on its device."""
+    if isinstance(function, nn.Module):
+        like = next(
+            (t for t in chain(function.parameters(), function.buffers()) if t.is_floating_point()), None
+        )
+        batch = to_device(as_tensor(batch), "cpu" if like is None else like.device)
+        if like is not None and isinstance(batch, torch.Tensor) and batch.is_floating_point():
+            batch = batch.to(like.dtype)
+    with evaluating([function] if isinstance(function, nn.Module) else []):
+        values = function(batch)
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu()
+        values = values.half() if values.dtype == torch.bfloat16 else values
+    values = np.asarray(values)
+    try:
+        return values if values.dtype.kind == "f" else values.astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"A score must return numbers, but this one returned {values.dtype} values."
+        ) from None
+
+
+def evaluate(function: Score, x: Any, rows: np.ndarray, width: int | None = 1) -> np.ndarray:
+    """``width`` numbers for each of ``rows``, or as many as the function gives, computed in batches."""
+    size = _ITEMS_PER_BATCH
+    if isinstance(x, np.ndarray | torch.Tensor | pd.DataFrame) and x.ndim <= 2:
+        cells = _CELLS_PER_BATCH * (8 if isinstance(x, pd.DataFrame) else 1)  # A frame costs much per call.
+        size = max(size, cells // int(np.prod(x.shape[1:])))
+    parts = []
+    for start in range(0, len(rows), size):
+        some = rows[start : start + size]
+        values = apply(function, take(x, some))
+        if values.size != len(some) * width if width else len(values) != len(some):
+            raise InputError(
+                f"Expected {width or 1} number(s) for each of {len(some)} rows, but got shape {values.shape}."
+            )
+        parts.append(values.reshape(len(some), -1))
+    values = np.concatenate(parts) if parts else np.zeros((0, width or 1), dtype=np.float32)
+    return values[:, 0] if width == 1 else values
+
+
+class Evaluator:
+    """Scores rows of ``x``. A row goes through a frozen model once, however many readouts of it follow."""
+
+    def __init__(self, x: Any, share: Share = lambda work, rows: work(rows)) -> None:
+        self._x, self._share = x, share
+        self._model: Any = None
+        self._known, self._outputs = np.zeros(0, dtype=bool), np.zeros((0, 0))
+
+    def __call__(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
+        """``width`` finite numbers for each of ``rows``."""
+        if isinstance(score, Readout) and isinstance(score.model, Frozen) and len(rows):
+            values = score.read(self.outputs(score, rows))
+        else:
+            values = self._share(lambda mine: evaluate(score, self._x, mine, width), rows)
+        if not np.isfinite(values).all():
+            raise InputError(
+                "The score is not finite for some rows. Make it handle missing and extreme covariates."
+            )
+        return values
+
+    def outputs(self, score: Readout, rows: np.ndarray) -> np.ndarray:
+        """What the score's model says of ``rows``, (rows, k)."""
+        fresh = score.model is not self._model or not isinstance(score.model, Frozen)
+        new = rows if fresh else rows[~self._known[rows]]
+        if fresh or len(new):
+            values = self._share(lambda mine: evaluate(score.outputs, self._x, mine, None), new)
+            if fresh:
+                self._model, self._known = score.model, np.zeros(len(self._x), dtype=bool)
+                self._outputs = np.empty((len(self._x), values.shape[1]), dtype=values.dtype)
+            self._outputs[new], self._known[new] = values, True
+        return self._outputs[rows]

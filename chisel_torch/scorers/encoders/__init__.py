@@ -1,0 +1,1 @@
+"""Pretrained models of texts and images, and their cache."""

@@ -1,0 +1,130 @@
+"""Turn a study's texts and images into table columns."""
+
+import os
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.core.ranks import Ranks
+from chisel_torch.data.covariates import OTHER, take
+from chisel_torch.data.images import THUMBNAIL_MARK, thumbnails
+from chisel_torch.data.study import Study
+from chisel_torch.files.values import IMAGE, TEXT
+from chisel_torch.results.scores import Frozen
+from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
+from chisel_torch.scorers.encoders.pretrained import PLAIN
+from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.storage.records import stored
+
+#: Enough to show an image's layout, which pretrained encoders are made to ignore.
+_THUMBNAIL_SIDE = 14
+_IMAGES_AT_ONCE = 32
+_ALL_PLAIN = ContextVar("all_plain", default=False)
+
+
+@stored("study encoder")
+@dataclass(frozen=True)
+class StudyEncoder(Frozen):
+    """Replaces each text or image column by columns named ``name::0``, ``name::1`` and so on.
+
+    Covariates that are not a frame have the one name "text" or "image".
+
+    Attributes:
+        thumbnail: the side of a grey thumbnail whose pixels follow an image's embedding, or 0 for none.
+    """
+
+    encoders: dict[Hashable, Encoder]
+    thumbnail: int = 0
+
+    def __call__(self, x: Any, **options: Any) -> pd.DataFrame:
+        framed = isinstance(x, pd.DataFrame)
+        blocks = [x.drop(columns=list(self.encoders)).reset_index(drop=True)] if framed else []
+        for name, encoder in self.encoders.items():
+            items = media_column(x, name) if framed else x
+            parts = {"::": encoder(items, **options)}
+            if self.thumbnail and encoder.backbone.tokenizer is None:
+                chunks = np.array_split(np.arange(len(items)), -(-len(items) // _IMAGES_AT_ONCE))
+                parts[THUMBNAIL_MARK] = np.concatenate(
+                    [thumbnails(take(items, rows), self.thumbnail) for rows in chunks]
+                )
+            for mark, values in parts.items():
+                blocks.append(
+                    pd.DataFrame(
+                        values, columns=[f"{name}{mark}{j}" for j in range(values.shape[1])], copy=False
+                    )
+                )
+        return pd.concat(blocks, axis=1)
+
+    def on_device(self, device: Any) -> Any:
+        return partial(self, device=device)
+
+
+def media_column(x: pd.DataFrame, name: Hashable) -> Sequence[Any]:
+    """A text or image column as a list. Missing text is empty."""
+    return [item if isinstance(item, os.PathLike) else "" if pd.isna(item) else str(item) for item in x[name]]
+
+
+@contextmanager
+def plain_recipes(wanted: bool) -> Iterator[None]:
+    """Encode by the plain recipe, if a checkpoint's cuts were made on such embeddings."""
+    token = _ALL_PLAIN.set(wanted)
+    try:
+        yield
+    finally:
+        _ALL_PLAIN.reset(token)
+
+
+def encode(
+    study: Study,
+    text: Encoder | str | None = None,
+    image: Encoder | str | None = None,
+    *,
+    hardware: Hardware | None = None,
+    progress: bool = False,
+) -> Study:
+    """Embed a study's texts and images once, so that any scorer of tables can learn on top.
+
+    A region of the encoded study still takes texts and images. A plain table is returned as it is.
+    """
+    return encode_columns(study, text, image, hardware or Hardware(), progress, with_thumbnails=False)
+
+
+def encode_columns(
+    study: Study,
+    text: Encoder | str | None,
+    image: Encoder | str | None,
+    hardware: Hardware,
+    progress: bool,
+    with_thumbnails: bool,
+) -> Study:
+    schema = study.schema
+    media = {name: kind for name, kind in schema.kinds.items() if kind in (TEXT, IMAGE)}
+    # An array that might be a series is taken for images only if an encoder of images is named.
+    content = (
+        IMAGE
+        if schema.content == OTHER and len(schema.shape) in (2, 3) and (image or _ALL_PLAIN.get())
+        else schema.content
+    )
+    if content in (TEXT, IMAGE):
+        media = {content: content}
+    if not media:
+        return study
+    chosen = {TEXT: text or DEFAULT_TEXT, IMAGE: image or DEFAULT_IMAGE}
+    side = max(schema.shape) if content == IMAGE and schema.shape else None
+    encoders = {}
+    for name, kind in media.items():
+        given = chosen[kind]
+        each = given if isinstance(given, Encoder) else Encoder(str(given))
+        encoders[name] = (replace(each, recipe=PLAIN) if _ALL_PLAIN.get() else each).pinned(kind, side)
+    fabric, ranks = hardware.fabric(), Ranks()
+    if fabric.world_size > 1:
+        ranks.join()
+    plain = all(each.recipe == PLAIN for each in encoders.values())
+    encoder = StudyEncoder(encoders, _THUMBNAIL_SIDE if with_thumbnails and not plain else 0)
+    return study.encoded(encoder, encoder(study.x, device=fabric.device, ranks=ranks, progress=progress))

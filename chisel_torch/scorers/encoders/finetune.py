@@ -1,0 +1,59 @@
+"""A pretrained encoder as a trainable backbone."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from chisel_torch.errors import InputError
+from chisel_torch.files.values import IMAGE, TEXT
+from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.storage.records import stored
+
+
+@stored("fine-tuned")
+class FineTuned(nn.Module):
+    """Maps texts or images to embeddings. It holds only the weights that it trains.
+
+    The rest are the pretrained ones, which a saved region names by identity and revision. Dropout stays off
+    and normalization statistics stay fixed.
+
+    Args:
+        layers: how many of the last layers to train, or None for the whole encoder.
+    """
+
+    def __init__(self, encoder: Encoder | str, layers: int | None = 1) -> None:
+        super().__init__()
+        encoder = encoder if isinstance(encoder, Encoder) else Encoder(encoder)
+        self.encoder = encoder.pinned(IMAGE if encoder.backbone.tokenizer is None else TEXT)
+        model = self.encoder.backbone.model
+        stack, blocks = next(
+            ((name, len(part)) for name, part in model.named_modules() if isinstance(part, nn.ModuleList)),
+            ("", 0),
+        )
+        if layers is not None and not 0 < layers <= blocks:
+            raise InputError(f"layers must be from 1 to {blocks} for {encoder.name}, or None for all of it.")
+        prefixes = ("",) if layers is None else tuple(f"{stack}.{i}." for i in range(blocks - layers, blocks))
+        trained = {name: weight for name, weight in model.named_parameters() if name.startswith(prefixes)}
+        self.names = [name for name in trained if not name.startswith("pooler") and "mask_token" not in name]
+        self.weights = nn.ParameterList(nn.Parameter(trained[name].clone()) for name in self.names)
+
+    def forward(self, items: Any) -> torch.Tensor:
+        encoder, weights = self.encoder, dict(zip(self.names, self.weights, strict=True))
+        inputs = encoder.backbone.inputs(items, encoder.size, encoder.prefix or "")
+        pooled = encoder.backbone.embed(inputs, self.weights[0].device, weights)
+        return nn.functional.layer_norm(pooled, pooled.shape[1:])
+
+    def extra_repr(self) -> str:
+        return repr(self.encoder)
+
+    def to_record(self) -> dict[str, Any]:
+        return {"encoder": self.encoder, "names": self.names, "weights": self.weights}
+
+    @classmethod
+    def from_record(cls, encoder: Encoder, names: list[str], weights: nn.ParameterList) -> "FineTuned":
+        """The pretrained model is not loaded until it is used."""
+        tuned = cls.__new__(cls)
+        nn.Module.__init__(tuned)
+        tuned.encoder, tuned.names, tuned.weights = encoder, names, weights
+        return tuned.eval()

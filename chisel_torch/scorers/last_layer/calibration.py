@@ -1,0 +1,41 @@
+"""An increasing map from a network's own output to the effect, which leaves its ranking alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from chisel_torch.scorers.base import Prediction
+from chisel_torch.storage.records import stored
+
+_KNOTS = 12
+#: The least rise for one standard deviation of the output, in spreads, so that no two outputs come to tie.
+_LEAST_SLOPE = 0.2
+
+
+@stored("calibration")
+@dataclass(frozen=True)
+class Calibration:
+    """Straight lines through the ``knots`` and their ``values``, and on past both ends."""
+
+    knots: np.ndarray
+    values: np.ndarray
+    spread: float
+
+    @classmethod
+    def fit(cls, output: np.ndarray, layer: Prediction) -> "Calibration":
+        """Match the mean of the layer's effect among rows of like output."""
+        assert layer.spread is not None
+        spread = float(np.sqrt(np.mean(layer.spread**2)))
+        edges = np.quantile(output, np.linspace(0, 1, _KNOTS + 1)[1:-1], method="lower")
+        _, group, sizes = np.unique(np.searchsorted(edges, output), return_inverse=True, return_counts=True)
+        knots, means = (np.bincount(group, each) / sizes for each in (output, layer.effect))
+        if len(knots) < 2:
+            return cls(knots[0] + np.array([0.0, 1.0]), means[0] + np.array([0.0, 1.0]), spread)
+        line = _LEAST_SLOPE * spread * knots / output.std()
+        return cls(knots, line + isotonic_regression(means - line, weights=sizes).x, spread)
+
+    def __call__(self, output: np.ndarray) -> np.ndarray:
+        piece = np.searchsorted(self.knots[1:-1], output)
+        slopes = np.diff(self.values) / np.diff(self.knots)
+        return (self.values[piece] + slopes[piece] * (output - self.knots[piece])).astype(np.float32)

@@ -1,0 +1,58 @@
+"""A fitted last layer: from a row's features to its effect and that effect's spread."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+
+from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.scorers.base import Prediction
+from chisel_torch.scorers.last_layer.features import Terms
+from chisel_torch.scorers.last_layer.kernel import Kernel
+from chisel_torch.storage.records import stored
+
+
+class Seen(NamedTuple):
+    """What a network makes of some rows.
+
+    Attributes:
+        outputs: what it predicts, (rows, k). A user's network has the effect first.
+        features: its backbone's, for a kernel, (rows, width).
+        outcomes: its control and treated outcome, (rows, 2).
+    """
+
+    outputs: torch.Tensor
+    features: torch.Tensor | None = None
+    outcomes: torch.Tensor | None = None
+
+
+def design(z: torch.Tensor, terms: Terms, experts: list[torch.Tensor]) -> torch.Tensor:
+    """The terms, the experts' outputs and a constant, (rows, features)."""
+    return torch.cat([*terms(z), *experts, z.new_ones(len(z), 1)], dim=1)
+
+
+@stored("layer")
+@dataclass(frozen=True)
+class Layer:
+    """A linear model of a table's terms, the kernels' outputs and the network's.
+
+    Attributes:
+        weights: for each arm, the posterior mean and then draws around it, (features, arms, 1 + draws).
+    """
+
+    tabulator: Tabulator | None
+    terms: Terms
+    kernels: tuple[Kernel, ...]
+    weights: torch.Tensor
+    logistic: bool
+
+    def __call__(self, z: torch.Tensor, seen: Seen | None) -> Prediction:
+        sources = {"table": z, "backbone": z if seen is None or seen.features is None else seen.features}
+        experts = [kernel(sources[kernel.source]) for kernel in self.kernels]
+        features = design(z, self.terms, experts if seen is None else [*experts, seen.outputs])
+        values = (features @ self.weights.flatten(1)).reshape(len(z), *self.weights.shape[1:])
+        values, trial = values.sigmoid_() if self.logistic else values, values.shape[1] == 2
+        effects = values[:, 1] - values[:, 0] if trial else values[:, 0]
+        spread = (effects[:, 1:] - effects[:, :1]).square_().mean(1).sqrt_()
+        out = torch.cat([effects[:, :1], spread[:, None], values[:, :, 0]], dim=1).cpu().numpy()
+        return Prediction(out[:, 0], out[:, 1], out[:, 2:] if trial else None)

@@ -1,0 +1,237 @@
+"""Fit the last layer, starting from the fit before."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import expit
+
+from chisel_torch.scorers.last_layer import solver
+from chisel_torch.scorers.last_layer.fitted import Layer, Seen, design
+from chisel_torch.scorers.last_layer.kernel import (
+    HeldOut,
+    Kernel,
+    feature_stretches,
+    fit_kernel,
+    table_stretches,
+)
+from chisel_torch.scorers.last_layer.screening import CONSTANT, EXPERT, LINE, LINES, Known, Screening, screen
+from chisel_torch.scorers.last_layer.table import Table, beside, host
+from chisel_torch.scorers.last_layer.target import Target
+
+#: Posterior draws behind a spread; rounds of refitting the noise; and sweeps of the solver in each.
+_DRAWS, _ROUNDS, _SWEEPS = 24, 2, 3
+#: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
+_LOGIT_NOISE = 1.5
+#: In those units, the spread of an effect that many columns could still be hiding.
+_HIDDEN = 0.4
+#: A network's output for one row is taken to be off by this share of its standard deviation.
+_NETWORK_ERROR = 0.4
+#: On fewer rows, leave-one-out cannot tell whether a kernel helps.
+_KERNEL_ROWS = 50
+
+
+class Lesson(NamedTuple):
+    """What a network makes of the layer's rows, and which of them can vouch for it.
+
+    Attributes:
+        held_out: the rows whose outcomes did not shape their outputs, or None for all.
+        free_features: whether the features owe so little to outcomes that every row can vouch for them.
+    """
+
+    seen: Seen
+    held_out: np.ndarray | None = None
+    free_features: bool = False
+
+
+class LastLayer:
+    """Decides how far to trust each feature, from rows that it did not learn from."""
+
+    def __init__(self, without: tuple[str, ...] = ()) -> None:
+        self.without, self.noise, self.unit = without, 1.0, 1.0
+        self.keys: list[Any] = []
+        self.posterior: solver.Posterior | None = None
+
+    def state(self) -> dict[str, Any]:
+        posterior = self.posterior and vars(self.posterior)
+        return {"noise": self.noise, "unit": self.unit, "keys": self.keys, "posterior": posterior}
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self.noise, self.unit, self.keys = state["noise"], state["unit"], state["keys"]
+        self.posterior = state["posterior"] and solver.Posterior(**state["posterior"])
+
+    def known(self) -> list[Known]:
+        """The features of the last fit, with the constant last."""
+        if self.posterior is None:
+            return []
+        return list(
+            map(Known, self.keys, self.posterior.inclusion.tolist(), self.unit * self.posterior.mean.T)
+        )
+
+    def is_bent(self) -> bool:
+        """Whether the last fit found a use for a curve, a pair or the network."""
+        return any(
+            key[0] > LINE and key[:2] != (EXPERT, "kernel") and chance > 0.7
+            for key, chance, _ in self.known()
+        )
+
+    def is_thin(self) -> bool:
+        """Whether the last fit leans on the kernel, and is sure of no single term."""
+        known = self.known()
+        kernel = sum(chance for key, chance, _ in known if key[:2] == (EXPERT, "kernel"))
+        return kernel > 0.9 and not any(LINE <= key[0] < EXPERT and chance > 0.99 for key, chance, _ in known)
+
+    def screen(self, table: Table, target: Target) -> Screening:
+        """The terms for the next fit. The first time, a rough fit shows what is left to explain."""
+        if not self.keys:
+            self._fit_weights(table.z, screen(table, target, [], self.without), {}, target)
+        return screen(table, target, self.known(), self.without)
+
+    def fit(
+        self,
+        table: Table,
+        screening: Screening,
+        lesson: Lesson | None,
+        target: Target,
+        rng: np.random.Generator,
+    ) -> Layer:
+        fitted = self._kernels(table, lesson, target)
+        experts = {("kernel", kernel.source): held_out for kernel, held_out in fitted}
+        width = len(table.names)
+        if lesson is not None:
+            outputs, features, _ = lesson.seen
+            error = _NETWORK_ERROR * host(outputs.std(0, correction=0))
+            experts["network", ""] = HeldOut(outputs, error, lesson.held_out)
+            width += 0 if features is None else features.shape[1]
+        posterior, mixing = self._fit_weights(table.z, screening, experts, target)
+
+        scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, _DRAWS))
+        scatter = np.c_[np.zeros(len(scatter)), scatter].reshape(*posterior.mean.shape, -1)
+        draws = mixing @ (posterior.mean[..., None] + scatter)
+        # Two doubts are not in the layer's posterior, so they widen the draws of its constant: a thin signal
+        # that stays hidden until the rows far outnumber the columns, and each expert's own error.
+        draws[-1, -1, 1:] += (
+            _HIDDEN / np.sqrt(1 + len(table.z) / max(width, 1) / 2) * rng.standard_normal(_DRAWS)
+        )
+        error = np.concatenate([np.zeros(0), *(each.error for each in experts.values())])
+        draws[:, -1, 1:] += (
+            draws[:, len(screening.keys) : -1, 0] * error @ rng.standard_normal((len(error), _DRAWS))
+        )
+        draws *= self.unit * target.scale
+        draws[0, -1] += target.centre
+        if target.propensity is not None:
+            draws = draws[0] + np.array([-target.propensity, 1 - target.propensity])[:, None, None] * draws[1]
+        weights, kernels = beside(table.z, draws.transpose(1, 0, 2)), tuple(kernel for kernel, _ in fitted)
+        return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic)
+
+    def _kernels(self, table: Table, lesson: Lesson | None, target: Target) -> list[tuple[Kernel, HeldOut]]:
+        """A kernel on a table with too many columns for lines, and one on a backbone's features."""
+        if "kernel" in self.without or len(table.z) < _KERNEL_ROWS:
+            return []
+        fits = []
+        if len(table.names) > LINES:
+            fits.append(fit_kernel("table", table.z, table_stretches(table), target.contrasts(), None))
+        if lesson is not None and (features := lesson.seen.features) is not None:
+            honest = None if lesson.free_features else lesson.held_out
+            fits.append(
+                fit_kernel("backbone", features, feature_stretches(features), target.contrasts(), honest)
+            )
+        return [fit for fit in fits if fit]
+
+    def _fit_weights(
+        self, z: torch.Tensor, screening: Screening, experts: dict[tuple[str, str], HeldOut], target: Target
+    ) -> tuple[solver.Posterior, np.ndarray]:
+        """The posterior, and the matrix that turns its weights into those of the features as they come.
+
+        An expert that only some rows can vouch for enters as what it adds to a fit without it. That is set
+        to zero on the other rows, so they inform every weight but its own.
+        """
+        keys, vouching = list(screening.keys), {}
+        for name, each in experts.items():
+            for k in range(len(each.error)):
+                vouching[len(keys)] = each.honest
+                keys.append((EXPERT, *name, k))
+        keys.append((CONSTANT,))
+        features = design(z, screening.terms, [each.outputs for each in experts.values()])
+        mixing, candidates = np.eye(len(keys)), np.r_[screening.candidates, len(vouching)]
+
+        def enter(place: int, explained_by: np.ndarray, rows: np.ndarray | None) -> None:
+            """Put in a feature's place what ``features @ explained_by`` leaves of it, at unit scale."""
+            weight = np.ones(len(z)) if rows is None else rows * 1.0
+            basis, values = host(features @ beside(z, explained_by)), host(features[:, place])
+            slopes = np.linalg.lstsq(basis * weight[:, None], values * weight, rcond=1e-5)[0]
+            left = (values - basis @ slopes) * weight
+            scale = np.sqrt(left @ left / max(weight.sum(), 1))
+            scale = scale if scale > 1e-4 * np.abs(values).max() else np.inf  # Rounding alone is left.
+            mixing[:, place] = (mixing[:, place] - mixing @ explained_by @ slopes) / scale
+            features[:, place] = beside(z, left / scale)
+
+        constant = np.eye(len(keys))[:, -1:]
+        partial = {place: rows for place, rows in vouching.items() if rows is not None}
+        for place in (place for place in vouching if place not in partial):
+            enter(place, constant, None)
+        if partial:
+            rest, fit = (
+                [j for j in range(len(keys)) if j not in partial],
+                np.zeros((len(keys), target.coding.shape[1])),
+            )
+            fit[rest] = self._solve(
+                features[:, rest], [keys[j] for j in rest], candidates, screening.fitted, target
+            ).mean.T
+            for place, rows in partial.items():
+                enter(place, np.c_[fit, constant], rows)
+        return self._solve(features, keys, candidates, screening.fitted, target), mixing
+
+    def _solve(
+        self,
+        features: torch.Tensor,
+        keys: list[Any],
+        candidates: np.ndarray,
+        fitted: np.ndarray,
+        target: Target,
+    ) -> solver.Posterior:
+        """Alternate between the weights and the noise level or, for a binary outcome, the curvature."""
+        forms, groups = (
+            solver.shapes(target.propensity, "ties" not in self.without),
+            np.array([key[0] for key in keys]),
+        )
+        sites, memberships = self._warm_start(keys, forms)
+        if target.propensity is not None:
+            features = torch.cat([features, features * beside(features, target.coding[:, 1:])], dim=1)
+        gram = None if target.logistic else host(features.T @ features)
+        for _ in range(_ROUNDS + (self.posterior is None)):
+            if gram is None:
+                self.unit, chance = _LOGIT_NOISE, expit(fitted)
+                # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
+                curvature = (
+                    np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(fitted))) + 1e-3
+                )
+                weighted = features * beside(features, self.unit * np.sqrt(curvature))[:, None]
+                information, pull = (
+                    host(weighted.T @ weighted),
+                    self.unit * (curvature * fitted + target.y - chance),
+                )
+            else:
+                self.unit, information, pull = self.noise, gram, target.y / self.noise
+            likelihood = information, host(beside(features, pull) @ features)
+            posterior = solver.solve(*likelihood, groups, candidates, forms, sites, memberships, _SWEEPS)
+            sites, memberships = posterior.sites, posterior.memberships
+            fitted = host(features @ beside(features, self.unit * posterior.mean.ravel()))
+            if gram is not None:
+                used = len(gram) - sites[0].ravel() @ np.einsum("ij,ij->j", posterior.root, posterior.root)
+                variance = (((target.y - fitted) ** 2).sum() + 1) / (max(len(fitted) - used, 0) + 1)
+                self.noise = float(np.sqrt(variance).clip(0.02, 1.2))
+        self.keys, self.posterior = keys, posterior
+        return posterior
+
+    def _warm_start(self, keys: list[Any], forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        sites, memberships = solver.cold_start(len(keys), forms)
+        sites[0, :, -1] = 0.1  # The constant's prior is wide, and stays fixed.
+        if self.posterior is not None:
+            before = {key: i for i, key in enumerate(self.keys)}
+            now, then = np.array([(i, before[key]) for i, key in enumerate(keys) if key in before]).T
+            sites[..., now], memberships[now] = (
+                self.posterior.sites[..., then],
+                self.posterior.memberships[then],
+            )
+        return sites, memberships

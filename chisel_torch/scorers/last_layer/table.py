@@ -1,0 +1,40 @@
+"""A table's rows as the last layer sees them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from chisel_torch.core.rows import Rows
+from chisel_torch.data.covariates import Schema
+from chisel_torch.data.tabulate import Tabulator
+
+
+@dataclass(frozen=True)
+class Table:
+    """Standardized inputs on the device, (rows, names). Covariates that are no table have none."""
+
+    tabulator: Tabulator | None
+    z: torch.Tensor
+    names: list[str]
+
+    @classmethod
+    def of(cls, rows: Rows, schema: Schema, device: Any) -> "Table":
+        if not schema.is_table:
+            return cls(None, torch.zeros(len(rows), 0, device=device), [])
+        tabulator = Tabulator.fit(rows.x, schema)
+        return cls(tabulator, torch.from_numpy(tabulator(rows.x)).to(device), tabulator.names)
+
+
+def beside(tensor: torch.Tensor, values: Any) -> torch.Tensor:
+    """``values`` in float32, on the device of ``tensor``. Some devices have no float64."""
+    return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(tensor.device)
+
+
+def host(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().astype(float)
+
+
+def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
+    return z.gather(1, torch.tensor(which).to(z.device).expand(len(z), -1))

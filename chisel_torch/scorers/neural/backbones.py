@@ -1,0 +1,48 @@
+"""Small backbones that need no download."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from chisel_torch.data.images import channels_first
+from chisel_torch.errors import InputError
+from chisel_torch.storage.records import stored
+
+
+def flat_features(output: Any) -> torch.Tensor:
+    """A backbone's output as (rows, features)."""
+    if not isinstance(output, torch.Tensor):
+        raise InputError(
+            f"A backbone must return one tensor, (rows, features), not a {type(output).__name__}. Wrap it in "
+            "a module that picks the features."
+        )
+    return output.reshape(len(output), -1)
+
+
+def mlp(width: int = 64) -> nn.Sequential:
+    """A backbone for tables of any width."""
+    return nn.Sequential(nn.Flatten(), nn.LazyLinear(width), nn.SiLU(), nn.LazyLinear(width), nn.SiLU())
+
+
+def small_cnn(width: int = 16) -> nn.Sequential:
+    """A backbone for small images: greyscale, channels first or channels last."""
+    layers: list[nn.Module] = []
+    for channels in (width, 2 * width):
+        layers += [nn.LazyConv2d(channels, 5, stride=2, padding=2), nn.GroupNorm(4, channels), nn.SiLU()]
+    return ImageLayers(*layers, nn.AdaptiveAvgPool2d(4), nn.Flatten())
+
+
+@stored("image layers")
+class ImageLayers(nn.Sequential):
+    """Layers that want (rows, channels, height, width), for images in any layout."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return super().forward(channels_first(input))
+
+    def to_record(self) -> dict[str, Any]:
+        return {"layers": list(self)}
+
+    @classmethod
+    def from_record(cls, layers: list[nn.Module]) -> "ImageLayers":
+        return cls(*layers).eval()

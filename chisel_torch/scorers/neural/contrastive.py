@@ -1,0 +1,77 @@
+"""A loss that needs no outcomes: two views of one row should get features more alike than any others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from chisel_torch.core.rows import Batch
+from chisel_torch.data.images import channels_first
+from chisel_torch.scorers.neural.backbones import flat_features
+
+#: The width of the projection, and a temperature mild enough to leave like rows together.
+_WIDTH, _TEMPERATURE = 64, 0.4
+#: The most that a view is turned (in radians), scaled, sheared, and shifted (as a share of half the side).
+_TURN, _SCALE, _SHEAR, _SHIFT = 0.25, 0.12, 0.18, 0.12
+
+
+class Contrastive(nn.Module):
+    """Adds the loss of SimCLR (Chen, Kornblith, Norouzi and Hinton 2020) to a head's own."""
+
+    def __init__(self, features: int, view: Callable[[Any], Any], lr: float) -> None:
+        super().__init__()
+        self.projector, self._view, self._lr = nn.Linear(features, _WIDTH), view, lr
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(self.parameters(), lr=self._lr)
+
+    def loss(self, head: Any, step: Callable[[Batch], Any], batch: Batch) -> Any:
+        """The head's ``step`` runs on the first view, so that the loss costs only one more pass."""
+        first, seen = replace(batch, x=self._view(_spare(batch.x))), []
+        with head.backbone.register_forward_hook(lambda _, __, output: seen.append(output)):
+            own = step(first)
+        if own is None:
+            return None
+        pair = seen[0] if seen else head.backbone(first.x), head.backbone(self._view(batch.x))
+        points = functional.normalize(
+            self.projector(torch.cat([flat_features(each) for each in pair])).float()
+        )
+        likeness = (points @ points.T / _TEMPERATURE).fill_diagonal_(-1e4)
+        partners = torch.arange(len(points), device=points.device).roll(len(points) // 2)
+        return (own["loss"] if isinstance(own, dict) else own) + functional.cross_entropy(likeness, partners)
+
+
+def _spare(x: Any) -> Any:
+    """A copy, as a user's view may work in place."""
+    return x.clone() if isinstance(x, torch.Tensor) else x
+
+
+def affine_view(images: torch.Tensor) -> torch.Tensor:
+    """Each image slightly turned, scaled, sheared and shifted, at random. It is never mirrored."""
+    batch = channels_first(images).float()
+    turn, scale, shear, *shift = 2 * torch.rand(5, len(batch)) - 1
+    cos, sin = ((1 + _SCALE * scale) * wave(_TURN * turn) for wave in (torch.cos, torch.sin))
+    maps = torch.stack([cos, _SHEAR * shear - sin, _SHIFT * shift[0], sin, cos, _SHIFT * shift[1]], dim=1)
+    grid = functional.affine_grid(
+        maps.reshape(-1, 2, 3).to(batch.device), list(batch.shape), align_corners=False
+    )
+    view = functional.grid_sample(batch, grid, padding_mode="reflection", align_corners=False)
+    return (
+        view.reshape(images.shape)
+        if images.ndim == 3 or batch.shape == images.shape
+        else view.permute(0, 2, 3, 1)
+    )
+
+
+def is_from_scratch(head: Any) -> bool:
+    """Whether a head has a convolutional backbone with no sign of earlier training."""
+    parts = list(head.backbone.modules())
+    return (
+        any(isinstance(part, nn.Conv2d) for part in parts)
+        and head.backbone_lr == head.lr
+        and all(weight.requires_grad for weight in head.backbone.parameters())
+        and not any(getattr(part, "num_batches_tracked", None) for part in parts)
+    )

@@ -1,0 +1,70 @@
+"""Where and in what precision networks train."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.errors import InputError
+
+if TYPE_CHECKING:
+    from lightning_fabric import Fabric
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """Settings for Lightning Fabric, under Fabric's own names. ``strategy`` is Fabric's, such as "ddp"."""
+
+    accelerator: str = "auto"
+    devices: int | str | tuple[int, ...] = 1
+    precision: str = "32-true"
+    strategy: str = "auto"
+    num_nodes: int = 1
+
+    def fabric(self, **options: Any) -> "Fabric":
+        """A launched Fabric. With several devices, this starts the script again for each further rank."""
+        from lightning_fabric import Fabric
+
+        if "-true" in self.precision and self.precision != "32-true":
+            raise InputError(
+                f"Precision {self.precision!r} would change the weights that score rows. Use '32-true', "
+                "'bf16-mixed' or '16-mixed'."
+            )
+        if self.strategy not in ("auto", "single_device") and not self.strategy.startswith("ddp"):
+            raise InputError(
+                f"Fabric's strategy {self.strategy!r} is not supported. Use 'ddp', or one device."
+            )
+        settings, launched = asdict(self), os.environ.get("LT_CLI_USED") == "1"
+        if launched:  # By `fabric run`, whose flags stand in for what is left at its default.
+            settings = {key: value for key, value in settings.items() if value != getattr(Hardware, key)}
+        try:
+            with _quiet():
+                fabric = Fabric(**settings, **options)
+        except (ValueError, RuntimeError) as error:
+            raise InputError(f"{self} cannot be used on this machine: {error}") from error
+        if not launched:
+            with _quiet():
+                fabric.launch()
+        return fabric
+
+    def join(self, chiseler: Chiseler, **options: Any) -> "Fabric":
+        """A launched Fabric, with the run shared among its ranks."""
+        fabric = self.fabric(**options)
+        if fabric.world_size > 1:
+            chiseler.distribute()
+        return fabric
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Hold back Fabric's notices, which it would repeat for every run."""
+    log = logging.getLogger("lightning_fabric.utilities.rank_zero")
+    level = log.level
+    log.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        log.setLevel(level)

@@ -1,0 +1,75 @@
+"""What a module logs. Values stay on the device until an epoch ends, so that no step waits for one."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+
+_REDUCTIONS: dict[str, Any] = {"sum": torch.sum, "max": torch.max, "min": torch.min}
+
+
+class Journal:
+    """Keeps ``self.log`` calls, by Lightning's rules for steps and epochs.
+
+    Attributes:
+        latest: the last value under each name, which schedulers monitor.
+        rows: the size of the present batch, by which an epoch's mean is weighted.
+        muted: whether calls are dropped.
+    """
+
+    def __init__(self, loggers: list[Any]) -> None:
+        self._loggers, self.rows, self.muted = loggers, 1, False
+        self.latest: dict[str, torch.Tensor] = {}
+        self._pending: list[tuple[int, str, torch.Tensor]] = []
+        self._epoch: dict[str, list[tuple[Any, int, Any]]] = defaultdict(list)
+
+    def add(self, name: str, value: Any, step: int, training: bool, options: dict[str, Any]) -> None:
+        if self.muted:
+            return
+        on_step = training if options.get("on_step") is None else options["on_step"]
+        on_epoch = not training if options.get("on_epoch") is None else options["on_epoch"]
+        metric = hasattr(value, "compute")
+        value = value if metric else torch.as_tensor(value).detach().float().reshape(()).clone()
+        both = on_step and on_epoch
+        if on_step and (now := value._forward_cache if metric else value) is not None:
+            self.note(name + "_step" * both, now, step)
+            self.latest[name] = now
+        if on_epoch or metric:
+            key = name + "_epoch" * both if on_epoch else f"_{name}"
+            self._epoch[key].append((value, options.get("batch_size") or self.rows, options.get("reduce_fx")))
+
+    def note(self, name: str, value: torch.Tensor, step: int) -> None:
+        self.latest[name] = value
+        if self._loggers:
+            self._pending.append((step, name, value))
+
+    def close_epoch(self, step: int) -> None:
+        """Reduce what was logged for the epoch, and reset its metrics."""
+        metrics = []
+        for name, entries in self._epoch.items():
+            values, sizes, (reduction, *_) = zip(*entries, strict=True)
+            if hasattr(values[0], "compute"):
+                metrics.append(values[0])
+                if name.startswith("_"):
+                    continue
+                total = values[0].compute()
+            elif (reduce := _REDUCTIONS.get(getattr(reduction, "__name__", reduction))) is not None:
+                total = reduce(torch.stack(values))
+            else:
+                total = sum(value * size for value, size in zip(values, sizes, strict=True)) / sum(sizes)
+            self.note(name, total, step)
+            self.latest[name.removesuffix("_epoch")] = total
+        for metric in metrics:
+            metric.reset()
+        self._epoch.clear()
+
+    def flush(self) -> None:
+        """Hand the loggers what has gathered."""
+        by_step: dict[int, dict[str, float]] = defaultdict(dict)
+        for step, name, value in self._pending:
+            by_step[step][name] = float(value)
+        self._pending.clear()
+        for logger in self._loggers:
+            for step, values in by_step.items():
+                logger.log_metrics(values, step)
+            logger.save()

@@ -1,0 +1,177 @@
+"""One user's network through a run: built, trained further at each reveal, and frozen."""
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Batch, Rows
+from chisel_torch.errors import InputError
+from chisel_torch.files.values import IMAGE
+from chisel_torch.results.precision import in_eval_mode
+from chisel_torch.scorers.neural.backbones import flat_features
+from chisel_torch.scorers.neural.contrastive import Contrastive, affine_view, is_from_scratch
+from chisel_torch.scorers.neural.feed import Feed, chunks
+from chisel_torch.scorers.neural.heads import Direct, Head, RLearner
+from chisel_torch.scorers.neural.inputs import Inputs
+from chisel_torch.scorers.neural.lightning import lightning_base, own_hook
+from chisel_torch.scorers.neural.network import Freezer, Network
+from chisel_torch.scorers.neural.trainer import OnlineTrainer
+from chisel_torch.storage.modules import copy_module
+
+if TYPE_CHECKING:
+    from lightning_fabric import Fabric
+
+    from chisel_torch.scorers.neural.scorer import NeuralScorer
+
+_HOLD_OUT_ONE_IN = 5
+#: Rows in a batch of a table that is only evaluated, and in the batch that gives lazy layers their shapes.
+_TABLE_BATCH, _SAMPLE_ROWS = 4096, 8
+
+
+class Learner:
+    """Trains a copy of the scorer's module on inputs by this recipe, and outcomes with this centre and scale.
+
+    Attributes:
+        trained_on: how many rows were revealed when it last trained.
+    """
+
+    def __init__(
+        self,
+        scorer: "NeuralScorer",
+        chiseler: Chiseler,
+        fabric: "Fabric",
+        inputs: Inputs,
+        centre: float,
+        scale: float,
+    ) -> None:
+        self._scorer, self._fabric, self._is_table = scorer, fabric, chiseler.schema.is_table
+        self.fits = self.trained_on = 0
+        built = _as_lightning(scorer.module, chiseler.trial)
+        self.module: Any = getattr(built, "_orig_mod", built)
+        self._is_head = isinstance(self.module, Head)
+        #: Whether its own output is the ranking, as there is no backbone to take features from.
+        self.is_whole = not self._is_head or isinstance(self.module.last, nn.Identity)
+        # A user's own training step gets the outcome as it is.
+        self.recipe = (inputs, centre, scale) if self._is_head else (inputs, 0.0, 1.0)
+        sample = inputs(chiseler.revealed()[:_SAMPLE_ROWS].x)
+        self._take_shapes(sample)
+        contrastive = self._contrastive(chiseler, sample)
+        #: Whether the backbone's features owe little or nothing to outcomes.
+        self.free_features = not self.is_whole and (
+            contrastive is not None
+            or not any(weight.requires_grad for weight in self.module.backbone.parameters())
+        )
+        self.trainer, self._freeze = OnlineTrainer(built, fabric, contrastive), Freezer()
+
+    def _take_shapes(self, sample: Any) -> None:
+        for name, arguments in (("prepare_data", ()), ("setup", ("fit",)), ("configure_model", ())):
+            if hook := own_hook(self.module, name):
+                hook(*arguments)
+        try:
+            with in_eval_mode([self.module]):
+                self.module.cpu()(sample)
+        except (RuntimeError, IndexError) as error:
+            raise InputError(
+                f"The module fails on a batch of shape {tuple(getattr(sample, 'shape', ()))}: {error}. "
+                "Categories and missing values add columns to a table, so start with nn.LazyLinear if it "
+                "has any."
+            ) from error
+
+    def _contrastive(self, chiseler: Chiseler, sample: Any) -> Contrastive | None:
+        scorer, head = self._scorer, self.module
+        possible = not self.is_whole and head.automatic_optimization
+        pixels = isinstance(sample, torch.Tensor) and sample.ndim in (3, 4)
+        if scorer.self_supervised is None:
+            images = pixels and (chiseler.schema.content == IMAGE or bool(self.recipe[0].image_size))
+            if not (possible and images and is_from_scratch(head)):
+                return None
+        elif not scorer.self_supervised:
+            return None
+        with in_eval_mode([head]):
+            width = flat_features(head.backbone(sample)).shape[1]
+        return Contrastive(width, scorer.augment or affine_view, head.lr)
+
+    def feed(self, chiseler: Chiseler) -> Feed:
+        inputs, centre, scale = self.recipe
+
+        def convert(rows: Rows) -> Batch:
+            return replace(
+                rows.batch(inputs(rows.x)), y=torch.tensor((rows.y - centre) / scale, dtype=torch.float32)
+            )
+
+        return Feed(chiseler, convert, self._fabric.device)
+
+    def held_out(self, rows: Rows) -> np.ndarray:
+        """Which revealed rows it has not trained on."""
+        return (rows.folds(_HOLD_OUT_ONE_IN) == 0) | (np.arange(len(rows)) >= self.trained_on)
+
+    def evaluation_parts(self, positions: np.ndarray) -> list[np.ndarray]:
+        return chunks(positions, _TABLE_BATCH if self._is_table else self._scorer.batch_size)
+
+    def train(self, chiseler: Chiseler, feed: Feed, rng: np.random.Generator) -> None:
+        """Passes over the revealed rows, until the loss on the held-out ones stops falling."""
+        scorer, trainer, fabric, rows = self._scorer, self.trainer, self._fabric, chiseler.revealed()
+        new, self.trained_on, self.fits = len(rows) - self.trained_on, len(rows), self.fits + 1
+        held = self.held_out(rows)
+        training, judging = (np.flatnonzero(part if part.any() else ~part) for part in (~held, held))
+        # A contrastive loss cannot overfit outcomes, and the layer discounts a head that does. So there is
+        # nothing to stop for, and the passes follow the share of rows that are new.
+        stops_early = trainer.contrastive is None or not scorer.last_layer
+        epochs = (
+            scorer.epochs
+            if stops_early
+            else min(math.ceil(2 * scorer.epochs * new / len(rows)), scorer.epochs)
+        )
+        # Whole batches are shared out, so that every rank takes the same number of steps.
+        steps = max(len(training) // (scorer.batch_size * fabric.world_size), 1)
+
+        def held_out_loss() -> float:
+            return chiseler.agree(trainer.validate(feed(self.evaluation_parts(judging)), self._loss))
+
+        with trainer.fitting(epochs, steps):
+            best, lowest, waited = trainer.weights() if stops_early else None, held_out_loss(), 0
+            for _ in range(epochs):
+                parts = np.array_split(rng.permutation(training), steps)
+                mine = [part[fabric.global_rank % len(part) :: fabric.world_size] for part in parts]
+                trainer.train(map(self._augmented, feed(mine)))
+                loss, waited = held_out_loss(), waited + 1
+                trainer.end_epoch(loss)
+                if stops_early and not loss >= lowest:
+                    best, lowest, waited = trainer.weights(), loss, 0
+                if chiseler.agree(trainer.view.should_stop) or (
+                    stops_early and waited >= max(scorer.patience, 1)
+                ):
+                    break
+            if best is not None and waited:
+                trainer.load_weights(best)
+
+    def _augmented(self, batch: Batch) -> Batch:
+        if self._scorer.augment is not None and self.trainer.contrastive is None:
+            batch.x = self._scorer.augment(batch.x)
+        return batch
+
+    def _loss(self, batch: Batch) -> torch.Tensor:
+        """For a module that states no held-out loss: a head's own, or else that of the pseudo-outcomes."""
+        if self._is_head and self.module.automatic_optimization:
+            loss = self.module.training_step(batch, 0)
+            if loss is not None:
+                return loss["loss"] if isinstance(loss, dict) else loss
+        return Direct.training_step(lambda x: self.module(x).reshape(-1), batch, 0)  # type: ignore[arg-type]
+
+    def frozen(self, trial: bool) -> Network:
+        """A copy on the host. It has features for a kernel, unless it only learned a table's outcomes."""
+        contrastive, projector = self.trainer.contrastive, None
+        if self._scorer.last_layer and not self.is_whole and (self.free_features or not self._is_table):
+            projector = Freezer()(contrastive.projector) if contrastive else nn.Identity()
+        return Network(self._freeze(self.module), self.recipe[0], trial, *self.recipe[1:], projector)
+
+
+def _as_lightning(module: nn.Module | None, trial: bool) -> nn.Module:
+    if module is None:
+        return RLearner() if trial else Direct()
+    return copy_module(module) if lightning_base(module) else Direct(copy_module(module), whole=True)

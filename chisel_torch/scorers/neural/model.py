@@ -1,0 +1,83 @@
+"""A frozen fit of the pipeline. It lives on the host, and only the one in use has a copy on the device."""
+
+import weakref
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from chisel_torch.data.covariates import count_rows
+from chisel_torch.results.precision import evaluating
+from chisel_torch.results.scores import Frozen
+from chisel_torch.scorers.base import Model, Prediction
+from chisel_torch.scorers.last_layer.calibration import Calibration
+from chisel_torch.scorers.last_layer.fitted import Layer
+from chisel_torch.scorers.neural.network import Ensemble, Network
+from chisel_torch.storage.modules import frozen_copy
+from chisel_torch.storage.records import stored
+
+#: The one model that has a copy on a device, with that copy. It goes when the model does.
+_RESIDENT: "weakref.WeakKeyDictionary[PipelineModel, Any]" = weakref.WeakKeyDictionary()
+
+
+@stored("pipeline model")
+@dataclass(frozen=True, eq=False)
+class PipelineModel(Model, Frozen):
+    """A network with a last layer on top. With a ``calibration``, the network's own ranking stands."""
+
+    network: Network | Ensemble | None
+    layer: Layer | None
+    calibration: Calibration | None = None
+    rows_wanted: int = 0
+    device: torch.device = field(default=torch.device("cpu"))
+
+    @property
+    def foreign(self) -> bool:  # type: ignore[override]
+        return isinstance(self.network, Network)
+
+    def on_device(self, device: Any) -> "PipelineModel":
+        return replace(self, device=torch.device(device))
+
+    def resident(self) -> tuple[Any, Layer | None]:
+        """The network and the layer, on the device."""
+        if self.device.type == "cpu":
+            return self.network, self.layer
+        parts = _RESIDENT.get(self)
+        if parts is None:
+            _RESIDENT.clear()
+            parts = _RESIDENT[self] = moved((self.network, self.layer), self.device)
+        return parts
+
+    def predict(self, x: Any) -> Prediction:
+        network, layer = self.resident()
+        table = layer.tabulator(x) if layer and layer.tabulator else np.zeros((count_rows(x), 0), np.float32)
+        with evaluating():
+            z = torch.from_numpy(table).to(self.device)
+            seen = network and network(x, z)
+            if layer is not None and self.calibration is None:
+                return layer(z, seen)
+            effect = seen.outputs[:, 0].cpu().numpy()
+            outcomes = None if seen.outcomes is None else seen.outcomes.cpu().numpy()
+            if layer is None or self.calibration is None:
+                return Prediction(effect, None, outcomes)
+            spread = np.full(len(effect), self.calibration.spread, dtype=np.float32)
+            return Prediction(
+                self.calibration(effect), spread, layer(z, seen).outcomes if outcomes is None else outcomes
+            )
+
+
+def moved(value: Any, device: Any) -> Any:
+    """``value``, with each tensor and module that its fields hold on ``device``."""
+    if isinstance(value, torch.Tensor):
+        return value.to(device)
+    if isinstance(value, nn.Module):
+        return frozen_copy(value, device)
+    if type(value) is tuple:
+        return tuple(moved(item, device) for item in value)
+    if is_dataclass(value) and not isinstance(value, type):
+        return replace(
+            value, **{each.name: moved(getattr(value, each.name), device) for each in fields(value)}
+        )
+    return value

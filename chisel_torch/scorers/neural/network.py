@@ -1,0 +1,139 @@
+"""Frozen networks: copies on the host, which training cannot change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from chisel_torch.data.covariates import to_device
+from chisel_torch.errors import InputError
+from chisel_torch.scorers.last_layer.features import tanh
+from chisel_torch.scorers.last_layer.fitted import Seen
+from chisel_torch.scorers.last_layer.table import columns
+from chisel_torch.scorers.neural.backbones import flat_features
+from chisel_torch.scorers.neural.inputs import Inputs
+from chisel_torch.storage.modules import frozen_copy
+from chisel_torch.storage.records import stored
+
+#: Wider features are averaged down to this, as a kernel keeps some rows' features.
+_MOST_FEATURES = 1024
+
+
+@stored("network")
+@dataclass(frozen=True)
+class Network:
+    """A user's network, which was trained on ``(outcome - centre) / scale``.
+
+    Attributes:
+        projector: maps the backbone's features to those of the layer's kernel, or None if it has none.
+    """
+
+    module: nn.Module
+    inputs: Inputs
+    trial: bool
+    centre: float
+    scale: float
+    projector: nn.Module | None = None
+
+    def __call__(self, x: Any, z: torch.Tensor) -> Seen:
+        return self.see(to_device(self.inputs(x), z.device), len(z))
+
+    def see(self, x: Any, count: int) -> Seen:
+        """The effect, the outcomes and the features of ``count`` rows, from one pass through the backbone."""
+        module = _remembering(self.module)
+        effect = module(x)
+        if not isinstance(effect, torch.Tensor) or effect.numel() != count:
+            raise InputError(
+                f"The module's forward must give the effect, one number a row, but for {count} rows it gives "
+                f"{tuple(effect.shape) if isinstance(effect, torch.Tensor) else type(effect).__name__}."
+            )
+        outputs = effect.float().reshape(-1, 1) * self.scale + (0.0 if self.trial else self.centre)
+        outcomes = features = None
+        if self.trial and hasattr(module, "outcomes"):
+            outcomes = module.outcomes(x).float() * self.scale + self.centre
+            outputs = torch.cat([outputs, outcomes.mean(1, keepdim=True)], dim=1)
+        if self.projector is not None:
+            features = self.projector(flat_features(module.backbone(x)).float())
+            if features.shape[1] > _MOST_FEATURES:
+                features = nn.functional.adaptive_avg_pool1d(features, _MOST_FEATURES)
+            if not isinstance(self.projector, nn.Identity):  # The contrastive loss shapes directions only.
+                features = nn.functional.normalize(features)
+        return Seen(outputs, features, outcomes)
+
+
+def _remembering(module: nn.Module) -> Any:
+    """A shallow copy, in which a child that is given the same input again does not run again."""
+    twin = _shallow(module)
+    if isinstance(module._modules, dict):
+        children = {
+            name: None if child is None else _shallow(child) for name, child in module._modules.items()
+        }
+        for child in children.values():
+            if child is not None:
+                vars(child)["forward"] = _once(child.forward)
+        vars(twin)["_modules"] = children
+    return twin
+
+
+def _shallow(module: nn.Module) -> nn.Module:
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module))
+    return twin
+
+
+def _once(forward: Callable[..., Any]) -> Callable[..., Any]:
+    last: list[Any] = []
+
+    def changes(value: Any) -> int:
+        return value._version if isinstance(value, torch.Tensor) and not value.is_inference() else 0
+
+    def remembered(*given: Any, **options: Any) -> Any:
+        if len(given) != 1 or options:
+            return forward(*given, **options)
+        if not (last and last[0] is given[0] and last[1] == changes(given[0])):
+            last[:] = given[0], changes(given[0]), forward(*given)
+        return last[2].clone() if isinstance(last[2], torch.Tensor) else last[2]
+
+    return remembered
+
+
+class Freezer:
+    """Makes frozen copies of one module. Those of its tensors that did not change are shared among them."""
+
+    def __init__(self) -> None:
+        self._earlier: list[torch.Tensor] = []
+
+    def __call__(self, module: nn.Module) -> nn.Module:
+        earlier, made = iter(self._earlier), list[torch.Tensor]()
+
+        def to_host(tensor: torch.Tensor) -> torch.Tensor:
+            new, old = tensor.detach().to("cpu", copy=True), next(earlier, None)
+            same = old is not None and old.dtype == new.dtype and not new.is_sparse and torch.equal(old, new)
+            made.append(old if old is not None and same else new)
+            return made[-1]
+
+        twin, self._earlier = frozen_copy(module, "cpu", to_host), made
+        return twin
+
+
+@stored("ensemble")
+@dataclass(frozen=True)
+class Ensemble:
+    """The default's network: small members on a few of the table's inputs, each of shape (members, ...)."""
+
+    columns: np.ndarray
+    inner: torch.Tensor
+    bias: torch.Tensor
+    outer: torch.Tensor
+
+    def __call__(self, x: Any, z: torch.Tensor) -> Seen:
+        return Seen(self.members(z).mean(0))
+
+    def members(self, z: torch.Tensor) -> torch.Tensor:
+        """Each member's baseline and effect, (members, rows, 2)."""
+        inputs = columns(z, self.columns).expand(len(self.inner), -1, -1)
+        hidden = tanh(torch.baddbmm(self.bias, inputs, self.inner))
+        return torch.baddbmm(self.outer[:, -1:], hidden, self.outer[:, :-1])

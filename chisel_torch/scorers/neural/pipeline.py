@@ -1,0 +1,93 @@
+"""The one way to learn: revealed rows, a network trained online, and a Bayesian last layer on top."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Rows
+from chisel_torch.results.precision import evaluating
+from chisel_torch.scorers.base import Model, Scorer
+from chisel_torch.scorers.last_layer.calibration import Calibration
+from chisel_torch.scorers.last_layer.layer import LastLayer, Lesson
+from chisel_torch.scorers.last_layer.screening import LINES, Screening
+from chisel_torch.scorers.last_layer.table import Table, host
+from chisel_torch.scorers.last_layer.target import Target
+from chisel_torch.scorers.neural.feed import read
+from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.scorers.neural.model import PipelineModel, moved
+from chisel_torch.scorers.neural.network import Ensemble, Network
+
+#: The most that the layer is solved on. A network is still trained on every revealed row.
+_MOST_CELLS, _MOST_ROWS, _MOST_ITEMS = 20_000_000, 100_000, 20_000
+#: A signal spread over many numeric columns is underrated if learned from cut rows, so it wants random ones.
+_RANDOM_ROWS_PER_COLUMN = 4
+#: Names the layout of ``state``. A checkpoint with another is refitted from the revealed rows.
+_LAYOUT = 2
+
+
+class Pipeline(Scorer):
+    """A subclass brings the network. The rest is the same for the default and for a user's own."""
+
+    hardware: Hardware
+    loggers: Any
+
+    def start(self, chiseler: Chiseler) -> None:
+        self._fabric = self.hardware.join(chiseler, loggers=self.loggers)
+        self._layer = LastLayer()
+
+    @abstractmethod
+    def _learn(
+        self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
+    ) -> tuple[Network | Ensemble, Lesson] | None:
+        """Train the network further. Returns a frozen copy, and what it makes of the rows at ``positions``."""
+
+    @abstractmethod
+    def _network_state(self) -> Any: ...
+
+    @abstractmethod
+    def _load_network(self, state: Any) -> None: ...
+
+    def _keeps_its_ranking(self) -> bool:
+        return False
+
+    def _rows_wanted(self, chiseler: Chiseler, table: Table) -> int:
+        columns = table.tabulator.n_numeric if table.tabulator else 0
+        return _RANDOM_ROWS_PER_COLUMN * columns if columns > LINES and self._layer.is_thin() else 0
+
+    def update(self, chiseler: Chiseler) -> Model:
+        positions, device = _layer_positions(chiseler), self._fabric.device
+
+        def tabulate(rows: Rows) -> tuple[Table, Target]:
+            return Table.of(rows, chiseler.schema, device), Target.of(rows, chiseler.binary)
+
+        table, target = next(read(chiseler, [positions], tabulate))
+        with evaluating():
+            screening = self._layer.screen(table, target)
+        network, lesson = self._learn(chiseler, positions, table, screening) or (None, None)
+        with evaluating():
+            layer, calibration = (
+                self._layer.fit(table, screening, lesson, target, chiseler.rng("layer")),
+                None,
+            )
+            if lesson is not None and self._keeps_its_ranking():
+                calibration = Calibration.fit(host(lesson.seen.outputs[:, 0]), layer(table.z, lesson.seen))
+        fit = chiseler.agree((moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table)))
+        return PipelineModel(network, *fit, device=device)
+
+    def state(self) -> Any:
+        return {"layout": _LAYOUT, "network": self._network_state(), "layer": self._layer.state()}
+
+    def load_state(self, state: Any) -> None:
+        if state and state.get("layout") == _LAYOUT:
+            self._load_network(state["network"])
+            self._layer.load_state(state["layer"])
+
+
+def _layer_positions(chiseler: Chiseler) -> np.ndarray:
+    """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
+    count, most = len(chiseler.revealed()), _MOST_ITEMS
+    if chiseler.schema.is_table:
+        most = min(_MOST_ROWS, max(_MOST_CELLS // int(np.prod(chiseler.schema.shape)), 2000))
+    return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

@@ -1,0 +1,194 @@
+"""Any network as a scorer: the pipeline, with a user's backbone or module in it."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.randomness import seeded_globals
+from chisel_torch.data.study import Study
+from chisel_torch.data.tabulate import check_usable
+from chisel_torch.errors import InputError
+from chisel_torch.results.precision import evaluating
+from chisel_torch.scorers.base import Model
+from chisel_torch.scorers.last_layer.fitted import Seen
+from chisel_torch.scorers.last_layer.layer import Lesson
+from chisel_torch.scorers.last_layer.screening import Screening
+from chisel_torch.scorers.last_layer.table import Table
+from chisel_torch.scorers.neural.feed import Feed
+from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.scorers.neural.inputs import Inputs, are_tokens
+from chisel_torch.scorers.neural.lightning import check_supported, lightning_base, own_hook
+from chisel_torch.scorers.neural.model import PipelineModel
+from chisel_torch.scorers.neural.network import Network
+from chisel_torch.scorers.neural.pipeline import Pipeline
+
+if TYPE_CHECKING:
+    from chisel_torch.scorers.neural.learner import Learner
+
+#: On fewer rows, early stopping often keeps weights that are close to random, and categories are still new.
+_FEW_ROWS = 200
+#: The random rows that a network wants before a cut, if there is no table for the layer to fall back on.
+_ROWS_FOR_FEATURES = 1500
+
+
+@dataclass(eq=False)
+class NeuralScorer(Pipeline):
+    """Trains a copy of a network by online SGD, and solves a Bayesian last layer on top of it.
+
+    Args:
+        module: a head such as ``RLearner(backbone)``; your own LightningModule, whose ``forward`` gives the
+            effect and whose ``training_step`` takes a Batch; or a plain module that gives one number a row.
+            The last two are ranked by their own output. By default, an R-learner on a small perceptron.
+        epochs: the most passes over the revealed rows at each fit.
+        patience: stop after this many passes that do not improve the held-out loss, and keep the best.
+        augment: a function applied to the input of training batches only. It makes the views, too.
+        standardize: standardize a numeric table. Categories and dates are always encoded.
+        image_size: the side that images are resized to; 64 for files if not given.
+        max_fits: stop training the network after this many fits, which bounds the copies that a region
+            keeps. The result's notes then say how many rows it missed.
+        loggers: Lightning loggers. They get ``self.log`` calls and the held-out loss, of revealed rows only.
+        last_layer: False scores by the network's own output, with no layer on top and no spread.
+        self_supervised: also train a head's backbone to match two views of each revealed row. By default,
+            only a convolutional backbone that is trained from scratch on images.
+    """
+
+    module: nn.Module | None = None
+    epochs: int = 20
+    patience: int = 3
+    batch_size: int = 64
+    augment: Callable[[Any], Any] | None = None
+    standardize: bool = True
+    image_size: int | None = None
+    max_fits: int | None = None
+    hardware: Hardware = field(default_factory=Hardware)
+    loggers: Any = field(default=None, repr=False)
+    last_layer: bool = True
+    self_supervised: bool | None = None
+
+    def prepare(self, study: Study, progress: bool = False) -> Study:
+        check_usable(study.x, study.schema)
+        return study
+
+    def start(self, chiseler: Chiseler) -> None:
+        self._check(chiseler)
+        super().start(chiseler)
+        self._chiseler = chiseler
+        self._learner: Learner | None = None
+
+    def _check(self, chiseler: Chiseler) -> None:
+        """Refuse what cannot work, before any row is revealed."""
+        from chisel_torch.scorers.neural.heads import Head
+
+        module = getattr(self.module, "_orig_mod", self.module)
+        is_head = module is None or (isinstance(module, Head) and not isinstance(module.last, nn.Identity))
+        built_later = False
+        if module is not None and lightning_base(module):
+            check_supported(module)
+            built_later = bool(own_hook(module, "setup") or own_hook(module, "configure_model"))
+        if (
+            module is not None
+            and not built_later
+            and not any(weight.requires_grad for weight in module.parameters())
+        ):
+            raise InputError("The module has no weight to train. Pass it as scorers.FixedScorer(module).")
+        if chiseler.ratio and not is_head and not hasattr(module, "outcomes"):
+            raise InputError("A risk ratio needs a network that models both arms. Use a head such as TARNet.")
+        if self.self_supervised and not (is_head and getattr(module, "automatic_optimization", True)):
+            raise InputError(
+                "self_supervised needs a backbone under a head, as in scorers.RLearner(backbone)."
+            )
+        schema = chiseler.schema
+        pixels = (
+            self.image_size
+            or len(schema.shape) in (2, 3)
+            or "image" in (schema.content, *schema.kinds.values())
+        )
+        if self.self_supervised and self.augment is None and not pixels:
+            raise InputError(
+                "Only images have views by default. Give augment=, a function that makes a random view."
+            )
+
+    def update(self, chiseler: Chiseler) -> Model:
+        if self.last_layer:
+            return super().update(chiseler)
+        network = self._train(chiseler)[0].frozen(chiseler.trial)
+        return PipelineModel(network, None, None, _FEW_ROWS, self._fabric.device)
+
+    def _learn(
+        self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
+    ) -> tuple[Network, Lesson]:
+        learner, feed = self._train(chiseler)
+        model = PipelineModel(network := learner.frozen(chiseler.trial), None, device=self._fabric.device)
+        with evaluating():
+            resident = model.resident()[0]
+            parts = [resident.see(batch.x, len(batch)) for batch in feed(learner.evaluation_parts(positions))]
+        seen = Seen(*(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True)))  # type: ignore[arg-type]
+        if not all(part.isfinite().all() for part in seen if part is not None):
+            raise InputError(
+                "The network's output is not finite for some rows. Make it handle missing and extreme covariates."
+            )
+        return network, Lesson(seen, learner.held_out(chiseler.revealed())[positions], learner.free_features)
+
+    def _train(self, chiseler: Chiseler) -> tuple["Learner", Feed]:
+        rng, count = chiseler.rng("network"), len(chiseler.revealed())
+        with seeded_globals(rng):
+            learner = self._learner = self._fitting_learner(chiseler)
+            feed = learner.feed(chiseler)
+            if not self.max_fits or learner.fits < self.max_fits:
+                learner.train(chiseler, feed, rng)
+        missed = f"the network trained on only the first {learner.trained_on:,} of {count:,} revealed rows"
+        self._remarks = [f"With max_fits={self.max_fits}, {missed}."] if learner.trained_on < count else []
+        return learner, feed
+
+    def _fitting_learner(self, chiseler: Chiseler) -> "Learner":
+        """The present learner; or a new one at first, and while a small table still gains columns."""
+        from chisel_torch.scorers.neural.learner import Learner
+
+        rows, learner = chiseler.revealed(), self._learner
+        before = learner and learner.recipe[0].tabulator
+        if learner and (before is None or learner.trained_on >= _FEW_ROWS):
+            return learner
+        inputs = Inputs.fit(rows, chiseler.schema, self.standardize, self.image_size)
+        if learner and before and inputs.tabulator and set(inputs.tabulator.names) <= set(before.names):
+            return learner
+        moments = float(rows.y.mean()), float(rows.y.std()) or 1.0
+        try:
+            return Learner(self, chiseler, self._fabric, inputs, *moments)
+        except InputError:
+            if learner is None and are_tokens(rows[:1].x):
+                with suppress(InputError):
+                    return Learner(self, chiseler, self._fabric, Inputs(tokens=True), *moments)
+            if learner is None:
+                raise
+            return learner
+
+    def _keeps_its_ranking(self) -> bool:
+        return self._learner is not None and self._learner.is_whole
+
+    def _rows_wanted(self, chiseler: Chiseler, table: Table) -> int:
+        if table.tabulator is None:
+            return _ROWS_FOR_FEATURES
+        return max(super()._rows_wanted(chiseler, table), _FEW_ROWS * self._keeps_its_ranking())
+
+    def _network_state(self) -> Any:
+        learner = self._learner
+        return learner and {
+            "recipe": learner.recipe,
+            "trainer": learner.trainer.state(),
+            "counts": (learner.fits, learner.trained_on),
+        }
+
+    def _load_network(self, state: Any) -> None:
+        from chisel_torch.scorers.neural.learner import Learner
+
+        if state:
+            with seeded_globals(self._chiseler.rng("network")):
+                self._learner = Learner(self, self._chiseler, self._fabric, *state["recipe"])
+            self._learner.trainer.load_state(state["trainer"])
+            self._learner.fits, self._learner.trained_on = state["counts"]

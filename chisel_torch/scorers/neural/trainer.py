@@ -1,0 +1,316 @@
+"""Online training under Fabric: weights and optimizer state live for the whole run."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+from torch.utils._pytree import tree_map_only
+
+from chisel_torch.errors import InputError
+from chisel_torch.results.precision import in_eval_mode
+from chisel_torch.scorers.neural.contrastive import Contrastive
+from chisel_torch.scorers.neural.journal import Journal
+from chisel_torch.scorers.neural.lightning import TrainerView, own_hook, step_hook
+from chisel_torch.scorers.neural.optimization import Optimization
+
+if TYPE_CHECKING:
+    from lightning_fabric import Fabric
+
+_HALF = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
+
+
+class _Hooks(dict[str, Any]):
+    """A module's own hooks, looked up once. Those that it does not define are None."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, own_hook(self._module, name))
+
+    def __call__(self, name: str, *arguments: Any) -> Any:
+        return None if self[name] is None else self[name](*arguments)
+
+
+class OnlineTrainer:
+    """Drives a LightningModule on whatever batches it is given, whenever it is asked.
+
+    ``Trainer.fit`` would rebuild the optimizer at each reveal, and is slower by the step.
+
+    Args:
+        module: a LightningModule of either package, which may be compiled.
+        contrastive: a loss to add to that of a head.
+    """
+
+    def __init__(self, module: nn.Module, fabric: "Fabric", contrastive: Contrastive | None = None) -> None:
+        self.module: Any = getattr(module, "_orig_mod", module)
+        self.fabric, self.contrastive, self._hooks = fabric, contrastive, _Hooks(self.module)
+        self.view, self.journal = TrainerView(self), Journal(fabric.loggers if fabric.is_global_zero else [])
+        self._step: Any = getattr(module, "dynamo_ctx", lambda step: step)(
+            step_hook(self.module, "training_step")
+        )
+        self._precision: Any = fabric.strategy.precision
+        self._trained = nn.ModuleList(
+            [self.module.to(fabric.device), *([contrastive] if contrastive else [])]
+        ).to(fabric.device)
+        self._total: Any = 0.0
+        self._batches_seen = 0
+        self._share_from_first_rank(self._trained.state_dict().values())
+        with self.view.attached(self.module):
+            self._configure()
+
+    def _configure(self) -> None:
+        self.view.asked_for_length = False
+        extra = [self.contrastive.configure_optimizers()] if self.contrastive else []
+        self.optimization = Optimization([self.module.configure_optimizers(), *extra])
+        self._renews = self.view.asked_for_length or self.optimization.ends
+        optimizers = self.optimization.optimizers
+        if not optimizers:
+            raise InputError("configure_optimizers returned no optimizer.")
+        # Fabric's wrappers only add time, unless they have a loss to unscale.
+        scaled = getattr(self._precision, "scaler", None) is not None
+        self._steppers: list[Any] = [
+            self.fabric.setup_optimizers(each) if scaled else each for each in optimizers
+        ]
+        if not self.module.automatic_optimization:
+            for optimizer in optimizers:
+                optimizer.register_step_pre_hook(self._before_manual_step)
+
+    @contextmanager
+    def fitting(self, epochs: int, batches: int) -> Iterator[None]:
+        """One refit, of at most so many epochs. A schedule that ends with a fit starts again."""
+        self.view.plan(epochs, batches)
+        with self.view.attached(self.module):
+            if self._renews:
+                earlier = self.optimization.optimizers
+                self._configure()
+                for old, new in zip(earlier, self.optimization.optimizers, strict=True):
+                    new.state.update(old.state)
+            self.module._fabric_optimizers = self._steppers
+            self._hooks("on_fit_start")
+            self._hooks("on_train_start")
+            yield
+            self._hooks("on_train_end")
+            self._hooks("on_fit_end")
+        self._share_from_first_rank(self._trained.buffers())
+        self.journal.flush()
+
+    def train(self, batches: Iterable[Any]) -> None:
+        """One epoch. Nothing in it waits for the device."""
+        hooks, view, automatic = self._hooks, self.view, self.module.automatic_optimization
+        hooks("on_train_epoch_start")
+        with torch.enable_grad():
+            for index, given in enumerate(batches):
+                batch = self._arrived(given)
+                view.is_last_batch = index + 1 == view._batches
+                if hooks("on_train_batch_start", batch, index) == -1:
+                    break
+                output = self._optimize(batch, index) if automatic else self._forward(batch, index)
+                self._batches_seen += 1
+                if automatic and self.optimization.schedules:
+                    self._step_schedules("step", self._batches_seen)
+                if hooks["on_train_batch_end"]:
+                    hooks(
+                        "on_train_batch_end",
+                        {"loss": output.detach()} if torch.is_tensor(output) else output,
+                        batch,
+                        index,
+                    )
+                if view.should_stop:
+                    break
+
+    def validate(self, batches: Iterable[Any], fallback: Callable[[Any], torch.Tensor]) -> float:
+        """The mean loss that ``validation_step`` returns or logs as ``val_loss``, or else the fallback's."""
+        hooks, view, journal = self._hooks, self.view, self.journal
+        step, total, rows = step_hook(self.module, "validation_step"), torch.zeros(()), 0
+        journal.close_epoch(view.global_step)
+        view.training, view.validating, earlier = False, True, journal.latest.get("val_loss")
+        with in_eval_mode([self.module]):
+            if step is not None:
+                hooks("on_validation_start")
+                hooks("on_validation_epoch_start")
+            stated = False
+            for index, given in enumerate(batches):
+                batch, output = self._arrived(given), None
+                if step is not None:
+                    hooks("on_validation_batch_start", batch, index)
+                    output = step(batch, index)
+                    hooks("on_validation_batch_end", output, batch, index)
+                loss = _loss_in(output)
+                stated, journal.muted = loss is not None, True
+                total = total + (fallback(batch) if loss is None else loss) * len(given)
+                journal.muted, rows = False, rows + len(given)
+            if step is not None:
+                hooks("on_validation_epoch_end")
+            journal.close_epoch(view.global_step)
+            if step is not None:
+                hooks("on_validation_end")
+        view.training, view.validating, logged = True, False, journal.latest.get("val_loss")
+        return float(total / rows if stated or logged is None or logged is earlier else logged)
+
+    def end_epoch(self, held_out_loss: float) -> None:
+        view, scaled = self.view, self._steppers[0] is not self.optimization.optimizers[0]
+        total = torch.as_tensor(
+            0.0 if scaled else self._total, device=self.fabric.device
+        )  # A scaler skips overflows.
+        if not math.isfinite(held_out_loss + float(self.fabric.all_reduce(total))):  # type: ignore[arg-type]
+            raise InputError(
+                f"The loss of {type(self.module).__name__} is NaN or infinite by step {view.global_step}, so it "
+                "has learned nothing. Lower the learning rate, clip gradients, or look for missing values in "
+                "the covariates and for a log or a division in the loss."
+            )
+        self._total = 0.0
+        self.journal.note("held_out_loss", torch.tensor(held_out_loss), view.global_step)
+        self._hooks("on_train_epoch_end")
+        self.journal.close_epoch(view.global_step)
+        view.current_epoch += 1
+        if self.module.automatic_optimization:
+            self._step_schedules("epoch", view.current_epoch)
+
+    def backward(self, loss: torch.Tensor, *arguments: Any, **options: Any) -> None:
+        self._total = self._total + loss.detach().float().sum()
+        self._hooks("on_before_backward", loss)
+        self._precision.backward(loss, None, *arguments, **options)
+        self._hooks("on_after_backward")
+
+    def _arrived(self, batch: Any) -> Any:
+        self.journal.rows, hooks = len(batch), self._hooks
+        for name in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"):
+            if hooks[name]:
+                batch = hooks[name](batch, *([self.fabric.device] if name.startswith("transfer") else []), 0)
+        return batch
+
+    def _autocast(self) -> AbstractContextManager[Any]:
+        half = _HALF.get(self._precision.precision)
+        return nullcontext() if half is None else torch.autocast(self.fabric.device.type, half)
+
+    def _forward(self, batch: Any, index: int) -> Any:
+        with self._autocast():
+            if self.contrastive is None:
+                return self._step(batch, index)
+            return self.contrastive.loss(self.module, lambda view: self._step(view, index), batch)
+
+    def _optimize(self, batch: Any, index: int) -> Any:
+        """One step of every optimizer. The first gets the closure, which LBFGS calls many times."""
+        hooks, optimizers, output = self._hooks, self.optimization.optimizers, None
+        first, scaled = self._steppers[0], self._steppers[0] is not optimizers[0]
+
+        def closure() -> Any:
+            nonlocal output
+            output = self._forward(batch, index)
+            hooks("on_before_zero_grad", first)
+            if hooks["optimizer_zero_grad"]:
+                hooks("optimizer_zero_grad", self.view.current_epoch, index, first)
+            for optimizer in optimizers[bool(hooks["optimizer_zero_grad"]) :]:
+                optimizer.zero_grad()
+            if output is None:
+                return None
+            loss = output["loss"] if isinstance(output, Mapping) else output
+            (hooks["backward"] or self.backward)(loss)
+            loss = self._average_gradients(loss.detach())
+            for optimizer in optimizers if scaled else ():
+                self._precision.unscale_gradients(optimizer)
+            hooks("on_before_optimizer_step", first)
+            hooks("configure_gradient_clipping", first, None, None)
+            return loss
+
+        if hooks["optimizer_step"]:
+            hooks("optimizer_step", self.view.current_epoch, index, first, closure)
+        elif not scaled:
+            first.step(closure)
+        elif closure() is not None:
+            first.step()
+        for optimizer in self._steppers[1:] if output is not None else ():
+            optimizer.step()
+        self.view.global_step += 1
+        return output
+
+    def _before_manual_step(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        self._average_gradients(torch.zeros((), device=self.fabric.device))
+        self._hooks("on_before_optimizer_step", optimizer)
+        self.view.global_step += 1
+
+    def _step_schedules(self, interval: str, count: int) -> None:
+        self.optimization.step_schedules(
+            interval, count, self.journal.latest, self._hooks["lr_scheduler_step"]
+        )
+
+    def _average_gradients(self, loss: torch.Tensor) -> torch.Tensor:
+        """Average the gradients and the loss over the ranks, in one message."""
+        if self.fabric.world_size == 1:
+            return loss
+        weights = [weight for weight in self._trained.parameters() if weight.requires_grad]
+        grads = [
+            torch.zeros_like(weight) if weight.grad is None else weight.grad.to_dense() for weight in weights
+        ]
+        flat: Any = self.fabric.all_reduce(torch.cat([each.float().flatten() for each in (*grads, loss)]))
+        for weight, part in zip(
+            weights, flat[:-1].split([weight.numel() for weight in weights]), strict=True
+        ):
+            weight.grad = part.view_as(weight).to(weight.dtype)
+        return flat[-1]
+
+    def _share_from_first_rank(self, tensors: Iterable[torch.Tensor]) -> None:
+        if self.fabric.world_size > 1:
+            for tensor in tensors:
+                torch.distributed.broadcast(tensor, 0)
+
+    def weights(self) -> dict[str, Any]:
+        """A copy on the host of what training changes: weights, buffers and the optimizers' moments."""
+        frozen = {name for name, weight in self._trained.named_parameters() if not weight.requires_grad}
+        weights = {name: value for name, value in self._trained.state_dict().items() if name not in frozen}
+        return _copied(
+            {
+                "weights": weights,
+                "moments": [each.state_dict()["state"] for each in self.optimization.optimizers],
+            }
+        )
+
+    def load_weights(self, saved: dict[str, Any]) -> None:
+        """Go back to these. Schedules and counts run on."""
+        self._trained.load_state_dict(saved["weights"], strict=False)
+        for optimizer, moments in zip(self.optimization.optimizers, _copied(saved["moments"]), strict=True):
+            optimizer.load_state_dict(
+                {"state": moments, "param_groups": optimizer.state_dict()["param_groups"]}
+            )
+
+    def state(self) -> dict[str, Any]:
+        """All that a checkpoint needs."""
+        own: dict[str, Any] = {}
+        self._hooks("on_save_checkpoint", own)
+        rest = {
+            "groups": [each.state_dict()["param_groups"] for each in self.optimization.optimizers],
+            "parts": [part.state_dict() for part in self._stateful()],
+            "counts": (self.view.current_epoch, self.view.global_step, self._batches_seen),
+            "own": own,
+        }
+        return self.weights() | _copied(rest)
+
+    def load_state(self, state: dict[str, Any]) -> None:
+        self._hooks("on_load_checkpoint", state["own"])
+        for optimizer, groups in zip(self.optimization.optimizers, state["groups"], strict=True):
+            optimizer.load_state_dict({"state": {}, "param_groups": groups})
+        self.load_weights(state)
+        for part, saved in zip(self._stateful(), _copied(state["parts"]), strict=True):
+            part.load_state_dict(saved)
+        self.view.current_epoch, self.view.global_step, self._batches_seen = state["counts"]
+
+    def _stateful(self) -> list[Any]:
+        schedulers = [] if self._renews else [each.scheduler for each in self.optimization.schedules]
+        return [*schedulers, self._precision]
+
+
+def _copied(tree: Any) -> Any:
+    return tree_map_only(torch.Tensor, lambda tensor: tensor.detach().to("cpu", copy=True), tree)
+
+
+def _loss_in(output: Any) -> Any:
+    """The one number that a validation step returned as its loss, if it did."""
+    if isinstance(output, Mapping):
+        output = output.get("val_loss", output.get("loss"))
+    if isinstance(output, torch.Tensor):
+        return output.reshape(()) if output.numel() == 1 else None
+    return output if isinstance(output, int | float) else None

@@ -1,0 +1,1 @@
+"""Scorers whose regions are short rules."""

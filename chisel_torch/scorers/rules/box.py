@@ -1,0 +1,167 @@
+"""Scores whose regions are boxes: short rules on single columns (the paper's hyperrectangles)."""
+
+import copy
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
+from chisel_torch.results.rule import BoxScore, Steps
+from chisel_torch.results.scores import Score
+from chisel_torch.scorers.base import Gain, Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.rules.unimodal import fit_steps, grid, with_values
+from chisel_torch.storage.records import stored
+
+_MOST_ROWS = 50_000
+#: Rows outside the box count, all together, as about this many.
+_OUTSIDE_ROWS = 10
+#: A further condition must add this share to the box's gain.
+_WORTH_A_CONDITION = 0.1
+#: A box has few columns to spend, so it wants this share of the rows revealed at random first.
+_RANDOM_SHARE = 0.25
+
+
+@stored("box model")
+@dataclass(frozen=True)
+class BoxModel(Model):
+    """Revealed rows with their gains, from which a box is fitted when a score is asked for.
+
+    Attributes:
+        positions: each row's step in each column's grid, (columns, rows).
+        admitted: whether the region's condition on each column admits each row, (columns, rows).
+    """
+
+    grids: tuple[Steps, ...]
+    positions: np.ndarray
+    admitted: np.ndarray
+    gain: np.ndarray
+    spread: np.ndarray
+    max_columns: int
+    teacher: Model | None
+    cutoff: float
+    sign: float
+    rows_wanted: int = 0
+
+    def predict(self, x: Any) -> Prediction:
+        if self.teacher:
+            return self.teacher.predict(x)
+        return Prediction(self.cutoff + self.sign * self._box(self._marginal([], self.gain))(x))
+
+    def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
+        rule = chiseler.region.rule
+        used = [j for j, steps in enumerate(self.grids) if rule and steps.column in rule.columns]
+        return self._box(
+            (self._distilled if self.teacher else self._marginal)(used, self.gain + optimism * self.spread)
+        )
+
+    def _box(self, fits: dict[int, np.ndarray]) -> BoxScore:
+        top = max(*(values.max() for values in fits.values()), 1e-3 * np.abs(self.gain).mean() + 1e-12)
+        return BoxScore(tuple(with_values(self.grids[j], values, top) for j, values in fits.items()))
+
+    def _marginal(self, used: list[int], gain: np.ndarray) -> dict[int, np.ndarray]:
+        """The paper's fit: each column by itself on all rows. Those that vary most are kept."""
+        fits = [
+            fit_steps(steps, at, gain, np.ones(len(gain)), 10.0)
+            for steps, at in zip(self.grids, self.positions, strict=True)
+        ]
+        ranked = sorted(range(len(fits)), key=lambda j: (j not in used, -fits[j][self.positions[j]].var()))
+        # One shift for all columns leaves their order alone, and lets a cap see that the box has improved.
+        inside = self.admitted.all(axis=0)
+        shift = (gain[inside] - gain.mean()).sum() / (inside.sum() + 10)
+        return {j: fits[j] + shift for j in ranked[: self.max_columns]}
+
+    def _distilled(self, used: list[int], gain: np.ndarray) -> dict[int, np.ndarray]:
+        """Add columns greedily, and fit each one within the box that the others aim for."""
+        aim, fits = {j: self.admitted[j] for j in used}, {}
+
+        def fit(j: int) -> tuple[float, np.ndarray, np.ndarray]:
+            others = np.all([self.admitted[j], *(rows for k, rows in aim.items() if k != j)], axis=0)
+            weight = np.where(others, 1.0, _OUTSIDE_ROWS / ((~others).sum() + _OUTSIDE_ROWS))
+            values = fit_steps(self.grids[j], self.positions[j], gain, weight, 0.5)
+            # While the box as a whole is below the cutoff, the aim is to drop its worse part.
+            bar = min(float(np.average(gain, weights=weight)), 0.0)
+            kept = (values[self.positions[j]] >= bar) & self.admitted[j]
+            excess = weight * (gain - bar)
+            return -excess[~kept].sum() / (excess.clip(0).sum() + 1e-300) + 1e-9 * values.std(), values, kept
+
+        while True:
+            for j in list(aim):
+                _, fits[j], aim[j] = fit(j)
+            if len(aim) >= self.max_columns:
+                return fits
+            worth, j = max((fit(j)[0], j) for j in range(len(self.grids)) if j not in aim)
+            if aim and worth < _WORTH_A_CONDITION:
+                return fits
+            aim[j] = fit(j)[2]
+
+
+@dataclass(eq=False)
+class BoxScorer(Scorer):
+    """The minimum, over a few columns, of a unimodal fit of the gain to that column alone.
+
+    Thresholds are round numbers from the start, so the printed rule is exactly the region that is tested.
+
+    Args:
+        teacher: the scorer to distil, or None to fit the outcome directly.
+        max_columns: the most columns that the rule may use, or None for no limit.
+    """
+
+    teacher: Scorer | None = field(default_factory=DefaultScorer)
+    max_columns: int | None = 3
+
+    def __post_init__(self) -> None:
+        if self.max_columns is not None and self.max_columns < 1:
+            raise InputError(f"max_columns must be at least 1, not {self.max_columns}.")
+
+    def prepare(self, study: Study, progress: bool = False) -> Study:
+        if not study.source.schema.is_table or study.cluster is not None:
+            raise InputError(
+                "A box needs a table of numbers, dates and categories, and no clusters (a cluster's score is "
+                "a mean over its rows, which no rule on one row expresses). Use shape='free'."
+            )
+        return study
+
+    def start(self, chiseler: Chiseler) -> None:
+        self._teacher = copy.copy(self.teacher)
+        if self._teacher:
+            self._teacher.attach(chiseler)
+
+    def update(self, chiseler: Chiseler) -> Model:
+        rows, rule = chiseler.revealed(), chiseler.region.rule
+        rows = rows[:: -(-len(rows) // _MOST_ROWS)]  # Evenly, as the first rows to be cut are the worst.
+        model = self._teacher.fit(chiseler) if self._teacher else None
+        self._remarks = self._teacher._remarks if self._teacher else ()
+        if model:
+            prediction = model.predict(rows.x)
+            gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
+            # A condition, once made, takes one of few places for good, so a box is warier than a free cut.
+            spread = np.zeros(len(rows)) if prediction.spread is None else 2 * prediction.spread.astype(float)
+        elif chiseler.ratio:
+            raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
+        else:
+            gain = chiseler.sign * (pseudo_outcomes(rows) - chiseler.cutoff)
+            spread = np.full(len(rows), gain.std() * np.sqrt(4 / len(rows)))
+        grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.columns.items())
+        conditions = {each.column: each.admits(rows.x) for each in (rule.conditions if rule else ())}
+        admitted = np.array([conditions.get(steps.column, np.ones(len(rows), dtype=bool)) for steps in grids])
+        positions = np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16)
+        most = min(self.max_columns or len(grids), len(grids))
+        wanted = round(_RANDOM_SHARE * chiseler.n)
+        return BoxModel(
+            grids, positions, admitted, gain, spread, most, model, chiseler.cutoff, chiseler.sign, wanted
+        )
+
+    @property
+    def module(self) -> Any:
+        return getattr(self.teacher, "module", None)
+
+    def state(self) -> Any:
+        return self._teacher and self._teacher.state()
+
+    def load_state(self, state: Any) -> None:
+        if self._teacher:
+            self._teacher.load_state(state)

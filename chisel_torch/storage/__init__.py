@@ -1,0 +1,1 @@
+"""Versioned formats and their migrations, apart from the classes that they rebuild."""

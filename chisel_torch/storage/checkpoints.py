@@ -1,0 +1,67 @@
+"""The stored form of a run in progress."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from chisel_torch.errors import InputError
+from chisel_torch.storage import folders
+from chisel_torch.storage.format_1.migration import comparable
+
+
+class Saved(NamedTuple):
+    """These names are the keys of the stored format.
+
+    Attributes:
+        identity: the question, the data's fingerprint and the settings, which a resumed run must share.
+        step: per unit, the step that revealed it, or -1.
+        kinds: per step, whether it was a cut.
+    """
+
+    identity: dict[str, Any]
+    step: np.ndarray
+    kinds: list[bool]
+    cuts: list[Any]
+    record: Any
+    extra: Any
+
+
+def write(folder: Path, saved: Saved) -> None:
+    folders.write(folder, "checkpoint", saved._asdict(), overwrite=True)
+
+
+def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any) -> Saved | None:
+    """The checkpoint of the run with this identity, or None if the folder is free for one."""
+    if not (folder / "checkpoint.json").exists():
+        folders.check_free(folder, "checkpoint", overwrite=False)
+        return None
+    content, version = folders.read(folder, "checkpoint", dict, allow_pickle, module)
+    saved = Saved(**content)
+    before = saved.identity
+    if version == 1:
+        before, identity = comparable(before), comparable(identity)
+    if changed := [key for key in identity if not _agrees(key, before[key], identity[key])]:
+        raise InputError(
+            f"The checkpoint in {folder} is of a run with different {' and '.join(changed)}. Resume with the "
+            "same ones, or choose another folder."
+            + " Its encoders need recipe='plain'."
+            * (version == 1 and "encoder" in changed)
+        )
+    return saved
+
+
+def has_plain_recipes(folder: Path) -> bool:
+    """Whether a checkpoint in or under this folder was made on embeddings by the plain recipe alone."""
+    path = next(folder.glob("**/checkpoint.json"), None)
+    text = "" if path is None else path.read_text(errors="replace")
+    found = re.search(r'\["encoder", "(StudyEncoder\((?:[^"\\]|\\.)*)"', text)
+    return found is not None and "recipe='own'" not in found[1]
+
+
+def _agrees(key: str, saved: Any, now: Any) -> bool:
+    """Settings are compared as text, apart from arguments that the release which saved them did not have."""
+    if key == "settings" and saved:
+        now = re.sub(r", (\w+)=[^,()]*", lambda found: found[0] * (f"{found[1]}=" in saved), now)
+    return bool(saved == now)

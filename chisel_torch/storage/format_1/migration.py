@@ -1,0 +1,99 @@
+"""Read format 1, which named classes where later formats name records."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from chisel_torch.storage import records
+from chisel_torch.storage.codec import Unpacker
+from chisel_torch.storage.format_1 import models
+
+#: The record that each class became. Its fields became that record's keys.
+_RECORDS = {
+    "BoxModel": "box model",
+    "BoxScore": "box",
+    "ByColumn": "column",
+    "Claim": "claim",
+    "Cut": "cut",
+    "Direct": "direct",
+    "DRLearner": "dr-learner",
+    "Encoder": "encoder",
+    "EstimatorModel": "estimator model",
+    "Finding": "finding",
+    "FineTuned": "fine-tuned",
+    "FixedModel": "fixed model",
+    "FrozenGain": "frozen gain",
+    "Gain": "gain",
+    "Ledger": "ledger",
+    "QuickModel": "quick model",
+    "Record": "examination",
+    "Region": "region",
+    "Result": "result",
+    "RLearner": "r-learner",
+    "Schema": "schema",
+    "Steps": "steps",
+    "StudyEncoder": "study encoder",
+    "Tabulator": "tabulator",
+    "TARNet": "tarnet",
+    "TieBreak": "tie-break",
+    "TLearner": "t-learner",
+    "Verdict": "verdict",
+} | {name: f"format 1 {name}" for name in models.__all__}
+
+
+#: Format 1 had one recipe for all encoders.
+_PLAIN = {"recipe": "plain", "prefix": ""}
+
+
+class _PickledEncoder:
+    def __new__(cls) -> Any:
+        encoder = object.__new__(records.record_class("encoder"))
+        vars(encoder).update(_PLAIN)
+        return encoder
+
+
+class Format1Unpacker(Unpacker):
+    def build(self, node: dict[str, Any]) -> Any:
+        built = self._build(node)
+        if records.record_kind(built) == "encoder":
+            return replace(built, **_PLAIN)
+        for part in built.modules() if isinstance(built, nn.Module) else ():
+            if isinstance(part, records.record_class("fine-tuned")):
+                part.encoder = replace(part.encoder, **_PLAIN)
+        return built
+
+    def _build(self, node: dict[str, Any]) -> Any:
+        if node.get("class") == "Posterior":
+            return None  # Only in a checkpoint's state of the scorer, which is fitted afresh.
+        if "class" in node:
+            return super().build({"record": _RECORDS[node["class"]], "fields": node["fields"]})
+        if "module" not in node:
+            return super().build(node)
+        if not node["ours"]:
+            return super().build({"layer": node["module"], "state": node["state"]})
+        state = self.unpack(node["state"])
+        fields = {"layers": state["_modules"], "buffers": state.get("_buffers", {})}
+        if node["module"] == "FineTuned":
+            fields = {"encoder": state["encoder"], "names": state["names"], **state["_modules"]}
+        return records.from_record(_RECORDS[node["module"]], fields)
+
+    def moved_class(self, module: str, name: str) -> Any:
+        if not module.startswith("chisel_torch."):
+            return None
+        if name == "Encoder":
+            return _PickledEncoder
+        if name in _RECORDS:
+            return records.record_class(_RECORDS[name])
+        for package in ("scorers", "strategies"):
+            if name in records.public_object(package).__all__:
+                return records.public_object(f"{package}.{name}")
+        return None
+
+
+def comparable(identity: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's identity as format 1 put it, less the layers of its network, which is trained afresh."""
+    settings = re.sub(r"NeuralScorer\(module=.*?, epochs=", "NeuralScorer(epochs=", identity["settings"])
+    encoder = identity["encoder"].replace(", recipe='plain', prefix=''", "").replace(", thumbnail=0", "")
+    return identity | {"settings": settings, "encoder": encoder}

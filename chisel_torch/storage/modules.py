@@ -1,0 +1,104 @@
+"""Copies of torch modules, in memory and as saved weights."""
+
+import copy
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.parameter import is_lazy
+from torch.overrides import TorchFunctionMode
+
+from chisel_torch.errors import InputError
+from chisel_torch.storage.records import record_kind
+
+Convert = Callable[[torch.Tensor], torch.Tensor]
+
+
+class _Converting(TorchFunctionMode):
+    """Reaches tensors wherever a module keeps them, even those with a graph, which deepcopy refuses."""
+
+    def __init__(self, convert: Convert) -> None:
+        super().__init__()
+        self._convert = convert
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self._convert(args[0]) if func is torch.Tensor.__deepcopy__ else func(*args, **(kwargs or {}))
+
+
+def copy_module(module: nn.Module, convert: Convert = lambda tensor: tensor.detach().clone()) -> nn.Module:
+    """A deep copy in which each tensor is ``convert`` of the original."""
+    memo: dict[int, Any] = {
+        id(weight): nn.Parameter(convert(weight), weight.requires_grad)
+        for weight in module.parameters()
+        if not is_lazy(weight)
+    }
+    # Torch cannot copy the buffers of a lazy layer.
+    memo |= {id(lazy): nn.UninitializedBuffer(dtype=lazy.dtype) for lazy in module.buffers() if is_lazy(lazy)}
+    try:
+        with _Converting(convert):
+            return copy.deepcopy(module, memo)
+    except (TypeError, RuntimeError) as error:
+        raise InputError(
+            f"The module cannot be copied: {error}. Keep files, locks and connections out of it."
+        ) from error
+
+
+def frozen_copy(module: nn.Module, device: Any, convert: Convert | None = None) -> nn.Module:
+    """A copy on ``device`` that only predicts: in eval mode, with no gradients, and not compiled."""
+    twin = uncompiled(copy_module(module, convert or (lambda tensor: tensor.detach().to(device, copy=True))))
+    for part in twin.modules():
+        part.training = False
+        places = [key for key, value in vars(part).items() if isinstance(value, torch.device)]
+        vars(part).update(dict.fromkeys(places, torch.device(device)))
+    for weight in twin.parameters():
+        weight.requires_grad = False
+    return twin
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """The module with each ``torch.compile`` wrapper taken off, in place."""
+    module = getattr(module, "_orig_mod", module)
+    for name, child in module._modules.items():
+        module._modules[name] = child if child is None else uncompiled(child)
+    return module
+
+
+def attributes(module: nn.Module) -> dict[str, Any]:
+    """The numbers and tensors that a module's output may depend on, but that its state_dict leaves out."""
+    found = {}
+    for path, part in module.named_modules():
+        held = {name: part._buffers[name] for name in part._non_persistent_buffers_set} | vars(part)
+        for name, value in held.items():
+            items = value if type(value) in (list, tuple) else [value]
+            plain = all(isinstance(item, bool | int | float | str | torch.Tensor) for item in items)
+            if (plain or record_kind(value) == "encoder") and (
+                isinstance(value, torch.Tensor) or not name.startswith("_")
+            ):
+                found[f"{path}.{name}"] = value
+    return found
+
+
+def find_part(given: nn.Module, name: str, path: str, keys: set[str]) -> nn.Module | None:
+    """The part of a user's module that has this class name and these weights, and lies nearest ``path``."""
+    fitting = {
+        place: part
+        for place, part in uncompiled(copy_module(given)).named_modules()
+        if name in (type(part).__name__, getattr(getattr(part, "cls_to_become", None), "__name__", None))
+        and set(part.state_dict(keep_vars=True)) == keys
+    }
+    ends = {place: [place.split(".")[::-1], path.split(".")[::-1]] for place in fitting}
+    return fitting[max(ends, key=lambda place: len(os.path.commonprefix(ends[place])))] if fitting else None
+
+
+def filled(part: nn.Module, weights: dict[str, Any], saved_attributes: dict[str, Any]) -> nn.Module:
+    """A frozen copy of ``part`` that holds what was saved."""
+    try:
+        part.load_state_dict(weights, assign=True)
+    except RuntimeError as error:
+        raise InputError(f"The saved weights do not fit module=. Build it as for the run. {error}") from error
+    for place, value in saved_attributes.items():
+        path, _, name = place.rpartition(".")
+        setattr(part.get_submodule(path), name, value)
+    return frozen_copy(part, "cpu", lambda tensor: tensor.detach().cpu())

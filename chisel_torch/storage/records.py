@@ -1,0 +1,122 @@
+"""The records of the stored format. A class says which one it is stored as, and may then move or change."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import chisel_torch
+from chisel_torch.data.covariates import Schema
+from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.statistics.base import Verdict
+from chisel_torch.statistics.ledger import Ledger
+
+T = TypeVar("T", bound=type)
+
+#: Each record's keys. A released key never goes or changes its meaning, and a new one needs a default.
+KEYS = {
+    kind: keys.split()
+    for kind, keys in {
+        "result": "findings nowhere tests estimates reveal_step settings notes",
+        "finding": "region estimate share n",
+        "region": "schema cuts encoder clustered cluster_name joined",
+        "cut": "scores bands",
+        "schema": "form content shape kinds",
+        "tabulator": "columns gaps levels centre scale",
+        # Scores
+        "tie-break": "seed",
+        "column": "column",
+        "box": "steps",
+        "steps": "column kind edges values missing",
+        "gain": "model cutoff sign ratio optimism",
+        "frozen gain": "model cutoff sign ratio optimism",
+        # Models
+        "fixed model": "function",
+        "quick model": "slopes intercept",
+        "estimator model": "tabulator fitted",
+        "box model": "grids positions admitted gain spread max_columns teacher cutoff sign rows_wanted",
+        "pipeline model": "network layer calibration rows_wanted",
+        "network": "module inputs trial centre scale projector",
+        "inputs": "tabulator image_size column tokens",
+        "layer": "tabulator terms kernels weights logistic",
+        "terms": "lines curves trends pairs",
+        "kernel": "source centre stretch landmarks weights intercept",
+        "calibration": "knots values spread",
+        "encoder": "name revision size cache recipe prefix",
+        "study encoder": "encoders thumbnail",
+        # Modules
+        "ensemble": "columns inner bias outer",
+        "image layers": "layers",
+        "fine-tuned": "encoder names weights",
+        **dict.fromkeys(("direct", "tarnet", "t-learner", "r-learner", "dr-learner"), "layers buffers"),
+        # Checkpoints
+        "ledger": "alpha charged sequence",
+        "verdict": "n alpha estimate critical_value rejected margin accepted counts",
+        "claim": "step cuts level verdict",
+        "examination": "ledger offset gain tests first_truncating nominated nominated_gain lender intervals "
+        "cautions",
+    }.items()
+}
+_CLASSES: dict[str, Any] = {}
+_KINDS: dict[type, str] = {}
+
+
+def stored(kind: str, keys: str | None = None) -> Callable[[T], T]:
+    """Store a class as this record. Only the classes of an earlier format bring their own ``keys``.
+
+    Each key is an attribute and an argument of the class, unless it has ``to_record`` and ``from_record``.
+    """
+
+    def register(cls: T) -> T:
+        if keys is not None:
+            KEYS[kind] = keys.split()
+        _CLASSES[kind], _KINDS[cls] = cls, kind
+        return cls
+
+    return register
+
+
+def record_kind(value: Any) -> str | None:
+    """The record that ``value`` is stored as. A user's subclass of a stored class has none."""
+    return _KINDS.get(type(value))
+
+
+def to_record(value: Any) -> dict[str, Any]:
+    found = value.to_record() if hasattr(value, "to_record") else vars(value)
+    return {key: found[key] for key in KEYS[_KINDS[type(value)]]}
+
+
+def from_record(kind: str, fields: dict[str, Any]) -> Any:
+    cls = record_class(kind)
+    return getattr(cls, "from_record", cls)(**fields)
+
+
+def record_class(kind: str) -> Any:
+    # Classes register when they are imported. The heads come last, as Lightning takes seconds to import.
+    for name in ("chisel", "scorers.Head"):
+        if kind not in _CLASSES:
+            public_object(name)
+    return _CLASSES[kind]
+
+
+def public_object(name: str) -> Any:
+    """What the package exports under a name such as ``scorers.Model``."""
+    found: Any = chisel_torch
+    for part in name.split("."):
+        if part not in found.__all__:
+            raise KeyError(name)
+        found = getattr(found, part)
+    return found
+
+
+def public_name(value: Any) -> str | None:
+    """The name under which the package exports a class or function, if it does."""
+    for prefix in ("", "scorers.", "strategies.", "statistics.", "simulation."):
+        package = public_object(prefix[:-1]) if prefix else chisel_torch
+        if value.__name__ in package.__all__ and getattr(package, value.__name__) is value:
+            return prefix + value.__name__
+    return None
+
+
+stored("schema")(Schema)
+stored("tabulator")(Tabulator)
+stored("ledger")(Ledger)
+stored("verdict")(Verdict)

@@ -1,0 +1,28 @@
+"""How strategies spend rows and alpha."""
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.results.scores import Frozen
+from chisel_torch.scorers.base import FrozenOutcomes, Model, Outcomes
+
+
+def spare_rows(chiseler: Chiseler) -> int:
+    """How many more rows may leave the mask with a test still possible."""
+    return max(chiseler.n_masked - chiseler.min_rows, 0)
+
+
+def first_split(chiseler: Chiseler, share: float) -> int:
+    """A share of the rows, within what leaves something to learn from and something to test."""
+    return max(min(round(share * chiseler.n), spare_rows(chiseler)), 1)
+
+
+def spend_up_to(chiseler: Chiseler, total: float) -> None:
+    """Test at the level that brings the alpha spent to ``total``, if such a test is allowed."""
+    level = chiseler.level_to_reach(total)
+    if level >= chiseler.min_alpha and chiseler.n_masked >= chiseler.min_rows and not chiseler.done:
+        chiseler.test(level)
+
+
+def adjust(chiseler: Chiseler, model: Model) -> None:
+    """Test residuals from the model's outcomes, if it has any."""
+    if chiseler.trial and model.predict(chiseler.revealed()[:1].x).outcomes is not None:
+        chiseler.adjust((FrozenOutcomes if isinstance(model, Frozen) else Outcomes)(model))
