@@ -54,3 +54,14 @@ class LowerBound:
     def __call__(self, x):
         prediction = self.model.predict(x)
         return prediction.effect - prediction.spread
+
+
+class MotifFinder(nn.Module):
+    """Looks for short words anywhere in a one-hot sequence of four letters."""
+
+    def __init__(self):
+        super().__init__()
+        self.words = nn.Conv1d(4, 32, 5, padding=2)
+
+    def forward(self, x):
+        return self.words(x.reshape(len(x), -1, 4).transpose(1, 2)).relu().amax(2)

@@ -34,6 +34,11 @@ def main(flags: dict[str, Any]) -> None:
     if FLAG in header:
         raise InputError(f"{path} already has a column {FLAG!r}. Rename or remove it.")
     wanted = {name: region.schema.kinds[name] for name in region.columns}
+    # A column of vectors is in the file under one name, and in the study under one for each entry.
+    wanted = {
+        whole if (whole := str(name).rpartition("::")[0]) in header else name: kind
+        for name, kind in wanted.items()
+    }
     if region.clustered and region.cluster_name is not None:
         wanted.setdefault(region.cluster_name, CATEGORY)
     names = dict(zip(spelt_as(wanted, header), wanted, strict=True))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, TRUTH, label, listed
 
 #: Missing in any column.
@@ -84,13 +85,17 @@ def parse_columns(
     columns = {
         name: _Column(str(name), cells[name], spelling, kinds.get(name), labels.get(name, {}))
         for name in cells
+        if not holds_vectors(cells[name])
     }
     # One file has one way to write numbers and dates, so any column can settle it for the others.
     marks = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
     orders = {column.orders[0] for column in columns.values() if len(column.orders) == 1}
     mark = spelling.decimal or (marks.pop() if len(marks) == 1 else "." if delimiter in (",", None) else None)
     order = spelling.dayfirst if spelling.dayfirst is not None else orders.pop() if len(orders) == 1 else None
-    table = pd.DataFrame({name: column.parsed(mark, order) for name, column in columns.items()}, cells.index)
+    table = pd.DataFrame(
+        {name: columns[name].parsed(mark, order) if name in columns else cells[name] for name in cells},
+        cells.index,
+    )
     table.attrs["value_labels"] = {name: dict(codes) for name, codes in labels.items() if name in table}
     return table
 

@@ -32,7 +32,7 @@ def with_vectors_spread(frame: pd.DataFrame, kept: Collection[Hashable] = ()) ->
     blocks = {
         name: _spread(frame[name])
         for name, dtype in frame.dtypes.items()
-        if dtype.kind == "O" and name not in kept and _holds_vectors(frame[name])
+        if dtype.kind == "O" and name not in kept and holds_vectors(frame[name])
     }
     return pd.concat([frame.drop(columns=list(blocks)), *blocks.values()], axis=1) if blocks else frame
 
@@ -41,7 +41,7 @@ def _is_vector(cell: Any) -> bool:
     return isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
 
 
-def _holds_vectors(column: pd.Series) -> bool:
+def holds_vectors(column: pd.Series) -> bool:
     if column.dtype != object and not isinstance(column.dtype, pd.ArrowDtype):
         return False
     present = column.iloc[:1].dropna()

@@ -19,7 +19,6 @@ import pandas as pd
 from chisel_torch import limits
 from chisel_torch.errors import ChiselError, InputError, require
 from chisel_torch.files.cells import Spelling, parse_columns
-from chisel_torch.files.frames import with_vectors_spread
 from chisel_torch.files.values import label, listed
 
 EXCEL = (".xlsx", ".xlsm", ".xls")
@@ -131,7 +130,7 @@ def read_sheet(
             found = _read_excel(path, header_row, sheet)
         elif suffix in (".parquet", ".pq"):
             require("pyarrow", "files", "Reading Parquet")
-            frame = with_vectors_spread(pd.read_parquet(path))
+            frame = pd.read_parquet(path)
             found = Sheet(_numbered(frame.reset_index(drop=frame.index.names == [None])))
         elif suffix in STATISTICAL:
             found = _read_statistical(path, encoding)

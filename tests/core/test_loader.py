@@ -1,7 +1,8 @@
+import lightning.pytorch
 import pytest
+import pytorch_lightning
 import torch
 from helpers import first, frame_study, trial, trial_frame
-from pytorch_lightning import Trainer
 from torch.utils.data import DataLoader
 
 import chisel_torch as ct
@@ -32,19 +33,23 @@ def test_no_position_leads_to_a_masked_row():
             rows[position]
 
 
-def test_a_lightning_trainer_sees_the_same_rows():
-    seen = []
+@pytest.mark.parametrize("package", [lightning.pytorch, pytorch_lightning])
+def test_a_lightning_trainer_sees_rows_that_are_revealed_between_epochs(package):
+    chiseler, seen = ct.Chiseler(trial()), [[], [], []]
 
-    class Watching(ct.scorers.RLearner):
+    class Watching(package.LightningModule):
         def training_step(self, batch, index):
-            seen.extend(batch.index.tolist())
-            return super().training_step(batch, index)
+            seen[self.current_epoch] += batch.index.tolist()
 
-    chiseler, module = ct.Chiseler(trial()), Watching()
+        def on_train_epoch_end(self):
+            chiseler.reveal_random(100)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD([torch.zeros(1, requires_grad=True)])
+
     chiseler.reveal_random(100)
-    module(torch.zeros(1, 4))
-    trainer = Trainer(
-        max_epochs=1, logger=False, enable_checkpointing=False, enable_progress_bar=False, accelerator="cpu"
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    package.Trainer(max_epochs=3, accelerator="cpu", **quiet).fit(
+        Watching(), datamodule=chiseler.datamodule()
     )
-    trainer.fit(module, datamodule=chiseler.datamodule())
-    assert sorted(seen) == sorted(chiseler.revealed().index)
+    assert list(map(sorted, seen)) == [sorted(chiseler.revealed().index[:rows]) for rows in (100, 200, 300)]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import ROOT, frame_study, python, run, trial, trial_frame
+from helpers import frame_study, run, trial, trial_frame
 from lightning_fabric.loggers import CSVLogger
 from pytorch_lightning import LightningModule
 from sklearn.ensemble import RandomForestClassifier
@@ -168,16 +168,6 @@ def test_membership_is_stable_under_mixed_precision(scorer):
     with torch.autocast("cpu"):
         assert np.array_equal(result.region.contains(study.x[::-1])[::-1], inside)
     assert result.certified and inside[result.reveal_step < 0].all()
-
-
-def test_two_ranks_make_the_same_decisions_and_score_each_row_once(tmp_path):
-    python(ROOT / "tests/scorers/neural/ddp_script.py", tmp_path)
-    ranks = [np.load(tmp_path / f"{rank}.npz") for rank in (0, 1)]
-    for name in ("default", "network"):
-        assert np.array_equal(ranks[0][name], ranks[1][name]) and ranks[0][f"{name} certified"]
-    assert np.array_equal(ranks[0]["weights"], ranks[1]["weights"])
-    assert not set(ranks[0]["trained"]) & set(ranks[1]["trained"])
-    assert len(ranks[1]["scored"]) and sorted([*ranks[0]["scored"], *ranks[1]["scored"]]) == list(range(601))
 
 
 @pytest.mark.parametrize(

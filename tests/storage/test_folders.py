@@ -132,3 +132,10 @@ def test_a_checkpoint_refuses_other_data_or_settings(tmp_path):
     for message, change in changes.items():
         with pytest.raises(ct.InputError, match=f"different {message}"):
             run(**({"study": trial()} | change), checkpoint=tmp_path / "state")
+
+
+def test_saving_in_the_working_folder_keeps_that_folder(result, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    before = tmp_path.stat().st_ino
+    result.save(".")
+    assert tmp_path.stat().st_ino == before and ct.load(".").estimate == result.estimate

@@ -129,7 +129,7 @@ def _prior_odds(
     shares: np.ndarray, same_group: np.ndarray, groups: np.ndarray, candidates: np.ndarray
 ) -> np.ndarray:
     """Each component's prior odds against zero, from the other features of the group."""
-    flat = shares.reshape(len(shares), -1)
+    flat = shares.reshape(len(shares), shares.shape[1] * shares.shape[2])
     others = (same_group @ (same_group.T @ flat) - flat).reshape(shares.shape)
     count = _VOUCHING[groups] * others.sum(axis=(1, 2))
     # Shapes are shared by all groups, at a discount: a trial tends to have one kind of heterogeneity.

@@ -1,4 +1,4 @@
-"""Run by test_scorers.py. Fabric starts it again for the second rank."""
+"""Run by test_hardware.py. Fabric starts it again for the second rank."""
 
 import sys
 

@@ -1,0 +1,90 @@
+"""Each encoder follows its model's own recipe, and a saved run keeps the one that it was made with."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+import transformers
+from helpers import ROOT, run
+from saved.cases import studies
+from sentence_transformers import SentenceTransformer
+
+import chisel_torch as ct
+from chisel_torch.scorers import Encoder
+
+TEXTS = ["A short one.", "", "A longer text, which makes the others need padding."]
+PIXELS = torch.rand(3, 3, 32, 32, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    ("name", "prefix", "tokens"),
+    [("intfloat/e5-small-v2", "query: ", 512), ("sentence-transformers/all-MiniLM-L6-v2", "", 256)],
+)
+def test_texts_get_the_models_prefix_length_and_pooling(name, prefix, tokens):
+    texts = [*TEXTS, "good " * 300 + "bad " * 300]
+    with pytest.warns(ct.ChiselWarning, match=f"past {tokens} tokens"):
+        ours = Encoder(name).pinned("text")(texts)
+    assert np.allclose(ours, SentenceTransformer(name).encode([prefix + text for text in texts]), atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["distilbert/distilgpt2", "google-t5/t5-small"])
+def test_language_models_embed_a_text_alike_in_any_batch(name):
+    encoder = Encoder(name, cache=False).pinned("text")
+    together = encoder(TEXTS)
+    assert np.allclose(together, np.concatenate([encoder([text]) for text in TEXTS]), atol=1e-3)
+    assert np.abs(together[0] - together[2]).max() > 0.01
+
+
+SMALL = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+VISION = SMALL | {"image_size": 32, "patch_size": 8}
+MODELS = {
+    "swin": (
+        lambda: transformers.SwinModel(
+            transformers.SwinConfig(image_size=32, embed_dim=8, depths=[1], num_heads=[1], window_size=4)
+        ),
+        lambda model, pixels: model(pixels).pooler_output,
+    ),
+    "siglip": (
+        lambda: transformers.SiglipModel(transformers.SiglipConfig(text_config=SMALL, vision_config=VISION)),
+        lambda model, pixels: model.get_image_features(pixels).pooler_output,
+    ),
+    "vit with no pooler": (
+        lambda: transformers.ViTForImageClassification(transformers.ViTConfig(**VISION)),
+        lambda model, pixels: model.vit(pixels).last_hidden_state[:, 0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_images_are_pooled_as_the_model_pools_them(name, tmp_path):
+    build, features = MODELS[name]
+    (model := build().eval()).save_pretrained(tmp_path / "model")
+    (tmp_path / "model/preprocessor_config.json").write_text(
+        json.dumps({"image_mean": 0.4, "image_std": 0.2})
+    )
+    ours = Encoder(str(tmp_path / "model")).pinned("image")(PIXELS)
+    assert np.allclose(ours, features(model, (PIXELS - 0.4) / 0.2).detach(), atol=1e-5)
+
+
+def test_a_timm_model_gives_its_own_features_or_names_the_extra():
+    encoder = Encoder("timm/resnet18.a1_in1k", size=32)
+    try:
+        import timm
+    except ImportError:
+        with pytest.raises(ct.ChiselError, match="extra 'timm'"):
+            encoder.pinned("image")
+        return
+    model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=0).eval()
+    mean, std = (torch.tensor(model.pretrained_cfg[key])[:, None, None] for key in ("mean", "std"))
+    assert np.allclose(encoder.pinned("image")(PIXELS), model((PIXELS - mean) / std).detach(), atol=1e-4)
+
+
+def test_a_released_checkpoint_resumes_on_the_embeddings_that_made_its_cuts(tmp_path):
+    state = shutil.copytree(ROOT / "tests/saved/format-1/checkpoint-texts", tmp_path / "state")
+    study = studies()["texts"]
+    for _ in range(2):  # The second time, it has been saved in the present format.
+        result = run(study, checkpoint=state)
+        assert result.region.encoder.encoders["text"].recipe == "plain"
+        assert result.certified and result.region.contains(study.x)[result.reveal_step < 0].all()
