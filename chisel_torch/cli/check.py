@@ -6,7 +6,7 @@ from typing import Any
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
-from chisel_torch.cli.studies import identifier_warnings, load_study
+from chisel_torch.cli.studies import load_study
 from chisel_torch.core.chiseler import Chiseler
 
 
@@ -14,7 +14,10 @@ def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
     config = settle(RunConfig, flags)
     test, study = build_method(config)["test"], load_study(config)
-    chiseler = Chiseler(study, config.cutoff, config.alpha, test, direction=config.direction)
+    # With no outcome model, the choice of test tells nothing of how well covariates predict the outcome.
+    chiseler = Chiseler(
+        study, config.cutoff, config.alpha, test, direction=config.direction, outcome="intercept"
+    )
     columns = [
         {
             "name": name,
@@ -25,7 +28,7 @@ def main(flags: dict[str, Any]) -> None:
         for name, kind in study.schema.kinds.items()
     ]
     treated = None if study.treatment is None else int(study.treatment.sum())
-    cautions = [*study.notes, *identifier_warnings(study)]
+    cautions = study.notes
     if as_json:
         facts = {"n_rows": len(study), "n_units": study.n_units, "n_treated": treated, "columns": columns}
         say(json.dumps(facts | {"test": chiseler.test_name, "exact": chiseler.exact, "warnings": cautions}))
@@ -40,6 +43,8 @@ def main(flags: dict[str, Any]) -> None:
             f"{study.propensity.mean():.3g}"
         )
     say(f"Test: {chiseler.test_name} ({'exact' if chiseler.exact else 'asymptotic'})")
+    if test == "auto" and chiseler.test_name == "hypergeometric":
+        say("If events are common and the covariates predict them, the run takes the robust test instead.")
     say("Covariates, which must all be measured before treatment:")
     width = min(max(len(str(column["name"])) for column in columns), 40)
     for column in columns:

@@ -73,7 +73,7 @@ class RunConfig(FileConfig, MethodConfig):
     image_column: list[str] = []
     strata: str | None = None
     cluster: str | None = None
-    missing_outcome: Literal["refuse", "drop"] = "refuse"
+    missing_outcome: Literal["refuse", "drop", "worst"] = "refuse"
     cutoff: float = 0.0
     seed: int = 0
     checkpoint: str | None = None

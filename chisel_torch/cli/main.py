@@ -58,7 +58,11 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     add("--image-column", action="append", help="a column of image paths, relative to the table")
     add("--strata", help="the column of blocks within which treatment was randomized")
     add("--cluster", help="the column of clusters, which are then the units")
-    add("--missing-outcome", choices=["refuse", "drop"], help="what to do with rows that have no outcome")
+    add(
+        "--missing-outcome",
+        choices=["refuse", "drop", "worst"],
+        help="what to do with rows that have no outcome",
+    )
     add = parser.add_argument_group("the question").add_argument
     add("--cutoff", type=float, help="the mean or effect to beat (default 0)")
     add("--direction", choices=["above", "below"], help="'below' if a lower outcome is better")

@@ -12,13 +12,14 @@ import torch.distributed as dist
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
-from chisel_torch.cli.studies import identifier_warnings, load_study
+from chisel_torch.cli.studies import load_study
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.data.covariates import labels
 from chisel_torch.errors import InputError
 from chisel_torch.files.atomic import write_file
 from chisel_torch.files.values import CATEGORY, listed
 from chisel_torch.results.result import Result
+from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
 
@@ -35,12 +36,9 @@ def main(flags: dict[str, Any]) -> None:
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
     method, study = build_method(config), load_study(config)
-    if os.environ.get("LOCAL_RANK", "0") == "0":
-        for caution in identifier_warnings(study):
-            say(f"Warning: {caution}", aside=True)
-        if not as_json:
-            say(f"Covariates: {listed(study.schema.kinds, 300)}")
-            say("Each must be measured before treatment, or the guarantee is void.\n")
+    if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
+        say(f"Covariates: {listed(study.schema.kinds, 300)}")
+        say("Each must be measured before treatment, or the guarantee is void.\n")
     checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, config.allow_pickle)
     progress = not as_json and sys.stderr.isatty()
     result = chisel(
@@ -83,6 +81,10 @@ def _facts(result: Result) -> dict[str, Any]:
     rule = result.region.rule
     return {
         "certified": result.certified,
+        "bound": _finite(result.bound),
+        "guaranteed": not result.settings["doubts"],
+        "doubts": result.settings["doubts"],
+        "population": population(result),
         "estimate": _finite(result.estimate),
         "share": result.share,
         **{

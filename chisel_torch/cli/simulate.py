@@ -24,6 +24,8 @@ def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
         scenarios[title] = scenario(name, **options)
     for name, given in config.methods.items():
         method = build_method(given) | {"oracle": given.oracle}
+        if "direction" not in given.model_fields_set:  # A scenario may bring its own.
+            del method["direction"]
         at_splits = {
             f"{name}@{split}": method | {"strategy": build_strategy(given.strategy, split=split)}
             for split in given.splits

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from chisel_torch.cli.config import FileConfig, RunConfig
-from chisel_torch.data.study import Study, existing
+from chisel_torch.data.study import Study, default_covariates, existing
 from chisel_torch.errors import InputError
 from chisel_torch.files.cells import MixedColumnWarning, Spelling, fold
 from chisel_torch.files.reading import Sheet, interpret, read_sheet, tidy_name
@@ -92,34 +92,19 @@ def load_study(config: RunConfig) -> Study:
         if table[roles["treatment"]].dtype.kind not in "if":
             arms = {role: given and [labels.get(arm, arm) for arm in given] for role, given in arms.items()}
     design: dict[str, Any] = {"propensity": config.propensity, **roles, **arms}
-    return Study.from_frame(
-        table,
+    notes: list[str] = []
+    if config.covariates is None:
+        covariates, notes = default_covariates(table[covariates], roles.get("strata"), [*texts, *images])
+    # Columns with no role are not parsed, but can still show undeclared clusters or an event flag.
+    unused = sheet.cells.set_axis([tidy_name(name) for name in sheet.cells], axis=1).loc[table.index]
+    unused = unused.loc[:, ~unused.columns.duplicated() & ~unused.columns.isin(["", *table])]
+    study = Study.from_frame(
+        pd.concat([table, unused.mask(unused.isin([""]))], axis=1),
         **design,
         covariates=covariates,
         text_columns=texts,
         image_columns=images,
         missing_outcome=config.missing_outcome,
     )
-
-
-def identifier_warnings(study: Study) -> list[str]:
-    """Covariates that name rows rather than describe them."""
-    found = []
-    for name, kind in study.schema.kinds.items():
-        column = study.x[name].dropna()
-        distinct = len(column) >= 20 and column.nunique() > 0.9 * len(column)
-        called_id = bool(
-            {"id", "uuid", "identifier"} & set(fold(name).replace("_", " ").replace(".", " ").split())
-        )
-        counts = (
-            kind == NUMBER
-            and distinct
-            and not (column % 1).any()
-            and (column.is_monotonic_increasing or column.max() - column.min() < 3 * len(column))
-        )
-        if called_id or counts or (kind == CATEGORY and distinct):
-            found.append(
-                f"Column {name!r} looks like an identifier. Leave it out with --exclude, or declare free "
-                "text with --text-column."
-            )
-    return found
+    study.notes[:0] = notes
+    return study

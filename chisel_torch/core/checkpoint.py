@@ -50,6 +50,6 @@ def _identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:
     return chiseler._question() | {
         "data": chiseler._study.fingerprint,
         "encoder": repr(chiseler._study.encoder),
-        "test": repr((examiner.test, examiner._outcome)),
+        "test": repr((examiner.chosen, examiner.tested.kind)),
         "settings": settings,
     }

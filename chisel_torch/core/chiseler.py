@@ -18,6 +18,8 @@ from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
 from chisel_torch.core.scoring import Scoring
+from chisel_torch.core.tested import TestedOutcome
+from chisel_torch.data.blocks import Blocks
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError, ProtocolError
 from chisel_torch.results.region import Region, TieBreak
@@ -41,7 +43,8 @@ class Chiseler:
         direction: ``"below"`` if a lower outcome is better.
         test: ``"auto"``, the name of a test, or a ``SequentialTest``.
         outcome: what an asymptotic test of a trial tests: ``"model"`` (residuals of the model given to
-            ``adjust``, centred), ``"intercept"``, ``"ipw"``, or a scikit-learn estimator to cross-fit.
+            ``adjust``, or else of a cross-fitted regression), ``"intercept"``, ``"ipw"``, or a
+            scikit-learn estimator to cross-fit.
 
     Attributes:
         sign: 1 if higher is better, else -1.
@@ -70,8 +73,8 @@ class Chiseler:
         if direction not in ("above", "below"):
             raise InputError(f"direction is 'above' or 'below', not {direction!r}.")
         self._tiebreak = TieBreak(draw_seed(stream(seed, "ties")))
-        self._study, self._seed = study, int(seed)
         self.cutoff, self.sign = float(cutoff), 1.0 if direction == "above" else -1.0
+        self._study, self._seed = (study := study._against(self.sign)), int(seed)
         self.n, self.schema, self.trial = study.n_units, study.schema, study.treatment is not None
         self.binary = bool(((study.y == 0) | (study.y == 1)).all())
         simple = study.cluster is None and study.strata is None
@@ -79,13 +82,16 @@ class Chiseler:
         chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, bool(simple)))
         #: Whether the cutoff is a risk ratio.
         self.ratio: bool = getattr(chosen, "ratio", False)
-        self.test_name, self.exact = chosen.name, chosen.exact
-        self._mask, self._ranks = Mask(len(study), study.cluster), Ranks()
+        blocks = None
+        if self.trial and study.strata is not None:
+            blocks = Blocks.of(study.strata, study.cluster, study.x, study.schema)
+        self._mask, self._ranks = Mask(len(study), study.cluster, blocks), Ranks()
         self._scoring = Scoring(study.x, self._ranks)
         self._cutter = Cutter(self._mask, self._scoring)
-        self._examiner = Examiner(
-            study, self._mask, chosen, outcome, (self.cutoff, self.sign, float(alpha)), seed
-        )
+        tested = TestedOutcome(study, self._mask, blocks, outcome, self.cutoff, self.sign, seed)
+        self._examiner = Examiner(study, self._mask, tested, chosen, float(alpha), seed)
+        if test == "auto":
+            self._examiner.consider_adjusting()
         self._result: Result | None = None
         if self.n < self.min_rows:
             raise InputError(
@@ -95,6 +101,15 @@ class Chiseler:
 
     def __repr__(self) -> str:
         return f"Chiseler({self.n_masked:,} of {self.n:,} masked, alpha left {self.alpha_left:.4g})"
+
+    @property
+    def test_name(self) -> str:
+        return self._examiner.test.name
+
+    @property
+    def exact(self) -> bool:
+        """Whether the test's guarantee holds in finite samples."""
+        return self._examiner.test.exact
 
     @property
     def n_masked(self) -> int:
@@ -169,7 +184,7 @@ class Chiseler:
 
         Args:
             transform: makes a batch of some revealed rows.
-            options: go to DataLoader. A sampler's positions count revealed rows, in the order of their reveal.
+            options: go to DataLoader. A sampler's positions count rows in the order of their reveal.
         """
         rows = RevealedRows(self._study, self._mask.shared_log(), transform)
         return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
@@ -181,11 +196,14 @@ class Chiseler:
         return revealed_data(partial(self.dataloader, batch_size, **options))
 
     def reveal_random(self, rows: int, *, arm: int | None = None) -> int:
-        """Reveal masked rows at random, of one ``arm`` if the test allows it. Returns how many."""
+        """Reveal masked rows at random, of one ``arm`` if the test allows it. Returns how many.
+
+        Small blocks, such as matched pairs, are revealed whole.
+        """
         rows, arm = self._begin((_count(rows), arm))
         units = self._mask.masked()
         units = units if arm is None else units[self._examiner.arm_of(arm)[units]]
-        chosen = stream(self._seed, "reveal", len(self._mask.cuts)).permutation(units)[:rows]
+        chosen = self._mask.draw(units, rows, stream(self._seed, "reveal", len(self._mask.cuts)))
         self._mask.reveal(chosen, cut=False)
         return len(chosen)
 
@@ -224,7 +242,7 @@ class Chiseler:
         """
         self._begin(None)
         if self._examiner.takes_model and self.n_masked:
-            rows = self._mask.rows_of(self._mask.masked())
+            rows = self._mask.rows_of(self._examiner.tested.units())
             self._examiner.adjust(rows, self._scoring.values(outcomes, rows, 2))
 
     def test(self, alpha: float) -> bool:

@@ -16,16 +16,17 @@ def region_of(study: Study, cuts: tuple[Cut, ...] | None) -> Region:
 def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, Any]) -> Result:
     """The result. Of several certified regions, the one with the most estimated total gain leads."""
     shares = mask.shares()
-    tests, found = [], []
-    for claim in examiner.all_claims():
+    tests, found, certified = [], [], []
+    for claim, bound in examiner.all_claims():
         verdict, share = claim.verdict, float(shares[claim.step])
         assert verdict is not None
         row = (verdict.n, verdict.alpha, verdict.estimate, verdict.critical_value, bool(verdict.rejected))
         tests.append((*row, share))
         if verdict.rejected:
-            finding = Finding(region_of(study, claim.cuts), float(verdict.estimate), share, verdict.n)
+            finding = Finding(region_of(study, claim.cuts), float(verdict.estimate), share, verdict.n, bound)
+            certified.append(claim)
             found.append((examiner.loss(claim), finding))
-    test = examiner.test
+    test, cautions = examiner.test, examiner.doubts(certified)
     facts = question | {
         "test": test.name,
         "exact": test.exact,
@@ -33,6 +34,8 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, A
         "trial": study.treatment is not None,
         "outcome": study.outcome_name,
         "n_rows": len(study),
+        "doubts": [*study.doubts, *cautions],
+        "dropped_outcomes": study._dropped,
         "alpha_spent": examiner.record.ledger.spent,
     }
     return Result(
@@ -42,6 +45,6 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, A
         estimates=[row | {"share": float(shares[row["step"]])} for row in examiner.record.intervals],
         reveal_step=mask.per_row(mask.step).copy(),
         settings=facts,
-        notes=[*study.notes, *examiner.record.cautions],
+        notes=[*study.notes, *cautions],
         study=study,
     )

@@ -1,4 +1,4 @@
-"""The one place that reads masked outcomes. Until the run is finished, it gives out one bit a test."""
+"""Tests the masked units. Until the run is finished, it gives out one bit a test."""
 
 import math
 import warnings
@@ -8,22 +8,25 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.data.covariates import take
+from chisel_torch.core.randomness import stream
+from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.data.study import Study
-from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import BudgetError, ChiselWarning, InputError, ProtocolError
 from chisel_torch.results.region import Cut
 from chisel_torch.statistics import outcomes
 from chisel_torch.statistics.base import Sample, SequentialTest, Verdict
 from chisel_torch.statistics.closed import MAX_REGIONS, closed_test
+from chisel_torch.statistics.discrete import HypergeometricTest
 from chisel_torch.statistics.intervals import Estimand
 from chisel_torch.statistics.ledger import Ledger
-from chisel_torch.statistics.normal import skewness
+from chisel_torch.statistics.normal import RobustTest
 from chisel_torch.storage.records import stored
 
-_NAMED_OUTCOMES = ("model", "intercept", "ipw")
+#: The first so many revealed rows show the skew.
 _SKEW_ROWS = 20_000
+#: A trial trades its exact test for an adjusted one only with so many rows expected in each cell of its
+#: table, and covariates that predict this share of the outcome's variance. Less gains under 0.03 in power.
+_COMMON_EVENTS, _WORTH_ADJUSTING = 25, 0.08
 
 
 @stored("claim")
@@ -47,6 +50,7 @@ class Record:
         gain: per unit, the tested outcome, fixed from the first test on.
         first_truncating: the first test whose outcome is the present one, and so lends its truncation.
         lender: the hidden verdict of a sole nominated region, while tests use the same outcome as it did.
+        adjusted: whether the robust test stands in for the exact one, to gain from covariates.
     """
 
     ledger: Ledger
@@ -59,34 +63,40 @@ class Record:
     lender: Verdict | None = None
     intervals: list[dict[str, Any]] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    adjusted: bool = False
 
 
 class Examiner:
     def __init__(
-        self,
-        study: Study,
-        mask: Mask,
-        test: SequentialTest,
-        outcome: Any,
-        question: tuple[float, float, float],
-        seed: int,
+        self, study: Study, mask: Mask, tested: TestedOutcome, test: SequentialTest, alpha: float, seed: int
     ) -> None:
-        if not (outcome in _NAMED_OUTCOMES if isinstance(outcome, str) else hasattr(outcome, "fit")):
-            raise InputError(
-                f"outcome is one of {_NAMED_OUTCOMES} or a scikit-learn estimator, not {outcome!r}."
-            )
-        if not isinstance(outcome, str) and not study.schema.is_table:
-            raise InputError(
-                "An estimator of the outcome needs a table. Encode the study, or use outcome='model'."
-            )
-        self._study, self._mask, self.test, self._outcome, self._seed = study, mask, test, outcome, seed
-        self._cutoff, self._sign, alpha = question
-        self.record = Record(Ledger(alpha))
+        self._study, self._mask, self._seed = study, mask, seed
+        self.tested, self.chosen, self.record = tested, test, Record(Ledger(alpha))
         self._skew_at = (-1, 0.0)
 
     @property
+    def test(self) -> SequentialTest:
+        return RobustTest() if self.record.adjusted else self.chosen
+
+    def consider_adjusting(self) -> None:
+        """Choose between a binary trial's exact test and the robust one, blind to the arms."""
+        study = self._study
+        if (
+            isinstance(self.chosen, HypergeometricTest)
+            and self.tested.kind == "model"
+            and study.schema.is_table
+        ):
+            assert study.propensity is not None
+            rarest = len(study) * math.prod(
+                min(each, 1 - each) for each in (study.y.mean(), study.propensity[0])
+            )
+            self.record.adjusted = bool(
+                rarest >= _COMMON_EVENTS and self.tested.explained() >= _WORTH_ADJUSTING
+            )
+
+    @property
     def takes_model(self) -> bool:
-        return self._study.treatment is not None and not self.test.exact and self._outcome == "model"
+        return self._study.treatment is not None and not self.test.exact and self.tested.kind == "model"
 
     def adjust(self, rows: np.ndarray, arms: np.ndarray) -> None:
         """Test the residuals of these predictions from now on. Earlier tests then lend no truncation."""
@@ -109,19 +119,30 @@ class Examiner:
         record = self.record
         record.ledger.check(level)
         self._admit(level)
-        earlier = [claim.verdict for claim in record.tests[record.first_truncating :] if claim.verdict]
-        used, lender = level, record.lender
-        if lender is not None and lender.rejected:
-            # A rejection lends no truncation, and leaves only its own share of alpha (docs/guarantee.md).
-            share = record.nominated[0].level
-            used *= min(1.0, share / -math.log1p(share - record.ledger.alpha))
-        elif lender is not None:
-            earlier.insert(0, lender)
-        uniform = stream(self._seed, "test", len(record.tests)).random() if self.test.exact else 0.0
         if record.gain is None:
             record.gain = self._gain()
-        verdict = self.test.decide(self._sample(record.gain, self._mask.masked()), used, earlier, uniform)
+        used, lender = level, record.lender
+        if lender is not None and lender.rejected:
+            # It lends no truncation, and leaves the half of its share that its bound does not use.
+            share = record.nominated[0].level
+            used *= min(1.0, share / 2 / -math.log1p(share - record.ledger.alpha))
+        verdict = self.test.decide(*self._arguments(len(record.tests), len(self._mask.cuts), used))
         return Claim(len(self._mask.cuts), cuts, verdict.alpha if lender is None else level, verdict)
+
+    def _arguments(self, count: int, step: int, level: float) -> tuple[Sample, float, list[Verdict], float]:
+        """What the test gets after ``count`` others, and ``step`` reveals."""
+        record = self.record
+        assert record.gain is not None
+        earlier = [
+            (claim.step, claim.verdict)
+            for claim in record.tests[record.first_truncating : count]
+            if claim.verdict
+        ]
+        if record.lender is not None and not record.lender.rejected:
+            earlier.insert(0, (record.nominated[0].step, record.lender))
+        sample = self.tested.sample(record.gain, step, [at for at, _ in earlier])
+        uniform = stream(self._seed, "test", count).random() if self.test.exact else 0.0
+        return sample, level, [verdict for _, verdict in earlier], uniform
 
     def nominate(self, level: float, cuts: tuple[Cut, ...]) -> None:
         record = self.record
@@ -144,7 +165,7 @@ class Examiner:
         if simultaneous:
             self.record.ledger.charge(level)
         gain = self._gain() if self.record.gain is None else self.record.gain
-        values = estimand(self._sample(gain, self._mask.masked()), level)
+        values = estimand(self.tested.sample(gain, len(self._mask.cuts)), level)
         row = {
             "step": len(self._mask.cuts),
             "n": self._mask.n_masked,
@@ -155,29 +176,80 @@ class Examiner:
             row | dict(zip(("estimate", "lower", "upper"), map(float, values), strict=True))
         )
 
-    def all_claims(self) -> list[Claim]:
-        """Every claim with its verdict, in the order of the path. Only for a finished run."""
-        pairs = zip(self.record.nominated, self._closed_verdicts(), strict=True)
-        return [*(replace(claim, verdict=verdict) for claim, verdict in pairs), *self.record.tests]
+    def all_claims(self) -> list[tuple[Claim, float]]:
+        """Every claim with its verdict and, if certified, its bound; in the order of the path. Only at the end."""
+        record, claims = self.record, []
+        for place, verdict in enumerate(self._closed_verdicts()):
+            claim, bound = record.nominated[place], math.nan
+            if verdict.rejected:
+                assert record.nominated_gain is not None
+                level = claim.level / (2 if not place and claim.level < record.ledger.alpha else 1)
+                given = (
+                    self.tested.sample(record.nominated_gain, claim.step),
+                    level,
+                    list[Verdict](),
+                    self._uniforms()[place],
+                )
+                bound = self.test.bound(*given) if self.test.decide(*given).rejected else self.tested.cutoff
+            claims.append((replace(claim, verdict=verdict), bound))
+        for count, claim in enumerate(record.tests):
+            assert claim.verdict is not None
+            given = (
+                self._arguments(count, claim.step, claim.verdict.alpha) if claim.verdict.rejected else None
+            )
+            claims.append((claim, math.nan if given is None else self.test.bound(*given)))
+        return claims
+
+    def _uniforms(self) -> list[float]:
+        return stream(self._seed, "closed test").random(len(self.record.nominated)).tolist()
 
     def _closed_verdicts(self) -> list[Verdict]:
-        claims, gain, step = self.record.nominated, self.record.nominated_gain, self._mask.step
+        claims, gain = self.record.nominated, self.record.nominated_gain
         if gain is None:
             return []
-        samples = [self._sample(gain, np.flatnonzero((step < 0) | (step >= claim.step))) for claim in claims]
-        totals = np.cumsum([claim.level for claim in claims]).tolist()
-        uniforms = stream(self._seed, "closed test").random(len(claims)).tolist()
-        return closed_test(self.test, samples, totals, uniforms)
+        steps = [claim.step for claim in claims]
+        samples = [self.tested.sample(gain, step, steps[:place]) for place, step in enumerate(steps)]
+        return closed_test(
+            self.test, samples, np.cumsum([claim.level for claim in claims]).tolist(), self._uniforms()
+        )
 
     def loss(self, claim: Claim) -> float:
         """The estimated total gain of what was cut between the first nomination and this claim."""
-        step, gain = self._mask.step, self.record.nominated_gain
+        study, step, gain = self._study, self._mask.step, self.record.nominated_gain
         if gain is None:
             return 0.0
+        if getattr(
+            self.test, "ratio", False
+        ):  # The gain is the treated risk less the cutoff times the other.
+            assert study.treatment is not None
+            weighted = outcomes.ipw(study.y, study.treatment, study.propensity)
+            gain = self.tested.sign * weighted * np.where(study.treatment == 1, 1.0, self.tested.cutoff)
         gone = (step >= self.record.nominated[0].step) & (step < claim.step)
         # Each unit that a step cut stands for an equal part of the share that the step took away.
         lost = -np.diff(self._mask.shares())
         return float(gain[gone] @ (lost[step[gone]] / np.bincount(step[gone])[step[gone]]))
+
+    def doubts(self, certified: list[Claim]) -> list[str]:
+        """Why the approximation may fail. At the end all rows can be read, and may show a tail not yet seen."""
+        if certified and not self.test.exact:
+            fewest = min(claim.verdict.n for claim in certified if claim.verdict)
+            # The minimum came from the skew of fewer rows, so only missing it by half counts.
+            if self.test.caution(skew := self.tested.skew(np.arange(len(self._study))), 2 * fewest):
+                self._caution(skew, fewest)
+        return self.record.cautions
+
+    def _caution(self, skew: float, n: int) -> None:
+        study = self._study
+        if self.record.cautions or not (caution := self.test.caution(skew, n)):
+            return
+        binary = bool(((study.y == 0) | (study.y == 1)).all())
+        # The variance of a binary trial under the null is known, so its skew cannot hide any.
+        if not (binary and study.treatment is not None and study.cluster is None):
+            remedy = (
+                "It needs more events." if binary else "Use a capped, binary or log outcome, or more rows."
+            )
+            self.record.cautions.append(f"{caution} {remedy}")
+            warnings.warn(self.record.cautions[-1], ChiselWarning, stacklevel=5)
 
     def _admit(self, level: float) -> None:
         n, fewest, lowest = (
@@ -193,64 +265,27 @@ class Examiner:
             raise BudgetError(
                 f"The {self.test.name} test needs a level of at least {lowest:.5f}, not {level:g}."
             )
-        if not self.record.cautions and (caution := self.test.caution(self._skew(), fewest)):
-            self.record.cautions.append(caution)
-            warnings.warn(caution, ChiselWarning, stacklevel=4)
+        self._caution(self._skew(), fewest)
 
     def _skew(self, steps_back: int = 0) -> float:
         """The skewness of the gains of revealed units."""
-        study, mask = self._study, self._mask
+        mask = self._mask
         rows = mask.log[1 : min(mask.log[0], _SKEW_ROWS) + 1]
         if steps_back:
             rows = rows[mask.per_row(mask.step)[rows] < len(mask.cuts) - steps_back]
         if self.test.exact or not len(rows):
             return 0.0
         if self._skew_at[0] != len(rows):
-            values = study.y[rows]
-            if study.treatment is not None and study.propensity is not None:
-                arm = study.treatment[rows].astype(int)
-                means = np.bincount(arm, values, 2) / np.maximum(np.bincount(arm, minlength=2), 1)
-                values = outcomes.ipw(values - means[arm], arm, study.propensity[rows])
-            if study.cluster is not None:
-                sizes = np.bincount(study.cluster[rows])
-                values = np.bincount(study.cluster[rows], values)[sizes > 0] / sizes[sizes > 0]
-            self._skew_at = (len(rows), skewness(self._sign * values))
+            self._skew_at = (len(rows), self.tested.skew(rows))
         return self._skew_at[1]
 
     def _gain(self) -> np.ndarray:
-        """The tested outcome of each masked unit, less the cutoff."""
-        study, mask, units = self._study, self._mask, self._mask.masked()
-        rows = mask.rows_of(units)
-        values = study.y[rows]
-        if study.treatment is not None and study.propensity is not None:
-            arm, chance = study.treatment[rows], study.propensity[rows]
-            rng = stream(self._seed, "folds")
-            fold = mask.per_row(rng.permutation(len(mask.step)) % outcomes.FOLDS)[rows]
-            if not isinstance(self._outcome, str):
-                x = take(study.x, rows)
-                x = Tabulator.fit(x, study.schema).dense(x)
-                arms = outcomes.cross_fitted_arms(self._outcome, x, values, arm, fold, draw_seed(rng))
-                values = values - outcomes.offset(arms[:, 0], arms[:, 1], chance)
-            elif self._outcome != "ipw":
-                values = values - (0.0 if self.record.offset is None else self.record.offset[rows])
-                values = values - outcomes.cross_fitted_centre(values, arm, chance, fold)
-            values = outcomes.ipw(values, arm, chance)
-        gain = np.full(len(mask.step), math.nan)
-        gain[units] = self._sign * (mask.per_unit(values, units) - self._cutoff)
-        return gain
-
-    def _sample(self, gain: np.ndarray, units: np.ndarray) -> Sample:
-        study, mask = self._study, self._mask
-        rows = mask.rows_of(units)
-        arm = chance = None
-        if study.treatment is not None and study.propensity is not None:
-            arm, chance = (mask.per_unit(part[rows], units) for part in (study.treatment, study.propensity))
-            if mask.cluster is not None and (arm % 1).any():
-                arm = chance = None
-        return Sample(gain[units], mask.per_unit(study.y[rows], units), arm, chance, self._cutoff, self._sign)
+        return self.tested.gain(self.record.offset, plain=self.test.exact)
 
     def arm_of(self, arm: int) -> np.ndarray:
         """Which units are in an arm, for a reveal aimed at it."""
+        if not self.record.ledger.spent:  # Only the exact test allows it, and it is not too late for that.
+            self.record.adjusted = False
         if not self.test.conditions_on_arms or self._study.treatment is None:
             raise ProtocolError(
                 f"The {self.test.name} test does not condition on the arms, so revealing one arm would bias "

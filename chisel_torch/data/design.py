@@ -1,13 +1,12 @@
 """Check the outcome, the arms and the propensity of a study."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from chisel_torch.data.covariates import as_array, labels
-from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.errors import InputError
 from chisel_torch.files.values import TRUTH, label, listed
 
 
@@ -51,10 +50,21 @@ def _as_numbers(column: pd.Series) -> np.ndarray:
 def outcomes(column: pd.Series) -> np.ndarray:
     """The outcome as finite float64."""
     y = _as_numbers(column)
-    remedy = "Fill them in, or drop those rows with missing_outcome='drop' (--missing-outcome drop)."
+    remedy = "Fill them in, or drop those rows with missing_outcome='drop' (--missing-outcome drop). With a binary outcome, 'worst' counts each against the claim."
     _refuse(column, np.isnan(y), "is missing", remedy)
     _refuse(column, np.isinf(y), "is infinite", "Correct those values.")
     return y
+
+
+def binary_with_gaps_filled(column: pd.Series) -> pd.Series:
+    """A 0/1 outcome with 0 in each gap, until it is known which value counts against the claim."""
+    y = np.nan_to_num(_as_numbers(column), posinf=2, neginf=2)
+    if not np.isin(y, (0, 1)).all():
+        raise InputError(
+            f"missing_outcome='worst' needs an outcome of 0 and 1, and {column.name!r} has other values. Fill "
+            "each gap with the worst value that it could have, or use 'drop'."
+        )
+    return pd.Series(y, column.index, name=column.name)
 
 
 def groups(column: pd.Series) -> np.ndarray:
@@ -132,12 +142,4 @@ def propensities(
         values = np.full(len(treatment), float(given))
     else:
         raise InputError(f"The propensity is {given}, but it must lie strictly between 0 and 1.")
-    if abs(weight @ (treatment - values)) > 4 * np.sqrt(weight @ (values * (1 - values))):
-        warnings.warn(
-            f"The stated propensity is {values.mean():.3f}, but a share of {treatment.mean():.3f} is "
-            "treated. A wrong propensity biases the effect and voids the guarantee. Check the design; "
-            "with three arms, give the chance of treatment among the two that are compared.",
-            ChiselWarning,
-            stacklevel=3,
-        )
     return values

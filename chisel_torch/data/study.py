@@ -4,7 +4,8 @@ import copy
 import hashlib
 import os
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
@@ -14,8 +15,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from chisel_torch.data import design
-from chisel_torch.data.covariates import Schema, normalize, numbers, take
+from chisel_torch.data import design, suspects
+from chisel_torch.data.assignment import Assignment
+from chisel_torch.data.blocks import SMALL
+from chisel_torch.data.covariates import Schema, as_array, normalize, numbers, take
 from chisel_torch.data.digest import digest
 from chisel_torch.data.images import check_images
 from chisel_torch.data.paths import opened, refuse_paths
@@ -53,6 +56,21 @@ class Study:
         text_columns: Sequence[Hashable] = (),
         image_columns: Sequence[Hashable] = (),
     ) -> None:
+        self._read(x, y, treatment, propensity, strata, cluster, text_columns, image_columns, None)
+
+    def _read(
+        self,
+        x: Any,
+        y: Any,
+        treatment: Any,
+        propensity: Any,
+        strata: Any,
+        cluster: Any,
+        text_columns: Sequence[Hashable],
+        image_columns: Sequence[Hashable],
+        others: pd.DataFrame | None,
+    ) -> None:
+        """``others`` are the table's columns that have no role, which can still betray the design."""
         indexed = [item for item in (x, y, treatment) if isinstance(item, pd.Series | pd.DataFrame)]
         index = indexed[0].index if indexed else None
         x = opened(normalize(x))
@@ -97,9 +115,14 @@ class Study:
         #: The study as it was given, and the function from its covariates to these, if this one is encoded.
         self.source: Study = self
         self.encoder: Callable[[Any], pd.DataFrame] | None = None
-        #: What was dropped on the way in, in plain words.
+        #: What was dropped on the way in, and what looks wrong, in plain words.
         self.notes: list[str] = []
+        #: Those of the notes that put the guarantee in doubt.
+        self.doubts: list[str] = []
+        #: Whether rows with no outcome were dropped; or which they are, if they count against the claim.
+        self._dropped, self._unseen = False, np.zeros(0, dtype=int)
         self._check_covariates()
+        self._check_design(None if strata is None else column(strata, "stratum"), others)
 
     @classmethod
     def from_frame(
@@ -123,14 +146,15 @@ class Study:
         Args:
             treated: the treated arm's label, or a list of labels. Not needed for 0 and 1.
             control: the control arm's label. Rows of any other arm are left out.
-            covariates: by default, every column with no other role.
-            missing_outcome: ``"drop"`` leaves out the rows whose outcome is missing.
+            covariates: by default, every column with no other role, apart from identifiers and small blocks.
+            missing_outcome: ``"drop"`` leaves out the rows whose outcome is missing. For a binary outcome,
+                ``"worst"`` keeps them, each with the value that counts against the claim.
         """
         frame = normalize(frame)
         if not len(frame):
             raise InputError("The table has column names but no rows. It needs a row for each subject.")
-        if missing_outcome not in ("refuse", "drop"):
-            raise InputError(f"missing_outcome is 'refuse' or 'drop', not {missing_outcome!r}.")
+        if missing_outcome not in ("refuse", "drop", "worst"):
+            raise InputError(f"missing_outcome is 'refuse', 'drop' or 'worst', not {missing_outcome!r}.")
         roles = {"outcome": outcome, "treatment": treatment, "stratum": strata, "cluster": cluster}
         if isinstance(propensity, str) and propensity != "constant":
             roles["propensity"] = propensity
@@ -141,17 +165,18 @@ class Study:
             given["propensity"] = design.as_column(propensity, "propensity", len(frame), frame.index).rename(
                 None
             )
-        if covariates is None:
-            covariates = [
-                name for name in frame if name not in (outcome, treatment, cluster, roles.get("propensity"))
-            ]
         media = existing(frame, text_columns, "text column") + existing(frame, image_columns, "image column")
+        used, notes = (outcome, treatment, cluster, roles.get("propensity")), list[str]()
+        if covariates is None:
+            covariates, notes = default_covariates(
+                frame[[name for name in frame if name not in used]], strata, media
+            )
         names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
         for role in ("outcome", "treatment"):
             if role in given and roles[role] in names:
                 raise InputError(f"The {role} {roles[role]!r} is among the covariates. Leave it out of them.")
 
-        keep, notes = np.ones(len(frame), dtype=bool), []
+        keep = np.ones(len(frame), dtype=bool)
         if treatment is not None:
             arm = design.arms(given["treatment"].rename(f"treatment {treatment!r}"), treated, control)
             given["treatment"] = pd.Series(arm, frame.index, name=treatment)
@@ -160,31 +185,42 @@ class Study:
         elif treated is not None or control is not None:
             raise InputError("An arm is named, but no treatment column. Name the column that holds the arms.")
         lost = keep & given["outcome"].isna().to_numpy()
-        if missing_outcome == "drop" and lost.any():
+        if missing_outcome != "refuse" and lost.any():
+            count = f"{lost.sum():,} rows with a missing outcome"
             by_arm = (
                 ""
                 if treatment is None
                 else f" ({arm[lost].sum():.0f} treated, {(1 - arm[lost]).sum():.0f} control)"
             )
-            notes.append(
-                f"{lost.sum():,} rows with a missing outcome were dropped{by_arm}. The guarantee now assumes "
-                "that treatment does not change which outcomes are missing."
-            )
-            warnings.warn(notes[-1], ChiselWarning, stacklevel=2)
-            keep &= ~lost
+            if missing_outcome == "drop":
+                keep &= ~lost
+                notes.append(
+                    f"{count} were dropped{by_arm}. The guarantee now assumes that treatment does not change "
+                    "which outcomes are missing."
+                )
+                warnings.warn(notes[-1], ChiselWarning, stacklevel=2)
+            else:
+                given["outcome"] = design.binary_with_gaps_filled(given["outcome"].where(keep))
+                notes.append(f"{count}{by_arm} each count against the claim.")
         given = {role: values[keep] for role, values in given.items()}
-        study = cls(
+        study = cls.__new__(cls)
+        study._read(
             frame.loc[keep, names],
             given["outcome"],
             given.get("treatment"),
             given.get("propensity", propensity),
-            strata=given.get("stratum"),
-            cluster=given.get("cluster"),
-            text_columns=text_columns,
-            image_columns=image_columns,
+            given.get("stratum"),
+            given.get("cluster"),
+            text_columns,
+            image_columns,
+            frame.loc[keep, [name for name in frame if name not in (*used, *names)]],
         )
-        study.notes = notes
-        return study
+        study.notes[:0] = notes
+        study._dropped, study._unseen = (
+            missing_outcome == "drop" and bool(lost.any()),
+            np.flatnonzero(lost[keep]),
+        )
+        return study._against(1.0)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -197,6 +233,22 @@ class Study:
         study = copy.copy(self)
         study.x, study.encoder = x, encoder
         study.schema = Schema.of(study.x, {})
+        return study
+
+    def _against(self, sign: float) -> "Study":
+        """This study with each unseen outcome set to harm a claim of "above" (+1) or "below" (-1)."""
+        if not len(self._unseen):
+            return self
+        y, helps = self.y.copy(), 1.0 if self.treatment is None else self.treatment[self._unseen]
+        y[self._unseen] = 1 - helps if sign > 0 else helps
+        return self._with_rows(y, self.treatment)
+
+    def _with_rows(self, y: np.ndarray, treatment: np.ndarray | None) -> "Study":
+        """This study, and the one that it was encoded from, with other outcomes and arms."""
+        study = copy.copy(self)
+        vars(study).pop("fingerprint", None)
+        study.y, study.treatment = y, treatment
+        study.source = study if self.source is self else self.source._with_rows(y, treatment)
         return study
 
     @cached_property
@@ -213,6 +265,43 @@ class Study:
             total.update(digest(batch))
         return total.hexdigest()[:32]
 
+    def _check_design(self, strata: pd.Series | None, others: pd.DataFrame | None) -> None:
+        """Look at arms and covariates, and never at how outcomes differ by arm."""
+        tables = [each for each in (self.x, others) if isinstance(each, pd.DataFrame)]
+        if self.treatment is not None and self.propensity is not None:
+            assignment = Assignment.of(self.treatment, self.propensity, self.cluster)
+            overall = list(assignment.overall())
+            if strata is not None and self.strata is not None:
+                assignment.check_strata(self.strata, strata)
+            if overall:  # Columns are then judged against the share that there is.
+                assignment = replace(
+                    assignment,
+                    chance=np.full(len(assignment.arm), assignment.arm.mean().clip(1e-6, 1 - 1e-6)),
+                )
+            self._note([*overall, *assignment.covariates(self.x, self.schema, others)], doubt=True)
+        for table in tables:
+            if self.cluster is None and not self.doubts:
+                self._note(suspects.repeated_people(table), doubt=True)
+            self._note(suspects.event_flags(self.outcome_name, self.y, table))
+        named = [
+            name
+            for name, kind in self.schema.kinds.items()
+            if kind == NUMBER and suspects.is_identifier(self.x[name])
+        ]
+        if named:
+            self._note(
+                [
+                    f"The covariate {listed(named)} looks like an identifier. If rows were sorted or numbered after "
+                    "treatment, it leaks their outcomes and voids the guarantee. Leave it out (--exclude)."
+                ]
+            )
+
+    def _note(self, messages: Iterable[str], doubt: bool = False) -> None:
+        for message in messages:
+            self.notes.append(message)
+            self.doubts += [message] * doubt
+            warnings.warn(message, ChiselWarning, stacklevel=5)
+
     def _check_covariates(self) -> None:
         x, kinds = self.x, self.schema.kinds
         if self.schema.content == IMAGE and isinstance(x, list) and isinstance(x[0], str | os.PathLike):
@@ -221,7 +310,7 @@ class Study:
             check_images(x[name].items(), f" of column {name!r}")
         candidates: dict[Hashable, Any] = {name: x[name] for name in kinds if kinds[name] == NUMBER}
         if isinstance(x, np.ndarray | torch.Tensor) and x.ndim == 2:
-            table = x if isinstance(x, np.ndarray) else x.cpu().numpy()
+            table = x if isinstance(x, np.ndarray) else as_array(x)
             candidates = {
                 int(j): pd.Series(table[:, j]) for j in np.flatnonzero(np.isclose(table[0], self.y[0]))
             }
@@ -233,6 +322,27 @@ class Study:
                         raise InputError(
                             f"The {role} is among the covariates, as column {name!r}. Leave it out."
                         )
+
+
+def default_covariates(
+    columns: pd.DataFrame, strata: Hashable | None, media: Sequence[Hashable]
+) -> tuple[list[Hashable], list[str]]:
+    """The columns that describe their rows, and a note on those that only name them."""
+    named = [name for name in columns if name not in media and suspects.is_identifier(columns[name])]
+    remedy = "Declare free text with text_columns= (--text-column), or name a true covariate in covariates= (--covariates)."
+    notes = [f"Column {name!r} looks like an identifier, and is left out. {remedy}" for name in named]
+    if named and len(named) == columns.shape[1]:
+        raise InputError(f"No covariate is left. {notes[0]}")
+    for note in notes:
+        warnings.warn(note, ChiselWarning, stacklevel=3)
+    # A small block is too small to learn anything of.
+    if (
+        strata in columns
+        and columns[strata].value_counts().max() <= SMALL
+        and len(named) + 1 < columns.shape[1]
+    ):
+        named.append(strata)
+    return [name for name in columns if name not in named], notes
 
 
 def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:

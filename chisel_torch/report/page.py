@@ -55,7 +55,9 @@ def write_page(result: Result, path: Path, overwrite: bool) -> None:
         description=describe(result) if described else None,
         caveat=CAVEAT,
         plot=_data_url(plot_path(result)._repr_png_()),
-        settings=_flat({key: value for key, value in result.provenance().items() if key != "categories"}),
+        settings=_flat(
+            {key: value for key, value in result.provenance().items() if key not in ("categories", "doubts")}
+        ),
     )
     path.resolve().parent.mkdir(parents=True, exist_ok=True)
     content = page.encode(errors="replace")

@@ -39,12 +39,17 @@ _INTERVALS = ["step", "n", "share", "estimate", "lower", "upper", "alpha", "simu
 @stored("finding")
 @dataclass(frozen=True)
 class Finding:
-    """One certified region, the mean of its ``n`` tested rows, and its share of the population."""
+    """One certified region, its share of the population, and the mean of its ``n`` tested rows.
+
+    Attributes:
+        bound: a one-sided confidence bound on the region's mean or effect, within the run's alpha.
+    """
 
     region: Region
     estimate: float
     share: float
     n: int
+    bound: float = math.nan
 
 
 @stored("result")
@@ -69,6 +74,13 @@ class Result:
     #: The data, for descriptions. They are never saved.
     study: Study | None = None
 
+    def __post_init__(self) -> None:
+        # Where no better bound is known, as in a run saved in format 1, the cutoff is one.
+        self.findings = [
+            replace(each, bound=self.settings["cutoff"]) if math.isnan(each.bound) else each
+            for each in self.findings
+        ]
+
     @property
     def certified(self) -> bool:
         return bool(self.findings)
@@ -77,6 +89,14 @@ class Result:
     def region(self) -> Region:
         """The certified region, which is empty if there is none."""
         return self.findings[0].region if self.findings else self.nowhere
+
+    @property
+    def bound(self) -> float:
+        """The region's mean or effect is at least this; at most, for "below". NaN with no region.
+
+        It is wrong, or the certificate is, with probability at most alpha.
+        """
+        return self.findings[0].bound if self.findings else math.nan
 
     @property
     def estimate(self) -> float:

@@ -1,5 +1,6 @@
 """A result in plain words."""
 
+import math
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -13,29 +14,20 @@ def quantity(result: "Result") -> str:
     return f"{kind} {facts['outcome']}"
 
 
+def population(result: "Result") -> str:
+    """Whom the verdict is about."""
+    whom = "the population of clusters" if result.region.clustered else "the population"
+    return whom + " whose outcome was seen" * result.settings.get("dropped_outcomes", False)
+
+
 def sentences(result: "Result") -> list[str]:
-    """The verdict first, then what it does and does not mean."""
+    """The verdict and the bound first, then what they do and do not mean."""
     facts = result.settings
     claim = f"the {quantity(result)} is {facts['direction']} {facts['cutoff']:g}"
     basis = f"the {result.test} test, whose guarantee is {'exact' if result.exact else 'asymptotic'}"
-    units = "clusters" if result.region.clustered else "rows"
+    doubts = facts.get("doubts", [])
     if result.certified:
-        rule = result.region.rule
-        who = f"a subgroup of about {_percent(result.share)} of the population"
-        everyone = rule is not None and not rule.conditions
-        lines = [f"Certified: {claim} in {'the whole population' if everyone else who}."]
-        lines += [f"The subgroup is: {rule}."] if rule and rule.conditions else []
-        lines += [
-            f"The chance of certifying a subgroup for which that is false is at most {facts['alpha']:g}, by "
-            f"{basis}. The claim is about the average over the subgroup, not about each member.",
-            f"The estimate is {result.estimate:.4g}, from {result.findings[0].n:,} tested {units}. It is "
-            "optimistic, because it is reported only when it is good enough to certify.",
-        ]
-        for other in result.findings[1:]:
-            name = other.region.rule or f"a subgroup of about {_percent(other.share)}"
-            lines.append(
-                f"Also certified, within the same alpha: {name}, with estimate {other.estimate:.4g}."
-            )
+        lines = _certified(result, claim, basis, doubts)
     else:
         lines = [
             f"No subgroup was certified in which {claim}.",
@@ -45,7 +37,51 @@ def sentences(result: "Result") -> list[str]:
         ]
     if any(not row["simultaneous"] for row in result.estimates):
         lines.append("Pointwise intervals do not share alpha with the tests or with one another.")
-    return lines + result.notes
+    return lines + [note for note in result.notes if not (result.certified and note in doubts)]
+
+
+def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> list[str]:
+    facts, leading, clustered = result.settings, result.findings[0], result.region.clustered
+    rule, whom = result.region.rule, population(result)
+    everyone = rule is not None and not rule.conditions
+    who = (
+        whom.replace("the", "the whole", 1)
+        if everyone
+        else f"a subgroup of about {_percent(result.share)} of {whom}"
+    )
+    size = "risk ratio" if facts["ratio"] else "effect" if facts["trial"] else "mean"
+    lines = [
+        f"Certified{', but with no guarantee' * bool(doubts)}: {claim} in {who}.",
+        f"The {size} in this {'population' if everyone else 'subgroup'} is {_bounded(result, leading.bound)}.",
+    ]
+    lines += [f"The subgroup is: {rule}."] if rule and rule.conditions else []
+    if doubts:
+        lines += [f"The chance of an error may be above {facts['alpha']:g}, as a check failed.", *doubts]
+    else:
+        lines.append(
+            f"The chance of certifying a subgroup for which either is false is at most {facts['alpha']:g}, by {basis}."
+        )
+    lines += [
+        "The claim is about the average over the subgroup, not about each member."
+        + " Each cluster counts equally, whatever its size." * clustered,
+        f"The plain estimate is {result.estimate:.4g}, from {leading.n:,} tested {'clusters' if clustered else 'rows'}. "
+        "It is optimistic, because it is reported only when it is good enough to certify.",
+    ]
+    for other in result.findings[1:]:
+        name = other.region.rule or f"a subgroup of about {_percent(other.share)}"
+        lines.append(
+            f"Also certified{', within the same alpha' * (not doubts)}: {name}, where the {size} is {_bounded(result, other.bound)}."
+        )
+    return lines
+
+
+def _bounded(result: "Result", bound: float) -> str:
+    """A bound in three digits of its distance from the cutoff, rounded so that it stays true."""
+    cutoff, above = result.settings["cutoff"], result.settings["direction"] == "above"
+    if bound != cutoff:
+        unit = 10.0 ** (math.floor(math.log10(abs(bound - cutoff))) - 2)
+        bound = (math.floor if above else math.ceil)(bound / unit) * unit
+    return f"at {'least' if above else 'most'} {bound:.10g}"
 
 
 def _percent(share: float) -> str:

@@ -128,7 +128,7 @@ class Scorer(ABC):
     def fit(self, chiseler: Chiseler) -> Model:
         """Learn from the rows revealed so far. A new Chiseler gets a fresh start, as its mask differs."""
         self.attach(chiseler)
-        if chiseler.n_masked == chiseler.n and not isinstance(self, FixedScorer):
+        if not len(chiseler.revealed()) and not isinstance(self, FixedScorer):
             raise InputError(
                 "No row is revealed yet, so there is nothing to learn from. Call reveal_random first."
             )
@@ -144,7 +144,10 @@ class Scorer(ABC):
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def prepare(self, study: Study, progress: bool = False) -> Study:
-        """The study in the form that this scorer needs, by a fixed function of each row."""
+        """The study in the form that this scorer needs, by a fixed function of each row.
+
+        The outcomes and arms of ``study`` are made up. The true ones are put back in what is returned.
+        """
         return study
 
     def start(self, chiseler: Chiseler) -> None:  # noqa: B027

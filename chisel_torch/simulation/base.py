@@ -20,9 +20,12 @@ class Draw:
     treatment: np.ndarray | None = None
     propensity: Any = None
     cluster: np.ndarray | None = None
+    strata: np.ndarray | None = None
 
     def study(self) -> Study:
-        return Study(self.x, self.y, self.treatment, self.propensity, cluster=self.cluster)
+        return Study(
+            self.x, self.y, self.treatment, self.propensity, strata=self.strata, cluster=self.cluster
+        )
 
     def rows(self, index: np.ndarray) -> "Draw":
         parts = (getattr(self, each.name) for each in fields(self))

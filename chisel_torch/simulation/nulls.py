@@ -1,11 +1,16 @@
 """Scenarios in which regions lie exactly on the cutoff, to measure the error rate."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.results.scores import Frozen
+from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
 from chisel_torch.simulation.base import Draw, Scenario, trial
 from chisel_torch.simulation.synthetic import Rng, correlated
 
@@ -20,6 +25,8 @@ def _outcome(rng: Rng, n: int, law: str, rate: float) -> np.ndarray:
         return (rng.random(n) < rate) * rng.lognormal(size=n)
     if law == "minus-exponential":
         return 1 - rng.exponential(size=n)
+    if law == "minus-wide-lognormal":
+        return np.exp(1.5**2 / 2) - rng.lognormal(0, 1.5, n)
     return np.exp(0.5) - rng.lognormal(size=n) if law == "minus-lognormal" else rng.standard_normal(n)
 
 
@@ -70,6 +77,45 @@ def clustered(rng: Rng, n: int, size: int = 20, correlation: float = 0.2, declar
     )
 
 
+def blocked(
+    rng: Rng,
+    n: int,
+    size: int = 2,
+    alike: float = 1.0,
+    level: float = 2.0,
+    effect: float = 0.0,
+    slope: float = 0.0,
+) -> Draw:
+    """Strata with exactly half treated, and a baseline of their own.
+
+    Args:
+        alike: the share of the covariates' variance that a stratum's rows have in common.
+        level: the standard deviation of the strata's baselines, where that of the noise is 1.
+        slope: how the effect rises with the first covariate.
+    """
+    stratum, count = np.arange(n) // size, -(-n // size)
+    x = alike**0.5 * rng.standard_normal((count, 5))[stratum] + (1 - alike) ** 0.5 * rng.standard_normal(
+        (n, 5)
+    )
+    arm = rng.permuted(np.tile(np.arange(size) % 2, (count, 1)), axis=1).ravel()[:n] * 1.0
+    effects = effect + slope * x[:, 0]
+    y = level * rng.standard_normal(count)[stratum] + arm * effects + rng.standard_normal(n)
+    return Draw(x, y, effects, arm, 0.5, strata=stratum)
+
+
+def purchases(rng: Rng, n: int) -> Draw:
+    """Equal mean spending: many small purchases under treatment, and a few large ones under control."""
+    arm = rng.random(n) < 0.5
+    rate = np.where(arm, 0.2, 0.01)
+    return Draw(
+        rng.standard_normal((n, 5)),
+        (rng.random(n) < rate) * rng.lognormal(size=n) / rate,
+        np.zeros(n),
+        arm * 1.0,
+        0.5,
+    )
+
+
 def paper_null(rng: Rng, n: int, setting: int, binary: bool = False) -> Draw:
     if setting == 1:
         x, noise = correlated(rng, n, 50), rng.exponential(size=n) - 1
@@ -94,6 +140,24 @@ class FirstFiveColumns(RegressorMixin, BaseEstimator):
         return x[:, :5] @ self.coef_[:-1] + self.coef_[-1]
 
 
+@dataclass(frozen=True)
+class _Neighbour(Model, Frozen):
+    tree: KDTree
+    guesses: np.ndarray
+
+    def predict(self, x: Any) -> Prediction:
+        return Prediction(self.guesses[self.tree.query(x)[1]])
+
+
+@dataclass(eq=False)
+class NearestRevealed(Scorer):
+    """The worst scorer for matched pairs: it bets on the other arm than that of the nearest revealed row."""
+
+    def update(self, chiseler: Chiseler) -> Model:
+        rows = chiseler.revealed()
+        return _Neighbour(KDTree(rows.x), -pseudo_outcomes(rows))
+
+
 def _null(draw: Any, cutoff: float = 0.0, n: int = _N, **options: Any) -> Scenario:
     return Scenario(partial(draw, **options), n, cutoff, null=True)
 
@@ -115,6 +179,17 @@ NULLS = {
     "null-risk-difference": _null(risks, 0.03, control=0.02, treated=0.05, propensity=0.85),
     "null-varying-risk": _null(risks, control=0.3, treated=0.3, propensity=0.75, slope=0.28),
     "null-small-trial": _null(risks, 0.1, 120, control=0.2, treated=0.3),
+    "null-pairs": _null(blocked, n=800),
+    "null-non-inferiority": Scenario(
+        partial(risks, control=0.01, treated=0.04, propensity=1 / 3),
+        600,
+        0.03,
+        null=True,
+        settings={"direction": "below"},
+    ),
+    "null-purchases": _null(purchases),
+    "null-wide-lognormal": _null(flat, law="minus-wide-lognormal", propensity=None),
+    "blocked": Scenario(partial(blocked, effect=-0.15, slope=0.3), _N),
     "partly-null": Scenario(partly_null, _N),
 }
 for _setting in (1, 2, 3):

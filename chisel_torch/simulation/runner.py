@@ -26,7 +26,7 @@ from chisel_torch.strategies.base import named
 from chisel_torch.strategies.run import chisel
 
 LOG_FORMAT = 1
-MEASURES = ("error", "power", "share", "utility", "seconds")
+MEASURES = ("error", "power", "share", "utility", "bound_error", "promised_error", "seconds")
 
 
 def simulate(
@@ -42,7 +42,8 @@ def simulate(
     """Run each method on each scenario, and give each measure's mean and standard error.
 
     ``error`` is how often a false claim is made, ``power`` how often anything is certified, ``share`` the
-    region's true share, and ``utility`` its total gain over that of the best possible region.
+    region's true share, and ``utility`` its total gain over that of the best possible region. ``bound_error``
+    is how often a bound is wrong, and ``promised_error`` how often a false claim comes with the guarantee.
 
     Args:
         methods: for each name, arguments of ``chisel``. ``oracle=True`` gives a method twice the rows.
@@ -144,15 +145,13 @@ def _run_many(
                 "power": float(result.certified),
             }
             if scenario.null or not result.certified:
-                share = result.share
-                record |= {
-                    "error": None if scenario.noisy else record["power"],
-                    "share": share,
-                    "utility": 0.0,
-                }
+                error = None if scenario.noisy else record["power"]
+                record |= {"error": error, "bound_error": error, "share": result.share, "utility": 0.0}
             else:
                 record |= _judge(result, fresh(), scenario.noisy)
-            records.append(record)
+            records.append(
+                record | {"promised_error": record["error"] and float(not result.settings["doubts"])}
+            )
     return records
 
 
@@ -161,7 +160,10 @@ def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:
     gain = sign * (fresh.effect - result.settings["cutoff"])
     members = [finding.region.contains(fresh.x, fresh.cluster) for finding in result.findings]
     total, best = float(gain @ members[0]), float(np.maximum(gain, 0).sum())
+    bounds = [sign * (finding.bound - result.settings["cutoff"]) for finding in result.findings]
+    too_high = any((gain - bound) @ inside <= 1e-9 for bound, inside in zip(bounds, members, strict=True))
     return {
+        "bound_error": None if noisy else float(too_high),
         "error": None if noisy else float(any(gain @ inside <= 1e-9 for inside in members)),
         "share": float(members[0].mean()),
         "utility": total / len(gain) if noisy else total / best if best else 0.0,

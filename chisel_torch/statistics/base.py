@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -31,6 +31,8 @@ class Sample:
         treatment: the arm, or None with one arm or where the arm varies within a cluster.
         propensity: the probability of treatment, or None where ``treatment`` is.
         sign: +1 to certify a mean above the cutoff, -1 below.
+        block: where small blocks were randomized, a code for each. Units that share one are not independent.
+        overlap: with blocks, how much the sum of an earlier test, known by its ``n``, moves with this one's.
     """
 
     gain: np.ndarray
@@ -39,6 +41,8 @@ class Sample:
     propensity: np.ndarray | None
     cutoff: float
     sign: float
+    block: np.ndarray | None = None
+    overlap: Mapping[int, float] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -46,6 +50,14 @@ class Sample:
     def unscale(self, gain: float) -> float:
         """A gain, back on the outcome's scale."""
         return self.cutoff + self.sign * gain
+
+    def against(self, cutoff: float) -> "Sample":
+        """The same units, to be tested against another cutoff."""
+        return replace(self, gain=self.gain - self.sign * (cutoff - self.cutoff), cutoff=cutoff)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """The totals of ``values`` that are independent of one another: those of blocks, or of single units."""
+        return values if self.block is None else np.bincount(self.block, values)
 
 
 @dataclass(frozen=True)
@@ -78,6 +90,14 @@ def headroom(earlier: Sequence[Verdict]) -> float:
     return min((verdict.margin for verdict in earlier), default=math.inf)
 
 
+def last_rejected(rejects: Callable[[float], bool], start: float, end: float, halvings: int = 24) -> float:
+    """By bisection, the value nearest ``end`` that is rejected. ``start`` is known to be."""
+    for _ in range(halvings):
+        middle = (start + end) / 2
+        start, end = (middle, end) if rejects(middle) else (start, middle)
+    return start
+
+
 class SequentialTest(ABC):
     """A test of "the region's mean is at most the cutoff" (the paper's Definition 3).
 
@@ -97,6 +117,13 @@ class SequentialTest(ABC):
     @abstractmethod
     def unsuitable(self, design: Design) -> str | None:
         """Why the test is not valid for this design, or None if it is."""
+
+    def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
+        """After a rejection with these arguments, the farthest value that would also have been rejected.
+
+        It is a one-sided confidence bound that costs no alpha. The cutoff itself is always one.
+        """
+        return sample.cutoff
 
     def min_rows(self, skew: float, n: int) -> int:
         """The fewest masked units to test, given the skewness of revealed gains and the study's size."""

@@ -3,10 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom
+from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom, last_rejected
+
+#: Past an odds ratio of a million, the risk difference no longer moves.
+_LARGEST_LOG_ODDS = 14.0
 
 
 def truncated_quantile(
@@ -75,6 +79,12 @@ class BinomialTest(SequentialTest):
         critical_value = sample.unscale(critical / n - rate)
         return Verdict(n, level, float(sample.y.mean()), critical_value, count > critical, critical - count)
 
+    def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
+        def rejects(rate: float) -> bool:
+            return self.decide(sample.against(rate), alpha, earlier, uniform).rejected
+
+        return last_rejected(rejects, sample.cutoff, float(sample.sign > 0))
+
 
 @dataclass(frozen=True)
 class HypergeometricTest(SequentialTest):
@@ -97,24 +107,59 @@ class HypergeometricTest(SequentialTest):
         return None
 
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
-        assert sample.treatment is not None
-        n, good = len(sample), successes(sample)
-        treated, events, count = int(sample.treatment.sum()), int(good.sum()), int(good @ sample.treatment)
-        if treated in (0, n):
-            return Verdict(n, alpha, math.nan)
-
-        def difference(k: int) -> float:
-            return sample.sign * (k / treated - (events - k) / (n - treated))
-
-        if events in (0, n):
-            return Verdict(n, alpha, difference(count))
-        mean = treated * events / n
-        critical, _ = truncated_quantile(
-            lambda k: (events - k) * (treated - k) / ((k + 1) * (n - events - treated + k + 1)),
-            (max(0, treated + events - n), min(treated, events, count + headroom(earlier))),
-            (mean, mean * (1 - events / n) * (1 - treated / n)),
-            alpha,
-            uniform if self.randomized else None,
-        )
+        table = _Table.of(sample)
+        if table.treated in (0, table.n):
+            return Verdict(table.n, alpha, math.nan)
+        estimate = sample.sign * table.difference(table.both)
+        if table.events in (0, table.n):
+            return Verdict(table.n, alpha, estimate)
+        critical = table.critical(1.0, alpha, earlier, uniform if self.randomized else None)
         # The level attained depends on masked totals, so the whole level is charged.
-        return Verdict(n, alpha, difference(count), difference(critical), count > critical, critical - count)
+        bar, margin = sample.sign * table.difference(critical), critical - table.both
+        return Verdict(table.n, alpha, estimate, bar, margin < 0, margin)
+
+    def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
+        """The exact bound on the odds ratio, as the risk difference that it implies at the observed totals."""
+        table, draw = _Table.of(sample), uniform if self.randomized else None
+
+        def rejects(log_odds: float) -> bool:
+            return table.both > table.critical(math.exp(log_odds), alpha, earlier, draw)
+
+        odds = math.exp(last_rejected(rejects, 0.0, _LARGEST_LOG_ODDS))
+        return sample.sign * max(table.difference(table.expected(odds)), 0.0)
+
+
+class _Table(NamedTuple):
+    """A two-by-two table: its rows, the treated, the favourable events, and the treated among those."""
+
+    n: int
+    treated: int
+    events: int
+    both: int
+
+    @classmethod
+    def of(cls, sample: Sample) -> "_Table":
+        assert sample.treatment is not None
+        good = successes(sample)
+        return cls(len(sample), int(sample.treatment.sum()), int(good.sum()), int(good @ sample.treatment))
+
+    def difference(self, count: float) -> float:
+        return count / self.treated - (self.events - count) / (self.n - self.treated)
+
+    def expected(self, odds: float) -> float:
+        """The count whose table has this odds ratio (Cornfield 1956)."""
+        n, treated, events, _ = self
+        linear = n + (odds - 1) * (treated + events)
+        root = math.sqrt(max(linear**2 - 4 * odds * (odds - 1) * treated * events, 0.0))
+        return 2 * odds * treated * events / (linear + root)
+
+    def critical(self, odds: float, alpha: float, earlier: Sequence[Verdict], uniform: float | None) -> int:
+        n, treated, events, both = self
+        variance = treated * events / n * (1 - events / n) * (1 - treated / n)
+        return truncated_quantile(
+            lambda k: odds * (events - k) * (treated - k) / ((k + 1) * (n - events - treated + k + 1)),
+            (max(0, treated + events - n), min(treated, events, both + headroom(earlier))),
+            (self.expected(odds), variance),
+            alpha,
+            uniform,
+        )[0]

@@ -4,12 +4,15 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import bdtr, betaincinv, stdtrit
+from scipy.special import bdtr, betaincinv, ndtri, stdtrit
 
 from chisel_torch.statistics.base import Sample
+from chisel_torch.statistics.variance import arm_risks, is_binary_trial, pooling
 
 #: Maps the masked units of a region and a level to (estimate, lower, upper).
 Estimand = Callable[[Sample, float], tuple[float, float, float]]
+#: With fewer in a cell of the table, a t interval misses too often.
+_FEW_EVENTS = 30
 
 
 def student_interval(mean: float, variance: float, n: int, alpha: float) -> tuple[float, float]:
@@ -20,8 +23,18 @@ def student_interval(mean: float, variance: float, n: int, alpha: float) -> tupl
     return mean - half, mean + half
 
 
+def wilson_interval(risk: float, n: int, alpha: float) -> tuple[float, float]:
+    z = -float(ndtri(alpha / 2))
+    centre, half = risk + z * z / (2 * n), z * math.sqrt(risk * (1 - risk) / n + z * z / (4 * n * n))
+    return (centre - half) / (1 + z * z / n), (centre + half) / (1 + z * z / n)
+
+
 def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
-    """The region's mean or average effect: Clopper-Pearson for one binary arm, else a t interval."""
+    """The region's mean or average effect.
+
+    It is Clopper-Pearson's for one binary arm, Newcombe's for a trial with few events, and otherwise a t
+    interval whose variance is at least that pooled over the arms.
+    """
     n, values = len(sample), sample.cutoff + sample.sign * sample.gain
     if not n:
         return math.nan, -math.inf, math.inf
@@ -30,7 +43,18 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
         k = sample.y.sum()
         lower = betaincinv(k, n - k + 1, alpha / 2) if k > 0 else 0.0
         return mean, float(lower), float(betaincinv(k + 1, n - k, 1 - alpha / 2) if k < n else 1.0)
-    return mean, *student_interval(mean, float(values.var(ddof=min(1, n - 1))), n, alpha)
+    if is_binary_trial(sample) and sample.propensity is not None and not np.ptp(sample.propensity):
+        p1, p0, n1, n0 = arm_risks(sample)
+        if min(p1 * n1, p0 * n0, (1 - p1) * n1, (1 - p0) * n0) < _FEW_EVENTS:
+            (low1, high1), (low0, high0) = wilson_interval(p1, n1, alpha), wilson_interval(p0, n0, alpha)
+            return (
+                p1 - p0,
+                p1 - p0 - math.hypot(p1 - low1, high0 - p0),
+                p1 - p0 + math.hypot(high1 - p1, p0 - low0),
+            )
+    sums = sample.sums(values - mean)
+    variance = float(sums @ sums) / max(len(sums) - 1, 1) * (len(sums) / n) ** 2
+    return mean, *student_interval(mean, variance * max(pooling(sample.against(mean)), 1.0), len(sums), alpha)
 
 
 def median_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtrit
 
 from chisel_torch.errors import InputError
-from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom
+from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom, last_rejected
+from chisel_torch.statistics.variance import null_variance
 
+#: The paper's lowest level is that of this many equal tests.
 _MOST_TESTS = 40
+#: With these, the error under an exponential's skew is back at alpha.
 _ROWS_PER_SQUARED_SKEW = 80
+_FEWEST_BLOCKS = 4
 
 
 def truncated_normal_quantile(alpha: float, bound: float) -> float:
@@ -60,19 +64,27 @@ class NormalTest(SequentialTest):
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
         n = len(sample)
         total = float(sample.gain.sum())
-        centred = sample.gain - total / n
+        centred = sample.sums(sample.gain - total / n)
         spread = math.sqrt(centred @ centred)
         estimate = sample.unscale(total / n)
         # A spread at the level of rounding error is a constant outcome, and the statistic is undefined.
         if not 1e-12 * abs(total) / math.sqrt(n) < spread < math.inf:
             return Verdict(n, alpha, estimate)
-        bound = total + headroom([v for v in earlier if n >= self.distal * v.n])
+        widening = _widening(sample, alpha)
+        if widening == math.inf:
+            return Verdict(n, alpha, estimate)
+        bound = total + headroom([_as_lent(v, sample) for v in earlier if n >= self.distal * v.n])
+        spreads = [widening * each for each in self._spreads(sample, spread, alpha)]
         # A truncated quantile need not grow with the spread, so compare critical values, not spreads.
-        quantiles = [
-            s * truncated_normal_quantile(alpha, bound / s) for s in self._spreads(sample, spread, alpha)
-        ]
+        quantiles = [s * truncated_normal_quantile(alpha, bound / s) for s in spreads]
         critical = max(0.0, *quantiles)
         return Verdict(n, alpha, estimate, sample.unscale(critical / n), total > critical, critical - total)
+
+    def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
+        def rejects(cutoff: float) -> bool:
+            return self.decide(sample.against(cutoff), alpha, earlier, uniform).rejected
+
+        return last_rejected(rejects, sample.cutoff, sample.unscale(float(sample.gain.mean())))
 
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:
         """Candidates for the standard deviation of the masked sum."""
@@ -84,7 +96,7 @@ class RobustTest(NormalTest):
     """The normal test, guarded against skew. Its critical value is never below the paper's.
 
     It takes the largest critical value under the usual variance, a Cornish-Fisher inflation of it, and
-    the variance under the null (pooled over the arms of a trial). Its minimum sample grows with the
+    the variance under the null. Its minimum sample grows with the
     skewness of the revealed rows.
     """
 
@@ -99,21 +111,33 @@ class RobustTest(NormalTest):
         return (
             f"The tested outcome has skewness {skew:.1f}, with its long tail on the unfavourable side. The "
             f"normal approximation needs about {_rows_for(skew)} rows for that, and as few as {n} may be "
-            "tested, so the error rate may exceed alpha. Use a bounded, binary or log outcome, or more rows."
+            "tested, so the error rate may exceed alpha."
         )
 
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:
         # A long left tail makes the studentized mean reject too often; a long right tail is safe.
         z = max(-float(ndtri(alpha)), 1.0)
-        skew = max(-skewness(sample.gain), 0.0)
-        inflated = spread * (1 + skew * (2 * z * z + 1) / (6 * z * math.sqrt(len(sample))))
-        weighted = sample.gain
-        if sample.treatment is not None and sample.propensity is not None:
-            # This turns the sum of squared gains into sum(residual**2 / (e * (1 - e))).
-            odds = sample.propensity / (1 - sample.propensity)
-            weighted = weighted * np.where(sample.treatment == 1, odds, 1 / odds)
-        return [spread, inflated, math.sqrt(weighted @ sample.gain)]
+        sums = sample.sums(sample.gain - sample.gain.mean())
+        inflated = spread * (1 + max(-skewness(sums), 0.0) * (2 * z * z + 1) / (6 * z * math.sqrt(len(sums))))
+        return [spread, inflated, math.sqrt(null_variance(sample, spread**2)) or spread]
 
 
 def _rows_for(skew: float) -> int:
     return math.ceil(_ROWS_PER_SQUARED_SKEW * min(skew, 0.0) ** 2)
+
+
+def _widening(sample: Sample, alpha: float) -> float:
+    """Student's allowance for a variance that comes from few blocks, by Satterthwaite's count of them."""
+    if sample.block is None:
+        return 1.0
+    sizes = np.bincount(sample.block).astype(float)
+    count, level = sizes.sum() ** 2 / (sizes @ sizes), min(alpha, 0.25)
+    if count < _FEWEST_BLOCKS:
+        return math.inf
+    return float(stdtrit(count - 1, level) / ndtri(level)) * math.sqrt(count / (count - 1))
+
+
+def _as_lent(earlier: Verdict, sample: Sample) -> Verdict:
+    """Where blocks were split, an earlier sum rises less than this one does, and so leaves more room."""
+    overlap = min(sample.overlap.get(earlier.n, 1.0), 1.0)
+    return replace(earlier, margin=earlier.margin / overlap if overlap > 0 else math.inf)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 FOLDS = 5
+#: The most rows and columns that a baseline is fitted on. More would add time, and little precision.
+_BASELINE_ROWS, _BASELINE_COLUMNS = 20_000, 40
 
 
 def ipw(y: Any, treatment: Any, propensity: Any) -> Any:
@@ -31,6 +33,64 @@ def cross_fitted_centre(
     control = other_folds((1 - treatment) / (1 - propensity), pooled)
     treated = other_folds(treatment / propensity, pooled)
     return offset(control[fold], treated[fold], propensity)
+
+
+def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> np.ndarray:
+    """For each fold, a regression of ``y`` on the other folds' standardized ``z``, (columns, folds).
+
+    Columns enter in a few rounds, and only if they beat what noise would reach among so many. So covariates
+    that tell nothing add no variance.
+    """
+    slopes, bar = np.zeros((z.shape[1], FOLDS)), 2 + 2 * np.log(max(z.shape[1], 1))
+    for held in range(FOLDS):
+        rows = np.flatnonzero(fold != held)[:_BASELINE_ROWS]
+        if len(rows) < 10:
+            continue
+        root = np.sqrt(weight[rows] / weight[rows].sum()).astype(np.float32)
+        x, target = ((part[rows] - root**2 @ part[rows]).T * root for part in (z, y.astype(float)))
+        sizes, left, chosen = np.einsum("ij,ij->i", x, x) + 1e-12, target, np.zeros(0, dtype=int)
+        for _ in range(3):
+            scores = len(rows) * (x @ left.astype(np.float32)) ** 2 / sizes / (left @ left + 1e-300)
+            room = min(_BASELINE_COLUMNS, len(rows) // 10) - len(chosen)
+            new = np.argsort(-scores, kind="stable")[: min(int((scores > bar).sum()), room)]
+            if not len(new):
+                break
+            chosen = np.union1d(chosen, new)
+            used = x[chosen].astype(float)
+            slopes[chosen, held] = np.linalg.solve(
+                used @ used.T + np.eye(len(used)) / len(rows), used @ target
+            )
+            left = target - slopes[chosen, held] @ used
+    return slopes
+
+
+def stratum_centre(
+    y: np.ndarray,
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    stratum: np.ndarray,
+    most_shrinkage: np.ndarray,
+) -> np.ndarray:
+    """The offset of each arm's mean among the other rows of a row's stratum, shrunk towards zero.
+
+    Args:
+        y: outcomes that are centred overall.
+        most_shrinkage: per row, the most rows' worth of zero to add. Less is added if strata clearly differ.
+    """
+    arm, sizes = treatment.astype(int), np.bincount(stratum)
+    spread = y - (np.bincount(arm, y, 2) / np.bincount(arm, minlength=2).clip(1))[arm]
+    between = (np.bincount(stratum, spread) ** 2 - np.bincount(stratum, spread**2)).sum() / max(
+        sizes @ (sizes - 1), 1
+    )
+    shrinkage = np.minimum(max(spread.var() / between - 1, 0.0) if between > 0 else np.inf, most_shrinkage)
+
+    def others(weight: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+        total, count = (np.bincount(stratum, each)[stratum] - each for each in (weight * y, weight))
+        return np.where(count > 0, total / count.clip(1), fallback)
+
+    pooled, count = others(np.ones(len(y)), 0.0), sizes[stratum] - 1
+    centre = offset(others(1 - treatment, pooled), others(treatment, pooled), propensity)
+    return centre * count / (count + shrinkage).clip(1)
 
 
 def cross_fitted_arms(

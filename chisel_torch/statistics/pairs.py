@@ -8,11 +8,13 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from chisel_torch.errors import InputError
-from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict
+from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, last_rejected
 
 #: The search costs the product of the two arm sizes, for each grid point.
 MAX_ROWS = 2000
 _NEVER = 1e-200
+#: Each halving of a bound is a whole search, so it stops at about three digits.
+_HALVINGS = 11
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,16 @@ class PairsTest(SequentialTest):
         edge = contrast(float(kept[-1 if sample.sign > 0 else 0])) if len(kept) else math.nan
         rejected = not accepted[counts]
         return Verdict(len(sample), alpha, contrast(counts[0]), edge, rejected, math.inf, accepted, counts)
+
+    def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
+        def rejects(cutoff: float) -> bool:
+            return self.decide(sample.against(cutoff), alpha, earlier, uniform).rejected
+
+        if not self.ratio:
+            return last_rejected(rejects, sample.cutoff, sample.sign, _HALVINGS)
+        start = math.log(sample.cutoff)
+        end = start + sample.sign * math.log(len(sample))
+        return math.exp(last_rejected(lambda log: rejects(math.exp(log)), start, end, _HALVINGS))
 
     def _risks(self, slope: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
         """Grids of treated and control risks, dense near the ends, that meet on the null's boundary."""

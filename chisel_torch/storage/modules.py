@@ -1,7 +1,6 @@
 """Copies of torch modules, in memory and as saved weights."""
 
 import copy
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -88,8 +87,11 @@ def find_part(given: nn.Module, name: str, path: str, keys: set[str]) -> nn.Modu
         if name in (type(part).__name__, getattr(getattr(part, "cls_to_become", None), "__name__", None))
         and set(part.state_dict(keep_vars=True)) == keys
     }
-    ends = {place: [place.split(".")[::-1], path.split(".")[::-1]] for place in fitting}
-    return fitting[max(ends, key=lambda place: len(os.path.commonprefix(ends[place])))] if fitting else None
+
+    def shared_ending(place: str) -> list[bool]:
+        return [a == b for a, b in zip(reversed(place.split(".")), reversed(path.split(".")), strict=False)]
+
+    return fitting[max(fitting, key=shared_ending)] if fitting else None
 
 
 def filled(part: nn.Module, weights: dict[str, Any], saved_attributes: dict[str, Any]) -> nn.Module:

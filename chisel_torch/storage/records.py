@@ -16,7 +16,7 @@ KEYS = {
     kind: keys.split()
     for kind, keys in {
         "result": "findings nowhere tests estimates reveal_step settings notes",
-        "finding": "region estimate share n",
+        "finding": "region estimate share n bound",
         "region": "schema cuts encoder clustered cluster_name joined",
         "cut": "scores bands",
         "schema": "form content shape kinds",
@@ -52,7 +52,7 @@ KEYS = {
         "verdict": "n alpha estimate critical_value rejected margin accepted counts",
         "claim": "step cuts level verdict",
         "examination": "ledger offset gain tests first_truncating nominated nominated_gain lender intervals "
-        "cautions",
+        "cautions adjusted",
     }.items()
 }
 _CLASSES: dict[str, Any] = {}

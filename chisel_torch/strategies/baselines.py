@@ -103,5 +103,9 @@ class SimultaneousSplitting(Procedure):
         tests = [
             (n, job.alpha, mean, bar, ok, n / held_out) for n, mean, bar, ok in zip(*columns, strict=True)
         ][::-1]
-        found = [Finding(nested[n], mean, share, n) for n, _, mean, _, ok, share in tests if ok]
+        found = [
+            Finding(nested[n], mean, share, n, job.cutoff + mean - bar)
+            for n, _, mean, bar, ok, share in tests
+            if ok
+        ]
         return replace(result, tests=tests, findings=found[:1])

@@ -33,11 +33,13 @@ def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Resul
 def _merge(job: Job, results: Sequence[Result], findings: list[Finding]) -> Result:
     """One result that lists every instance's tests. ``reveal_step`` is that of the first instance given."""
     spent = sum(result.settings["alpha_spent"] for result in results)
+    doubts = list(dict.fromkeys(doubt for result in results for doubt in result.settings["doubts"]))
     return replace(
         results[0],
         findings=findings,
         tests=[test for result in results for test in result.tests],
-        settings=results[0].settings | {"alpha": job.alpha, "seed": job.seed, "alpha_spent": spent},
+        settings=results[0].settings
+        | {"alpha": job.alpha, "seed": job.seed, "alpha_spent": spent, "doubts": doubts},
         notes=list(dict.fromkeys(note for result in results for note in result.notes)),
         study=job.study,
     )
@@ -65,8 +67,8 @@ class Bonferroni(Procedure):
 
 
 @dataclass(frozen=True)
-class _Team(Strategy):
-    """Reveal the other team's half, then go on as the paper does."""
+class _Half(Strategy):
+    """Reveal the other half, then go on as the paper does."""
 
     side: BoxScore
     base: Paper
@@ -88,7 +90,7 @@ class CrossScreening(Procedure):
         column: a name, or a position in an array.
         at: for a number, the lowest value of the upper half; for categories, the labels of one half.
             Missing values go with the other half.
-        jobs: 2 runs the teams in parallel.
+        jobs: 2 runs the halves in parallel.
     """
 
     column: Hashable
@@ -112,11 +114,14 @@ class CrossScreening(Procedure):
         sides = [
             Steps(self.column, kinds[self.column], edges, tuple(sign * values), -sign) for sign in (1.0, -1.0)
         ]
-        results = _run_each(job, [_Team(BoxScore((side,)), self.base) for side in sides], self.jobs)
+        results = _run_each(job, [_Half(BoxScore((side,)), self.base) for side in sides], self.jobs)
         found = [finding for result in results for finding in result.findings]
         if len(found) == 2:
             one, two = found
             share = one.share + two.share
             estimate = (one.share * one.estimate + two.share * two.estimate) / share
-            found.insert(0, Finding(replace(one.region, joined=two.region), estimate, share, one.n + two.n))
+            bound = (min if job.direction == "above" else max)(one.bound, two.bound)
+            found.insert(
+                0, Finding(replace(one.region, joined=two.region), estimate, share, one.n + two.n, bound)
+            )
         return _merge(job, sorted(results, key=lambda result: not result.certified), found)

@@ -25,7 +25,7 @@ class Probe:
         self._chiseler, self._state = chiseler, state
         self._outside = np.zeros(len(revealed), dtype=bool)
         earlier = state.get("outside", self._outside)
-        self._outside[: len(earlier)] = earlier
+        self._outside[: len(earlier)] = earlier[: len(revealed)]
         self._inside = np.flatnonzero(revealed.at_random & ~self._outside)
         self.rows = revealed[self._inside]
         self._then_by, self._tiebreak = then_by, tiebreak

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from chisel_torch.core.blinding import prepared_blind
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
@@ -73,8 +74,8 @@ def chisel(
     if not isinstance(study, Study) or not study.schema.is_table:
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
     with plain_recipes(checkpoint is not None and has_plain_recipes(Path(checkpoint.folder))):
-        prepared = scorer.prepare(study, progress)
-    result = strategy.run(replace(job, study=prepared))
+        prepared = prepared_blind(study, lambda blind: scorer.prepare(blind, progress))
+    result = strategy.run(replace(job, study=prepared._against(-1.0 if direction == "below" else 1.0)))
     result.settings |= {"scorer": named(scorer), "strategy": named(strategy), "tested_outcome": str(outcome)}
     return result
 

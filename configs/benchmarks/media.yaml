@@ -2,7 +2,7 @@
 scenarios: [digits, reviews]
 methods:
   default: {}
-  splitting: {strategy: data-splitting, splits: [0.5, 0.6, 0.7, 0.8]}
-runs: 60
+  splitting: {strategy: data-splitting, splits: [0.5, 0.7]}
+runs: 20
 seed: 2026
 out: runs/media

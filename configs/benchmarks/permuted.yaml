@@ -5,6 +5,6 @@ scenarios:
   - {name: permuted, path: $CHISEL_SHARED/data/bruhn_schools.csv.gz, outcome: outcome.test.score}
 methods:
   auto: {scorer: quick, strategy: {name: paper, refit: 0.3, stride: 0.1}}
-runs: 1000
+runs: 500
 seed: 2026
 out: runs/permuted

@@ -15,9 +15,13 @@ scenarios:
   - null-risk-difference
   - null-varying-risk
   - null-small-trial
+  - null-pairs
+  - null-non-inferiority
+  - null-purchases
+  - null-wide-lognormal
   - partly-null
 methods:
   auto: {scorer: quick, strategy: {name: paper, refit: 0.2, stride: 0.05}}
-runs: 5000
+runs: 3000
 seed: 2026
 out: runs/type_one

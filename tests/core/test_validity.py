@@ -159,14 +159,14 @@ def test_4_random_reveals_enter_the_truncation(opening):
     assert result.history["critical_value"][1] < literal_critical_value(y[kept], 0.02) - 0.005
 
 
-def test_4_a_nominated_region_that_is_certified_leaves_only_its_own_share():
+def test_4_a_nominated_region_that_is_certified_leaves_half_of_its_own_share():
     rng = np.random.default_rng(0)
     y = rng.standard_normal(300) + 1
     chiseler = ct.Chiseler(ct.Study(rng.random((300, 1)), y), test="normal")
     chiseler.nominate(0.01)
     chiseler.test(0.04)
     last = chiseler.finish().history.iloc[1]
-    assert 0.009 < last["alpha"] <= 0.01
+    assert 0.0045 < last["alpha"] <= 0.005
     assert last["critical_value"] == pytest.approx(literal_critical_value(y, last["alpha"]))
 
 

@@ -115,7 +115,9 @@ def test_strata_remove_the_bias_of_unequal_shares():
     rng = np.random.default_rng(0)
     block = np.arange(2000) % 2
     arm, y = rng.random(2000) < np.where(block, 0.8, 0.2), block + rng.standard_normal(2000)
-    assert run(ct.Study(block * 2.0, y, arm, "constant"), strategy=GlobalTest()).estimate > 0.4
+    with pytest.warns(ct.ChiselWarning, match="treated share follows"):
+        unstratified = ct.Study(block * 2.0, y, arm, "constant")
+    assert run(unstratified, strategy=GlobalTest(), outcome="intercept").estimate > 0.4
     history = run(ct.Study(block * 2.0, y, arm, "constant", strata=block), strategy=GlobalTest()).history
     assert abs(history["estimate"][0]) < 0.15
 

@@ -1,13 +1,14 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from helpers import first
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import chisel_torch as ct
 from chisel_torch.statistics import (
@@ -18,6 +19,7 @@ from chisel_torch.statistics import (
     RobustTest,
     Sample,
     Verdict,
+    mean_interval,
     median_interval,
     outcomes,
     worst_case_power_loss,
@@ -25,6 +27,7 @@ from chisel_torch.statistics import (
 from chisel_torch.statistics.closed import closed_test
 from chisel_torch.statistics.ledger import Ledger
 from chisel_torch.statistics.normal import truncated_normal_quantile
+from chisel_torch.statistics.variance import restricted_risks
 
 
 def sample(y, cutoff=0.0, treatment=None, sign=1.0):
@@ -220,3 +223,101 @@ def test_auto_chooses_a_test_and_the_result_names_it(binary, arms, cutoff, n, na
     result = chiseler.finish()
     assert (result.test, result.exact) == (name, exact)
     assert f"{name} test, whose guarantee is {'exact' if exact else 'asymptotic'}" in result.summary()
+
+
+def test_the_robust_test_allows_for_a_long_left_tail_by_cornish_and_fisher():
+    y = 1 - np.random.default_rng(0).exponential(size=80)
+    y, z = y - y.mean(), stats.norm.isf(0.02)
+    literal = (z - stats.skew(y) * (2 * z * z + 1) / 6 / 80**0.5) * y.std() / 80**0.5
+    assert RobustTest().decide(sample(y), 0.02, [], 0).critical_value == pytest.approx(literal)
+    assert RobustTest().decide(sample(-y), 0.02, [], 0).critical_value == pytest.approx(z * y.std() / 80**0.5)
+
+
+@given(st.floats(0, 1), st.floats(0, 1), st.floats(0.2, 5), st.floats(-0.9, 0.9))
+def test_the_restricted_risks_are_the_likeliest(p1, p0, ratio, difference):
+    grid = np.linspace(max(difference, 0), min(1 + difference, 1), 4001)
+    likelihood = -special.kl_div(p1, grid) - special.kl_div(1 - p1, 1 - grid)
+    others = (grid - difference).clip(0, 1)
+    likelihood -= ratio * (special.kl_div(p0, others) + special.kl_div(1 - p0, 1 - others))
+    likeliest = grid[likelihood.argmax()]
+    assert restricted_risks(p1, p0, ratio, difference) == pytest.approx(
+        (likeliest, likeliest - difference), abs=1e-3
+    )
+
+
+def arms_sample(treated, control, cutoff=0.0):
+    y, arm = np.r_[treated, control], np.r_[np.ones(len(treated)), np.zeros(len(control))]
+    share, means = arm.mean(), (np.mean(control), np.mean(treated))
+    gain = outcomes.ipw(y - outcomes.offset(*means, share), arm, share) - cutoff
+    return Sample(gain, y, arm, np.full(len(y), share), cutoff, 1.0)
+
+
+def test_a_binary_trial_takes_the_variance_under_the_null():
+    data = arms_sample(np.arange(200) < 3, np.arange(400) < 4, 0.03)
+    q1, q0 = restricted_risks(0.015, 0.01, 2, 0.03)
+    literal = 0.03 + stats.norm.isf(0.05) * (q1 * (1 - q1) / 200 + q0 * (1 - q0) / 400) ** 0.5
+    assert RobustTest().decide(data, 0.05, [], 0).critical_value == pytest.approx(literal)
+
+
+@pytest.mark.parametrize(("spread", "pooled"), [(1.15, True), (2.0, False)])
+def test_variances_are_pooled_unless_they_clearly_differ(spread, pooled):
+    noise = stats.norm.ppf(np.linspace(0.005, 0.995, 100))
+    data, variance = arms_sample(np.tile(spread * noise, 3), noise), noise.var()
+    literal = variance * (
+        (3 * spread**2 + 1) / 4 * (1 / 300 + 1 / 100) if pooled else spread**2 / 300 + 1 / 100
+    )
+    assert RobustTest().decide(data, 0.05, [], 0).critical_value == pytest.approx(
+        stats.norm.isf(0.05) * literal**0.5
+    )
+    assert mean_interval(data, 0.1)[2] == pytest.approx(stats.t.isf(0.05, 399) * (literal * 400 / 399) ** 0.5)
+
+
+def test_pairs_get_the_paired_t_test_and_three_are_too_few():
+    y = np.random.default_rng(0).standard_normal(24)
+    data, means = replace(sample(y), block=np.arange(24) // 2), y.reshape(12, 2).mean(axis=1)
+    assert NormalTest().decide(data, 0.05, [], 0).critical_value == pytest.approx(
+        stats.t.isf(0.05, 11) * stats.sem(means)
+    )
+    assert mean_interval(data, 0.1)[1:] == pytest.approx(
+        stats.t.interval(0.9, 11, y.mean(), stats.sem(means))
+    )
+    assert not NormalTest().decide(replace(sample(y + 99), block=np.arange(24) // 8), 0.05, [], 0).rejected
+
+
+def test_few_events_get_newcombes_interval():
+    # Example (b) of Newcombe (1998), Statistics in Medicine 17, table II.
+    data = arms_sample(np.arange(10) < 9, np.arange(10) < 3)
+    assert mean_interval(data, 0.05) == pytest.approx((0.6, 0.1705, 0.8090), abs=1e-4)
+
+
+def test_one_binary_arm_gets_the_exact_interval():
+    for count in (0, 3, 20):
+        exact = stats.binomtest(count, 20).proportion_ci(0.9)
+        assert mean_interval(sample(np.arange(20) < count, 0.5, sign=-1.0), 0.1) == pytest.approx(
+            (count / 20, *exact)
+        )
+
+
+def test_a_stratum_is_centred_by_each_arm_of_its_other_rows():
+    y, stratum = np.random.default_rng(0).standard_normal(24), np.arange(24) // 8
+    y, w, e = y + 2 * stratum - 2, np.arange(24) % 2 * 1.0, np.full(24, 0.3)
+    others = [(stratum == stratum[i]) & (np.arange(24) != i) for i in range(24)]
+    literal = np.array([0.3 * y[rows & (w == 0)].mean() + 0.7 * y[rows & (w == 1)].mean() for rows in others])
+    assert outcomes.stratum_centre(y, w, e, stratum, np.zeros(24)) == pytest.approx(literal)
+    alike = np.tile(y[:8] - y[:8].mean(), 3)
+    assert not outcomes.stratum_centre(alike, w, e, stratum, np.full(24, np.inf)).any()
+
+
+def test_a_baseline_owes_nothing_to_its_own_fold():
+    rng, fold = np.random.default_rng(0), np.arange(500) % 5
+    z = rng.standard_normal((500, 6)).astype(np.float32)
+    y = 2 * z[:, 1] + 0.1 * rng.standard_normal(500) + 5
+    slopes, moved = (
+        outcomes.cross_fitted_slopes(z, each, np.ones(500), fold)
+        for each in (y, y + 9 * z[:, 3] * (fold == 2))
+    )
+    assert (
+        slopes[1] == pytest.approx(2, abs=0.03)
+        and np.array_equal(slopes[:, 2], moved[:, 2])
+        and moved[3, 0] > 1
+    )

@@ -19,7 +19,7 @@ class Head(LightningModule):
     """A new head defines ``training_step``, and ``forward``, which gives the effect.
 
     ``outcomes``, if it is defined, gives the control and treated outcome, (rows, 2), and lowers the
-    variance of the test.
+    variance of the test. With one arm, each of the library's heads regresses the outcome.
 
     Args:
         backbone: by default, a small multilayer perceptron.
@@ -111,6 +111,8 @@ class TARNet(Head):
         return self.outcomes(x).diff(dim=1)[:, 0]
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
+        if batch.treatment is None:
+            return mse_loss(self(batch.x), batch.y)
         return mse_loss(_observed(self.outcomes(batch.x), batch), batch.y)
 
 
@@ -145,7 +147,9 @@ class RLearner(Head):
         return torch.stack([control, control + effect], dim=1)
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
-        treatment, propensity = _arms(batch)
+        treatment, propensity = batch.treatment, batch.propensity
+        if treatment is None or propensity is None:
+            return mse_loss(self(batch.x), batch.y)
         if self.training:
             self.get_buffer("propensity").lerp_(propensity.mean(), 0.1)
         baseline, effect = self.outputs(batch.x).unbind(1)
@@ -165,17 +169,13 @@ class DRLearner(Head):
         return self.outputs(x)[:, :2]
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
+        if batch.treatment is None:
+            return mse_loss(self(batch.x), batch.y)
         outputs = self.outputs(batch.x)
         residual = batch.y - _observed(outputs, batch)
-        pseudo = (outputs[:, 1] - outputs[:, 0] + ipw(residual, *_arms(batch))).detach()
+        pseudo = (outputs[:, 1] - outputs[:, 0] + ipw(residual, batch.treatment, batch.propensity)).detach()
         return residual.square().mean() + mse_loss(outputs[:, 2], pseudo) / 4
 
 
-def _arms(batch: Batch) -> tuple[torch.Tensor, torch.Tensor]:
-    if batch.treatment is None or batch.propensity is None:
-        raise InputError("This head needs a treatment. With one arm, use scorers.Direct.")
-    return batch.treatment, batch.propensity
-
-
 def _observed(outcomes: torch.Tensor, batch: Batch) -> torch.Tensor:
-    return torch.where(_arms(batch)[0] > 0, outcomes[:, 1], outcomes[:, 0])
+    return torch.where(torch.as_tensor(batch.treatment) > 0, outcomes[:, 1], outcomes[:, 0])

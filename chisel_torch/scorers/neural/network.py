@@ -68,13 +68,11 @@ def _remembering(module: nn.Module) -> Any:
     """A shallow copy, in which a child that is given the same input again does not run again."""
     twin = _shallow(module)
     if isinstance(module._modules, dict):
-        children = {
-            name: None if child is None else _shallow(child) for name, child in module._modules.items()
-        }
-        for child in children.values():
+        children = vars(twin)["_modules"] = dict(module._modules)
+        for name, child in module._modules.items():
             if child is not None:
-                vars(child)["forward"] = _once(child.forward)
-        vars(twin)["_modules"] = children
+                children[name] = _shallow(child)
+                vars(children[name])["forward"] = _once(child.forward)
     return twin
 
 

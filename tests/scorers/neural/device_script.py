@@ -35,6 +35,7 @@ def watching(self, batches):
 
 def copies():
     """How many tensors with the odd shape of the backbone's weight lie on the device."""
+    gc.collect()
     found = (each for each in gc.get_objects() if type(each) is nn.Parameter and not each.is_cpu)
     return sum(each.shape == (37, 4) for each in found)
 

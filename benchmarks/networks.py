@@ -1,0 +1,49 @@
+"""Users' own backbones in the pipeline, with nothing tuned. Name the parts to run, or none for all.
+
+The rows are those that the default gets in configs/benchmarks, as the seed is the same.
+"""
+
+import sys
+
+import torch
+from torch import nn
+
+from chisel_torch.scorers import NeuralScorer, RLearner, small_cnn
+from chisel_torch.simulation import scenario, simulate
+
+
+class MotifFinder(nn.Module):
+    """Looks for short words anywhere in a one-hot sequence of four letters."""
+
+    def __init__(self):
+        super().__init__()
+        self.words = nn.Conv1d(4, 32, 5, padding=2)
+
+    def forward(self, x):
+        return self.words(x.reshape(len(x), -1, 4).transpose(1, 2)).relu().amax(2)
+
+
+def show(scenarios, methods, runs):
+    table = simulate(scenarios, methods, runs, 2026, log="runs/networks.jsonl", progress=False)
+    print(table[["scenario", "method", "runs", "utility", "utility_se", "seconds"]].round(3), flush=True)
+
+
+def plain():
+    backbone = nn.Sequential(nn.LazyLinear(64), nn.SiLU(), nn.Linear(64, 32), nn.SiLU())
+    names = ("linear-50", "linear-10", "binary-10", "kang-schafer-50", "ring")
+    show({name: scenario(name) for name in names}, {"plain": {"scorer": RLearner(backbone)}}, 200)
+
+
+def motif():
+    show({"motif": scenario("motif")}, {"default": {}, "own": {"scorer": RLearner(MotifFinder())}}, 30)
+
+
+def cnn():
+    scorer = NeuralScorer(RLearner(small_cnn()), image_size=28)
+    show({"digits": scenario("digits", raw=True)}, {"cnn": {"scorer": scorer}}, 20)
+
+
+for part in (plain, motif, cnn):
+    if part.__name__ in sys.argv or len(sys.argv) == 1:
+        torch.manual_seed(0)
+        part()
