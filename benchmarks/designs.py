@@ -62,9 +62,7 @@ def cost_of_blocks():
             [fresh.effect @ each.contains(fresh.x) / fresh.effect.clip(0).sum() for each in regions]
         )
     declared, ignored = np.transpose(utilities)
-    print(
-        f"blocks of four: declared {share(declared)}, ignored {share(ignored)}, gap {share(declared - ignored)}"
-    )
+    print(f"blocks of four: declared {share(declared)}, not {share(ignored)}, by {share(declared - ignored)}")
 
 
 def by_regression(draw):

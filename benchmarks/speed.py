@@ -13,10 +13,12 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import nn
 
 import chisel_torch as ct
+from chisel_torch.scorers.encoders.encoder import DEFAULT_TEXT
 from chisel_torch.simulation import scenario
 from chisel_torch.simulation.real import load_reviews
 
@@ -68,7 +70,7 @@ def training_loop():
     head = ct.scorers.Direct(nn.Sequential(nn.Linear(100, 64), nn.SiLU(), nn.Linear(64, 1)), whole=True)
     trainer = OnlineTrainer(head, ct.scorers.Hardware().fabric())
     network = nn.Sequential(nn.Linear(100, 64), nn.SiLU(), nn.Linear(64, 1))
-    optimizer = torch.optim.AdamW(network.parameters())
+    optimizer = torch.optim.AdamW(network.parameters(), fused=True)
 
     def plain():
         for batch in batches:
@@ -79,7 +81,12 @@ def training_loop():
             nn.functional.mse_loss(network(batch.x)[:, 0], target).backward()
             optimizer.step()
 
-    ratios = [seconds(lambda: trainer.train(batches)) / seconds(plain) for _ in range(7)]
+    def ours():
+        with trainer.fitting(1, len(batches)):
+            trainer.train(batches)
+            trainer.end_epoch(0.0)
+
+    ratios = [seconds(ours) / seconds(plain) for _ in range(7)]
     print(f"training loop: {statistics.median(ratios):.2f} times a plain torch loop")
 
 
@@ -118,6 +125,17 @@ def one_size(n):
     print(seconds(lambda: ct.chisel(study, progress=False)), peak_bytes(), x.nbytes)
 
 
+def design_checks():
+    rng = np.random.default_rng(0)
+    x, arm, y = rng.standard_normal((10**6, 100)), rng.integers(2, size=10**6), rng.standard_normal(10**6)
+    frame = pd.DataFrame((9 * x).astype(int)).assign(y=y, arm=arm)
+    for name, build in {
+        "an array": lambda: ct.Study(x, y, arm, 0.5),
+        "a frame of whole numbers": lambda: ct.Study.from_frame(frame, "y", "arm", propensity=0.5),
+    }.items():
+        print(f"a Study of a million rows, checks included, from {name}: {seconds(build):.1f} s")
+
+
 def scaling():
     (small, _, _), (large, peak, data) = (
         in_a_new_process("one_size", 100_000),
@@ -132,7 +150,7 @@ def frozen_encoder():
     rng = np.random.default_rng(0)
     arm = rng.integers(2, size=len(texts))
     study = ct.Study(texts, rng.standard_normal(len(texts)) + arm * np.where(positive, 0.5, -0.75), arm, 0.5)
-    encoder = ct.scorers.Encoder(ct.scorers.encoders.DEFAULT_TEXT, cache=False)
+    encoder = ct.scorers.Encoder(DEFAULT_TEXT, cache=False)
     ct.chisel(ct.Study(texts[:60], study.y[:60]), scorer=ct.scorers.DefaultScorer(encoder), progress=False)
     one_pass = seconds(lambda: ct.scorers.encode(study, encoder))
     whole = seconds(lambda: ct.chisel(study, scorer=ct.scorers.DefaultScorer(encoder), progress=False))
@@ -186,7 +204,7 @@ def start_up():
     print(f"help: {command('-m', 'chisel_torch', '--help') / bar:.2f} times")
 
 
-PARTS = (bookkeeping, training_loop, default, scaling, frozen_encoder, lazy_images, start_up)
+PARTS = (bookkeeping, training_loop, default, design_checks, scaling, frozen_encoder, lazy_images, start_up)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -20,7 +20,7 @@ class RevealedDataModule(pytorch_lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader[Batch]:
         if self.trainer is not None:
             # A Trainer otherwise keeps the length that the loader had in the first epoch.
-            self.trainer.reload_dataloaders_every_n_epochs = 1
+            vars(self.trainer)["reload_dataloaders_every_n_epochs"] = 1
         return self._loader()
 
 

@@ -177,28 +177,27 @@ class Examiner:
         )
 
     def all_claims(self) -> list[tuple[Claim, float]]:
-        """Every claim with its verdict and, if certified, its bound; in the order of the path. Only at the end."""
+        """Each claim with its verdict and its bound, in the order of the path. Only for a finished run."""
         record, claims = self.record, []
         for place, verdict in enumerate(self._closed_verdicts()):
-            claim, bound = record.nominated[place], math.nan
-            if verdict.rejected:
-                assert record.nominated_gain is not None
-                level = claim.level / (2 if not place and claim.level < record.ledger.alpha else 1)
-                given = (
-                    self.tested.sample(record.nominated_gain, claim.step),
-                    level,
-                    list[Verdict](),
-                    self._uniforms()[place],
-                )
-                bound = self.test.bound(*given) if self.test.decide(*given).rejected else self.tested.cutoff
-            claims.append((replace(claim, verdict=verdict), bound))
+            bound = self._nominated_bound(place) if verdict.rejected else math.nan
+            claims.append((replace(record.nominated[place], verdict=verdict), bound))
         for count, claim in enumerate(record.tests):
-            assert claim.verdict is not None
-            given = (
-                self._arguments(count, claim.step, claim.verdict.alpha) if claim.verdict.rejected else None
-            )
-            claims.append((claim, math.nan if given is None else self.test.bound(*given)))
+            bound = math.nan
+            if claim.verdict and claim.verdict.rejected:
+                bound = self.test.bound(*self._arguments(count, claim.step, claim.verdict.alpha))
+            claims.append((claim, bound))
         return claims
+
+    def _nominated_bound(self, place: int) -> float:
+        """From the region's test alone. The first gives half its share to later tests, if any can follow."""
+        record, claim = self.record, self.record.nominated[place]
+        assert record.nominated_gain is not None
+        level = claim.level / (2 if not place and claim.level < record.ledger.alpha else 1)
+        sample, uniform = self.tested.sample(record.nominated_gain, claim.step), self._uniforms()[place]
+        if not self.test.decide(sample, level, [], uniform).rejected:
+            return self.tested.cutoff
+        return self.test.bound(sample, level, [], uniform)
 
     def _uniforms(self) -> list[float]:
         return stream(self._seed, "closed test").random(len(self.record.nominated)).tolist()
@@ -230,7 +229,7 @@ class Examiner:
         return float(gain[gone] @ (lost[step[gone]] / np.bincount(step[gone])[step[gone]]))
 
     def doubts(self, certified: list[Claim]) -> list[str]:
-        """Why the approximation may fail. At the end all rows can be read, and may show a tail not yet seen."""
+        """Why the approximation may fail. At the end all rows are read, and may show a new tail."""
         if certified and not self.test.exact:
             fewest = min(claim.verdict.n for claim in certified if claim.verdict)
             # The minimum came from the skew of fewer rows, so only missing it by half counts.

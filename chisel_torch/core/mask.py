@@ -18,7 +18,7 @@ class Mask:
 
     def __init__(self, n_rows: int, cluster: np.ndarray | None, blocks: Blocks | None = None) -> None:
         self.cluster, self.block = cluster, None if blocks is None else blocks.block
-        # Where a score could find a revealed row's block, a row that is cut is shown only with its whole block.
+        # Where a score could find a revealed row's block, a cut row is shown only with its whole block.
         self._withholds = blocks is not None and blocks.traceable
         self.n_masked = n_rows if cluster is None else int(cluster.max()) + 1
         self.step = np.full(self.n_masked, -1)

@@ -129,7 +129,7 @@ class Assignment:
         some: np.ndarray,
         bar: float,
     ) -> Hashable | None:
-        """The column that most looks like clusters. The first and a spread of rows spare most the full look."""
+        """The column that most looks like clusters. It is read whole unless ``some`` rows rule it out."""
         found: dict[Hashable, float] = {}
         for name in {**values, **whole}:
             rows = some

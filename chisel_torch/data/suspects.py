@@ -72,11 +72,8 @@ def is_identifier(column: pd.Series) -> bool:
     kind, values = kind_of(column), column.dropna()
     if kind == NUMBER and (column.dtype.kind == "m" or (head.astype(float) % 1).any()):
         return False
-    if kind == CATEGORY or (
-        kind == NUMBER
-        and _words(column.name) & (_IDENTIFIER | _PERSON)
-        and (_words(column.name) & {"id"} or _is_called(column.name, _IDENTIFIER | _PERSON))
-    ):
+    called_so = "id" in _words(column.name) or _is_called(column.name, _IDENTIFIER | _PERSON)
+    if kind == CATEGORY or (kind == NUMBER and called_so):
         return values.nunique() > 0.9 * len(values)
     if kind != NUMBER or not values.is_unique:
         return False

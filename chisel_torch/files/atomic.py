@@ -35,7 +35,7 @@ def is_one_of_many() -> bool:
 
 
 def in_turn(path: Path) -> AbstractContextManager[Any]:
-    """Keep other ranks on this machine from ``path``. It needs no collective, so one rank may call it alone."""
+    """Keep other ranks on this machine from ``path``. One rank may call it alone."""
     if not is_one_of_many():
         return nullcontext()
     name = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:16]

@@ -28,7 +28,7 @@ def holds_arrow_dates(column: pd.Series) -> bool:
 
 
 def with_vectors_spread(frame: pd.DataFrame, kept: Collection[Hashable] = ()) -> pd.DataFrame:
-    """The frame with each column of vectors, apart from those ``kept``, as ``name::0``, ``name::1`` and so on."""
+    """Each column of vectors, unless it is ``kept``, as ``name::0``, ``name::1`` and so on."""
     blocks = {
         name: _spread(frame[name])
         for name, dtype in frame.dtypes.items()

@@ -26,8 +26,10 @@ _CELLS_PER_BATCH, _ITEMS_PER_BATCH = 2**19, 128
 class Frozen:
     """Marks a score that never changes, so that a cut can keep it without a copy."""
 
-    #: Whether it runs a user's code, which must then be checked to be a function of one row.
-    foreign = False
+    @property
+    def foreign(self) -> bool:
+        """Whether it runs a user's code, which must then be checked to be a function of one row."""
+        return False
 
 
 class Readout(ABC):

@@ -49,10 +49,11 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
         if everyone
         else f"a subgroup of about {_percent(result.share)} of {whom}"
     )
+    group, units = "population" if everyone else "subgroup", "clusters" if clustered else "rows"
     size = "risk ratio" if facts["ratio"] else "effect" if facts["trial"] else "mean"
     lines = [
         f"Certified{', but with no guarantee' * bool(doubts)}: {claim} in {who}.",
-        f"The {size} in this {'population' if everyone else 'subgroup'} is {_bounded(result, leading.bound)}.",
+        f"The {size} in this {group} is {_bounded(result, leading.bound)}.",
     ]
     lines += [f"The subgroup is: {rule}."] if rule and rule.conditions else []
     if doubts:
@@ -64,13 +65,14 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
     lines += [
         "The claim is about the average over the subgroup, not about each member."
         + " Each cluster counts equally, whatever its size." * clustered,
-        f"The plain estimate is {result.estimate:.4g}, from {leading.n:,} tested {'clusters' if clustered else 'rows'}. "
+        f"The plain estimate is {result.estimate:.4g}, from {leading.n:,} tested {units}. "
         "It is optimistic, because it is reported only when it is good enough to certify.",
     ]
+    together = "" if doubts else ", within the same alpha"
     for other in result.findings[1:]:
         name = other.region.rule or f"a subgroup of about {_percent(other.share)}"
         lines.append(
-            f"Also certified{', within the same alpha' * (not doubts)}: {name}, where the {size} is {_bounded(result, other.bound)}."
+            f"Also certified{together}: {name}, where the {size} is {_bounded(result, other.bound)}."
         )
     return lines
 

@@ -110,7 +110,7 @@ def _media(rng: Rng, n: int, name: str, encoder: str | None, strength: float, ra
 def media(
     name: str, n: int, encoder: str | None = None, strength: float = 1.0, raw: bool = False
 ) -> Scenario:
-    """Real images or texts with a simulated effect. A strength of 0 is the null, and ``raw`` embeds nothing."""
+    """Real images or texts with a simulated effect. A strength of 0 is the null. ``raw`` embeds nothing."""
     pool = len(_covariates(name, encoder, raw)[1])
     return Scenario(
         partial(_media, name=name, encoder=encoder, strength=strength, raw=raw),

@@ -56,7 +56,7 @@ class Sample:
         return replace(self, gain=self.gain - self.sign * (cutoff - self.cutoff), cutoff=cutoff)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """The totals of ``values`` that are independent of one another: those of blocks, or of single units."""
+        """Totals of ``values`` that are independent of one another: of blocks, or of single units."""
         return values if self.block is None else np.bincount(self.block, values)
 
 

@@ -119,7 +119,7 @@ class HypergeometricTest(SequentialTest):
         return Verdict(table.n, alpha, estimate, bar, margin < 0, margin)
 
     def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
-        """The exact bound on the odds ratio, as the risk difference that it implies at the observed totals."""
+        """The exact bound on the odds ratio, as the risk difference that it implies at these totals."""
         table, draw = _Table.of(sample), uniform if self.randomized else None
 
         def rejects(log_odds: float) -> bool:

@@ -34,7 +34,8 @@ def copy_module(module: nn.Module, convert: Convert = lambda tensor: tensor.deta
         if not is_lazy(weight)
     }
     # Torch cannot copy the buffers of a lazy layer.
-    memo |= {id(lazy): nn.UninitializedBuffer(dtype=lazy.dtype) for lazy in module.buffers() if is_lazy(lazy)}
+    blank: Any = nn.UninitializedBuffer
+    memo |= {id(lazy): blank(dtype=lazy.dtype) for lazy in module.buffers() if is_lazy(lazy)}
     try:
         with _Converting(convert):
             return copy.deepcopy(module, memo)

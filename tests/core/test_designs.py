@@ -1,4 +1,4 @@
-"""Strata, covariates and bounds: rules 9 and 10 of docs/guarantee.md, and the power of the standard analysis."""
+"""Strata, covariates and bounds: rules 9 and 10 of docs/guarantee.md, and power."""
 
 from dataclasses import replace
 

@@ -57,7 +57,7 @@ class Encoder(Frozen):
         return load_backbone(self.name, self.revision, self.recipe)
 
     def pinned(self, kind: str, side: int | None = None) -> "Encoder":
-        """This encoder with its revision, prefix and image size settled. ``side`` is that of fixed-size arrays."""
+        """This encoder with its revision, prefix and size settled. ``side`` is that of image arrays."""
         backbone = self.backbone
         if (backbone.tokenizer is not None) != (kind == TEXT):
             raise InputError(f"The encoder {self.name!r} is not a model of {kind}s. Choose one that is.")

@@ -49,7 +49,8 @@ def step_hook(module: nn.Module, name: str) -> Callable[[Any, int], Any] | None:
 
 def check_supported(module: nn.Module) -> None:
     """Refuse a module that would not be trained as it is written."""
-    name = type(module).__name__
+    cls: type = type(module)
+    name = cls.__name__
     for needed in ("training_step", "configure_optimizers", "forward"):
         if own_hook(module, needed) is None:
             raise InputError(
@@ -62,7 +63,7 @@ def check_supported(module: nn.Module) -> None:
             f"{name}.configure_callbacks is not supported, as no Trainer runs. Move the work into the module's "
             "own hooks. For early stopping, use NeuralScorer(patience=...)."
         )
-    if lacking := _lacking(type(module), lightning_base(module)):
+    if lacking := _lacking(cls, lightning_base(module)):
         raise InputError(
             f"{name} uses self.trainer.{lacking[0]}, which is not supported, as no Trainer runs. "
             "docs/networks.md lists what it can use. For a real Trainer, use chiseler.datamodule()."

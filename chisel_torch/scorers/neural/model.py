@@ -34,7 +34,7 @@ class PipelineModel(Model, Frozen):
     device: torch.device = field(default=torch.device("cpu"))
 
     @property
-    def foreign(self) -> bool:  # type: ignore[override]
+    def foreign(self) -> bool:
         return isinstance(self.network, Network)
 
     def on_device(self, device: Any) -> "PipelineModel":

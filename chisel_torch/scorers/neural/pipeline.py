@@ -41,7 +41,7 @@ class Pipeline(Scorer):
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
     ) -> tuple[Network | Ensemble, Lesson] | None:
-        """Train the network further. Returns a frozen copy, and what it makes of the rows at ``positions``."""
+        """Train further. Returns a frozen copy, and what it makes of the rows at ``positions``."""
 
     @abstractmethod
     def _network_state(self) -> Any: ...
@@ -73,8 +73,9 @@ class Pipeline(Scorer):
             )
             if lesson is not None and self._keeps_its_ranking():
                 calibration = Calibration.fit(host(lesson.seen.outputs[:, 0]), layer(table.z, lesson.seen))
-        fit = chiseler.agree((moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table)))
-        return PipelineModel(network, *fit, device=device)
+        fit = moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table)
+        layer, calibration, rows_wanted = chiseler.agree(fit)
+        return PipelineModel(network, layer, calibration, rows_wanted, device)
 
     def state(self) -> Any:
         return {"layout": _LAYOUT, "network": self._network_state(), "layer": self._layer.state()}
