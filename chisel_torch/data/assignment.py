@@ -78,8 +78,9 @@ class Assignment:
             raise InputError(
                 f"Within the {given.name}, the stated propensity is not the treated share: in "
                 f"{listed([given.iloc[self.rows[worst][0]]])} it is {self.chance[worst].mean():.3g}, but "
-                f"{self.arm[worst].sum():.0f} of {worst.sum()} are treated. That biases the effect. Give each "
-                "row its own propensity, or 'constant' for the share in each stratum (--propensity constant)."
+                f"{self.arm[worst].sum():.0f} of {worst.sum()} are treated. That biases the effect. Give "
+                "each row its own propensity, or 'constant' for the share in each stratum (--propensity "
+                "constant)."
             )
 
     def covariates(self, x: Any, schema: Schema, others: pd.DataFrame | None) -> Iterator[str]:

@@ -90,8 +90,8 @@ def take(x: Any, rows: np.ndarray) -> Any:
         batch = default_collate(items)
     except (RuntimeError, TypeError, KeyError) as error:
         raise InputError(
-            f"The Dataset's items cannot be stacked into a batch: {error}. Give each the same keys and shapes, "
-            "by padding if need be."
+            f"The Dataset's items cannot be stacked into a batch: {error}. Give each the same keys and "
+            "shapes, by padding if need be."
         ) from error
     return batch.float() if getattr(batch, "dtype", None) == torch.bfloat16 else batch
 

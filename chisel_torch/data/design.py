@@ -50,7 +50,10 @@ def _as_numbers(column: pd.Series) -> np.ndarray:
 def outcomes(column: pd.Series) -> np.ndarray:
     """The outcome as finite float64."""
     y = _as_numbers(column)
-    remedy = "Fill them in, or drop those rows with missing_outcome='drop' (--missing-outcome drop). With a binary outcome, 'worst' counts each against the claim."
+    remedy = (
+        "Fill them in, or drop those rows with missing_outcome='drop' (--missing-outcome drop). With a "
+        "binary outcome, 'worst' counts each against the claim."
+    )
     _refuse(column, np.isnan(y), "is missing", remedy)
     _refuse(column, np.isinf(y), "is infinite", "Correct those values.")
     return y
@@ -61,8 +64,8 @@ def binary_with_gaps_filled(column: pd.Series) -> pd.Series:
     y = np.nan_to_num(_as_numbers(column), posinf=2, neginf=2)
     if not np.isin(y, (0, 1)).all():
         raise InputError(
-            f"missing_outcome='worst' needs an outcome of 0 and 1, and {column.name!r} has other values. Fill "
-            "each gap with the worst value that it could have, or use 'drop'."
+            f"missing_outcome='worst' needs an outcome of 0 and 1, and {column.name!r} has other values. "
+            "Fill each gap with the worst value that it could have, or use 'drop'."
         )
     return pd.Series(y, column.index, name=column.name)
 

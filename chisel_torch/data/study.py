@@ -291,8 +291,9 @@ class Study:
         if named:
             self._note(
                 [
-                    f"The covariate {listed(named)} looks like an identifier. If rows were sorted or numbered after "
-                    "treatment, it leaks their outcomes and voids the guarantee. Leave it out (--exclude)."
+                    f"The covariate {listed(named)} looks like an identifier. If rows were sorted or "
+                    "numbered after treatment, it leaks their outcomes and voids the guarantee. Leave it "
+                    "out (--exclude)."
                 ]
             )
 
@@ -329,7 +330,10 @@ def default_covariates(
 ) -> tuple[list[Hashable], list[str]]:
     """The columns that describe their rows, and a note on those that only name them."""
     named = [name for name in columns if name not in media and suspects.is_identifier(columns[name])]
-    remedy = "Declare free text with text_columns= (--text-column), or name a true covariate in covariates= (--covariates)."
+    remedy = (
+        "Declare free text with text_columns= (--text-column), or name a true covariate in covariates= "
+        "(--covariates)."
+    )
     notes = [f"Column {name!r} looks like an identifier, and is left out. {remedy}" for name in named]
     if named and len(named) == columns.shape[1]:
         raise InputError(f"No covariate is left. {notes[0]}")

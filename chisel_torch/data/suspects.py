@@ -88,8 +88,8 @@ def repeated_people(columns: pd.DataFrame) -> Iterator[str]:
         count, rows = columns[name].nunique(), columns[name].count()
         if _FEWEST_ROWS <= count < 0.9 * rows:
             yield (
-                f"Column {name!r} has {count:,} values in {rows:,} rows, so some seem to be rows of one person, "
-                "which are not independent. Declare that column with cluster= (--cluster)."
+                f"Column {name!r} has {count:,} values in {rows:,} rows, so some seem to be rows of one "
+                "person, which are not independent. Declare that column with cluster= (--cluster)."
             )
 
 
@@ -99,7 +99,8 @@ def event_flags(outcome: str, y: np.ndarray, columns: pd.DataFrame) -> Iterator[
             name for name in columns if _is_called(name, _EVENT) and 2 <= columns[name].nunique() <= 3
         ):
             yield (
-                f"The outcome {outcome!r} looks like a follow-up time, and {name!r} like its event flag. Censored "
-                "times are then taken for events, so the verdict is about time under observation, not survival. "
-                "As the outcome, use whether the event came by a time to which every row was followed."
+                f"The outcome {outcome!r} looks like a follow-up time, and {name!r} like its event flag. "
+                "Censored times are then taken for events, so the verdict is about time under observation, "
+                "not survival. As the outcome, use whether the event came by a time to which every row was "
+                "followed."
             )

@@ -107,9 +107,9 @@ def require_table(schema: Schema) -> None:
     if schema.content == OTHER:
         rows = f"arrays of shape {schema.shape}, such as series," if schema.shape else "objects"
         raise InputError(
-            f"The covariates are {rows} that are no table, text or image. Pass a backbone that reads them, as "
-            "in scorer=scorers.RLearner(backbone), or flatten them to a table. If they are images, name an "
-            "encoder: scorers.DefaultScorer(image_encoder=...)."
+            f"The covariates are {rows} that are no table, text or image. Pass a backbone that reads them, "
+            "as in scorer=scorers.RLearner(backbone), or flatten them to a table. If they are images, name "
+            "an encoder: scorers.DefaultScorer(image_encoder=...)."
         )
     if not schema.is_table:
         raise InputError(
@@ -124,8 +124,8 @@ def check_usable(x: Any, schema: Schema) -> None:
         kind == CATEGORY and x[name].dropna().is_unique for name, kind in schema.kinds.items()
     ):
         raise InputError(
-            f"No value of {listed(schema.kinds)} occurs twice, so as categories they tell nothing. If that is "
-            "free text, declare it with text_columns= (--text-column)."
+            f"No value of {listed(schema.kinds)} occurs twice, so as categories they tell nothing. If that "
+            "is free text, declare it with text_columns= (--text-column)."
         )
 
 

@@ -60,7 +60,8 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
         lines += [f"The chance of an error may be above {facts['alpha']:g}, as a check failed.", *doubts]
     else:
         lines.append(
-            f"The chance of certifying a subgroup for which either is false is at most {facts['alpha']:g}, by {basis}."
+            f"The chance of certifying a subgroup for which either is false is at most {facts['alpha']:g}, "
+            f"by {basis}."
         )
     lines += [
         "The claim is about the average over the subgroup, not about each member."

@@ -54,14 +54,15 @@ def check_supported(module: nn.Module) -> None:
     for needed in ("training_step", "configure_optimizers", "forward"):
         if own_hook(module, needed) is None:
             raise InputError(
-                f"{name} is a LightningModule with no {needed}. Define it, or pass the module as a head's backbone."
+                f"{name} is a LightningModule with no {needed}. Define it, or pass the module as a head's "
+                "backbone."
             )
     for step in ("training_step", "validation_step"):
         step_hook(module, step)
     if (callbacks := own_hook(module, "configure_callbacks")) and callbacks():
         raise InputError(
-            f"{name}.configure_callbacks is not supported, as no Trainer runs. Move the work into the module's "
-            "own hooks. For early stopping, use NeuralScorer(patience=...)."
+            f"{name}.configure_callbacks is not supported, as no Trainer runs. Move the work into the "
+            "module's own hooks. For early stopping, use NeuralScorer(patience=...)."
         )
     if lacking := _lacking(cls, lightning_base(module)):
         raise InputError(

@@ -28,8 +28,8 @@ class Schedule:
         name = self.monitor or "held_out_loss"
         if name not in logged and self.strict and self.monitor:
             raise InputError(
-                f"A scheduler monitors {name!r}, which was not logged. Log it with self.log, or monitor one of "
-                f"{sorted(logged)}."
+                f"A scheduler monitors {name!r}, which was not logged. Log it with self.log, or monitor one "
+                f"of {sorted(logged)}."
             )
         return float(logged[name]) if name in logged else None
 

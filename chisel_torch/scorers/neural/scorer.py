@@ -131,7 +131,8 @@ class NeuralScorer(Pipeline):
         seen = Seen(*(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True)))  # type: ignore[arg-type]
         if not all(part.isfinite().all() for part in seen if part is not None):
             raise InputError(
-                "The network's output is not finite for some rows. Make it handle missing and extreme covariates."
+                "The network's output is not finite for some rows. Make it handle missing and extreme "
+                "covariates."
             )
         return network, Lesson(seen, learner.held_out(chiseler.revealed())[positions], learner.free_features)
 

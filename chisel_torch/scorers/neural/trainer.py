@@ -158,9 +158,9 @@ class OnlineTrainer:
         )  # A scaler skips overflows.
         if not math.isfinite(held_out_loss + float(self.fabric.all_reduce(total))):  # type: ignore[arg-type]
             raise InputError(
-                f"The loss of {type(self.module).__name__} is NaN or infinite by step {view.global_step}, so it "
-                "has learned nothing. Lower the learning rate, clip gradients, or look for missing values in "
-                "the covariates and for a log or a division in the loss."
+                f"The loss of {type(self.module).__name__} is NaN or infinite by step {view.global_step}, so "
+                "it has learned nothing. Lower the learning rate, clip gradients, or look for missing "
+                "values in the covariates and for a log or a division in the loss."
             )
         self._total = 0.0
         self.journal.note("held_out_loss", torch.tensor(held_out_loss), view.global_step)
