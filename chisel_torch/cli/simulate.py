@@ -1,18 +1,15 @@
 """``chisel-torch simulate``."""
 
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-
-from joblib import parallel_config
 
 from chisel_torch.cli.config import SimulateConfig, settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method, build_strategy, split_name
-from chisel_torch.errors import InputError, require
 from chisel_torch.report.plots import plot_splits
 from chisel_torch.simulation import scenario, simulate
+from chisel_torch.simulation.backends import running_on
 from chisel_torch.simulation.runner import MEASURES
 
 
@@ -37,19 +34,7 @@ def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
 def main(flags: dict[str, Any]) -> None:
     config = settle(SimulateConfig, flags)
     out, (scenarios, methods) = config.out and Path(config.out), plan(config)
-    with ExitStack() as stack:
-        if config.backend == "dask":
-            distributed = require("distributed", "dask", "The Dask backend")
-            # With DASK_SCHEDULER_ADDRESS set, the client joins that cluster rather than starting one.
-            local = {"n_workers": config.jobs, "threads_per_worker": 1, "dashboard_address": None}
-            remote = require("dask", "dask", "The Dask backend").config.get("scheduler-address", None)
-            stack.enter_context(distributed.Client(**({} if remote else local)))
-        elif config.backend == "ray":
-            require("ray.util.joblib", "ray", "The Ray backend").register_ray()
-        try:
-            stack.enter_context(parallel_config(config.backend))
-        except ValueError as error:
-            raise InputError(f"The backend is wrong: {error}") from None
+    with running_on(config.backend, config.jobs):
         log = out / "runs.jsonl" if out else None
         table = simulate(
             scenarios,

@@ -30,6 +30,7 @@ def prepared_blind(study: Study, prepare: Callable[[Study], Study]) -> Study:
         "propensity",
         "strata",
         "cluster",
+        "cluster_name",
         "n_units",
         "outcome_name",
         "notes",

@@ -104,6 +104,10 @@ class Examiner:
         assert self._study.propensity is not None
         record.offset = np.zeros(len(self._study))
         record.offset[rows] = outcomes.offset(arms[:, 0], arms[:, 1], self._study.propensity[rows])
+        self._start_a_new_sequence()
+
+    def _start_a_new_sequence(self) -> None:
+        record = self.record
         record.gain, record.lender, record.first_truncating = None, None, len(record.tests)
         record.ledger.close_sequence()
 
@@ -283,8 +287,9 @@ class Examiner:
 
     def arm_of(self, arm: int) -> np.ndarray:
         """Which units are in an arm, for a reveal aimed at it."""
-        if not self.record.ledger.spent:  # Only the exact test allows it, and it is not too late for that.
+        if self.record.adjusted and not self.record.nominated:  # Only the exact test allows it.
             self.record.adjusted = False
+            self._start_a_new_sequence()
         if not self.test.conditions_on_arms or self._study.treatment is None:
             raise ProtocolError(
                 f"The {self.test.name} test does not condition on the arms, so revealing one arm would bias "

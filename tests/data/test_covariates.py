@@ -50,14 +50,33 @@ def test_columns_are_used_as_numbers(name):
 
 
 def test_vectors_in_a_parquet_file_are_used_and_applied(tmp_path):
-    pd.DataFrame({"a": list(TABLE.x), "y": FIRST + TABLE.y / 9}).to_parquet(tmp_path / "rows.parquet")
-    assert main(["run", f"{tmp_path}/rows.parquet", "--outcome", "y", "--out", f"{tmp_path}/run"]) == 0
+    pd.DataFrame(
+        {"a": list(TABLE.x), "y": FIRST + TABLE.y / 9, "tags": [["u"], ["u", "v"]] * 300}
+    ).to_parquet(tmp_path / "rows.parquet")
+    assert (
+        main(
+            [
+                "run",
+                f"{tmp_path}/rows.parquet",
+                "--outcome",
+                "y",
+                "--exclude",
+                "tags",
+                "--out",
+                f"{tmp_path}/run",
+            ]
+        )
+        == 0
+    )
     assert (
         main(["apply", f"{tmp_path}/run", f"{tmp_path}/rows.parquet", "--out", f"{tmp_path}/out.parquet"])
         == 0
     )
     applied = pd.read_parquet(tmp_path / "out.parquet")
-    assert list(applied) == ["a", "y", "in_subgroup"] and np.mean(applied["in_subgroup"] == (FIRST > 0)) > 0.9
+    assert (
+        list(applied) == ["a", "y", "tags", "in_subgroup"]
+        and np.mean(applied["in_subgroup"] == (FIRST > 0)) > 0.9
+    )
 
 
 def test_paths_of_arrays_are_read(tmp_path):

@@ -73,5 +73,7 @@ def is_from_scratch(head: Any) -> bool:
         any(isinstance(part, nn.Conv2d) for part in parts)
         and head.backbone_lr == head.lr
         and all(weight.requires_grad for weight in head.backbone.parameters())
-        and not any(getattr(part, "num_batches_tracked", None) for part in parts)
+        and not any(
+            means.any() for part in parts if (means := getattr(part, "running_mean", None)) is not None
+        )
     )

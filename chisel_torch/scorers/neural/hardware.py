@@ -33,7 +33,7 @@ class Hardware:
                 f"Precision {self.precision!r} would change the weights that score rows. Use '32-true', "
                 "'bf16-mixed' or '16-mixed'."
             )
-        if self.strategy not in ("auto", "single_device") and not self.strategy.startswith("ddp"):
+        if not any(name in str(self.strategy).lower() for name in ("auto", "single", "ddp")):
             raise InputError(
                 f"Fabric's strategy {self.strategy!r} is not supported. Use 'ddp', or one device."
             )

@@ -35,7 +35,6 @@ def watching(self, batches):
 
 def copies():
     """How many tensors with the odd shape of the backbone's weight lie on the device."""
-    gc.collect()
     found = (each for each in gc.get_objects() if type(each) is nn.Parameter and not each.is_cpu)
     return sum(each.shape == (37, 4) for each in found)
 
@@ -62,6 +61,7 @@ CASES = {
         None,
     ),
 }
+gc.disable()  # A copy must go at once, not when cycles are next collected.
 torch.set_float32_matmul_precision("high")
 for name, (study, scorer, strategy) in CASES.items():
     with stand_in_device.as_auto(tf32=True, float64=False) as counts, tempfile.TemporaryDirectory() as folder:
