@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 from helpers import first, trial
+from scipy import stats
 
 import chisel_torch as ct
-from chisel_torch.statistics import BinomialTest, SequentialTest, Verdict
+from chisel_torch.simulation.nulls import blocked
+from chisel_torch.statistics import BinomialTest, PairsTest, SequentialTest, Verdict
 
 
 @dataclass(frozen=True)
@@ -202,3 +204,50 @@ def test_the_finding_that_leads_is_the_one_with_more_total_gain():
         assert lost == pytest.approx(lowest / 4 + 0.75 - chiseler.share, abs=0.002)
         found = [each.share for each in chiseler.finish().findings]
         assert found == pytest.approx([1, chiseler.share][:: 1 if lowest > -1 else -1])
+
+
+def test_a_ratios_loss_is_the_treated_risk_less_the_cutoff_times_the_other():
+    study = binary_trial(400, 1.0, share=0.3)
+    chiseler = ct.Chiseler(study, 1.5, test=PairsTest(ratio=True, grid=21))
+    chiseler.nominate(0.02)
+    chiseler.shrink(first, 100)
+    chiseler.nominate(0.02)
+    cut, examiner = chiseler.revealed(), chiseler._examiner
+    literal = cut.y @ (cut.treatment / 0.3 - 1.5 * (1 - cut.treatment) / 0.7) / 400
+    assert examiner.loss(examiner.record.nominated[1]) == pytest.approx(literal)
+
+
+def test_nominated_regions_of_split_blocks_know_their_overlap():
+    study = blocked(np.random.default_rng(0), 400, alike=0.0).study()
+    chiseler = ct.Chiseler(study, test=(test := Asymptotic()))
+    for _ in range(2):
+        chiseler.nominate(0.01)
+        chiseler.shrink(first, 200)
+    chiseler.finish()
+    assert 0 < test.calls[-1][0].overlap[400] < 0.5
+
+
+def test_the_skew_is_that_of_just_the_revealed_rows():
+    y = np.r_[-1000, -np.random.default_rng(0).exponential(size=2999)]
+    chiseler = ct.Chiseler(ct.Study(-np.arange(3000.0)[:, None], y))
+    assert chiseler.min_rows == 30
+    chiseler.shrink(first, 200)
+    assert chiseler.min_rows == np.ceil(80 * stats.skew(y[-200:]) ** 2)
+
+
+@pytest.mark.parametrize(("share", "doubted"), [(0.45, True), (0.55, False)])
+def test_the_promise_goes_if_all_rows_ask_for_twice_the_rows_that_were_tested(share, doubted):
+    y = 9 - stats.expon.ppf(np.linspace(0.01, 0.99, 50))
+    rows = round(share * 80 * stats.skew(y) ** 2)
+    chiseler = ct.Chiseler(ct.Study(np.arange(1000.0)[:, None], np.tile(y, 20)))
+    chiseler.shrink(first, 1000 - rows)
+    chiseler._examiner._admit = lambda level: None  # As if revealed rows had shown no skew.
+    assert chiseler.test(0.05) and bool(chiseler.finish().settings["doubts"]) == doubted
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_rare_events_raise_a_doubt_only_where_their_variance_is_not_known(clustered):
+    arm, y = np.arange(900) % 10 > 0, np.arange(900) < 20
+    study = ct.Study(np.zeros((900, 1)), y, arm, 0.9, cluster=np.arange(900) if clustered else None)
+    chiseler = ct.Chiseler(study, -0.5)
+    assert chiseler.test(0.05) and bool(chiseler.finish().settings["doubts"]) == clustered

@@ -26,6 +26,7 @@ from chisel_torch.statistics import (
 )
 from chisel_torch.statistics.base import Design
 from chisel_torch.statistics.choose import choose_test
+from chisel_torch.statistics.normal import skewness
 from chisel_torch.statistics.simultaneous import simultaneous_binary, simultaneous_bootstrap
 from chisel_torch.statistics.variance import null_variance, pooling
 
@@ -285,3 +286,54 @@ def test_simultaneous_bars_are_near_those_of_the_normal_law():
     for count, passes in ((36, False), (39, True)):  # 1.25 and 1.85 standard errors.
         good = np.r_[np.arange(100) < count, np.arange(300) < 80]
         assert simultaneous_binary(good, sizes, 0.3, 0.1, rng).tolist() == [passes, False]
+
+
+def test_the_hypergeometric_test_is_truncated_by_earlier_margins():
+    verdict = HypergeometricTest(False).decide(
+        table(22, 40, 28, 60), 0.2, [Verdict(200, 0.01, 0, margin=0)], 0
+    )
+    law = stats.hypergeom(100, 50, 40)
+    critical = law.ppf(0.8 * law.cdf(22))
+    assert critical == 21 < law.ppf(0.8) and (verdict.margin, verdict.rejected) == (-1, True)
+    assert not HypergeometricTest(False).decide(table(22, 40, 28, 60), 0.2, [], 0).rejected
+
+
+@pytest.mark.parametrize(
+    ("test", "data", "estimate"),
+    [
+        (HypergeometricTest(), table(0, 4, 0, 5), 0),
+        (HypergeometricTest(), table(4, 4, 5, 5), 0),
+        (NormalTest(), one_arm([3.0] * 9), 3),
+        (NormalTest(), replace(one_arm(np.arange(9.0)), block=np.arange(9) // 3), 4),
+    ],
+)
+def test_a_sample_that_cannot_be_tested_is_still_charged(test, data, estimate):
+    verdict = test.decide(data, 0.9, [], 0.0)
+    assert (verdict.n, verdict.alpha, verdict.estimate, verdict.rejected) == (9, 0.9, estimate, False)
+
+
+def test_skewness_is_zero_where_it_is_undefined_and_has_no_scale():
+    values = np.array([0.0, 1, 5])
+    assert [skewness(each) for each in (values[:2], np.ones(9))] == [0, 0]
+    assert skewness(1e200 * values) == pytest.approx(stats.skew(values))
+
+
+@pytest.mark.parametrize(("slope", "shift"), [(1.0, 0.3), (1.0, -0.3), (2.0, 0.0), (0.5, 0.0)])
+def test_the_grid_of_risks_covers_the_whole_boundary_of_the_null(slope, shift):
+    treated, control = (each[:21] for each in PairsTest(grid=21)._risks(slope, shift))
+    assert treated == pytest.approx(slope * control + shift)
+    assert min(treated[0], control[0]) == pytest.approx(0) and max(treated[-1], control[-1]) == pytest.approx(
+        1
+    )
+    assert (control - control[0]) / np.ptp(control) == pytest.approx(
+        np.sin(np.linspace(0, np.pi / 2, 21)) ** 2
+    )
+
+
+def test_simultaneous_binary_tests_randomize_on_the_edge_to_keep_their_level():
+    # Six or more of 8 has the chance 0.1445, and seven or more 0.0352.
+    passed = [
+        simultaneous_binary(np.arange(8) < 6, np.array([8]), 0.5, 0.06, np.random.default_rng(seed))[0]
+        for seed in range(300)
+    ]
+    assert np.mean(passed) == pytest.approx((0.06 - 0.0352) / (0.1445 - 0.0352), abs=3 * (0.18 / 300) ** 0.5)
