@@ -16,6 +16,7 @@ from chisel_torch.errors import InputError, require
 def running_on(backend: str, jobs: int) -> Iterator[None]:
     """Make joblib use this backend. Dask and Ray join the cluster that their variable names, or start one."""
     chosen: Any = backend
+    local: dict[str, Any]
     with ExitStack() as stack:
         if backend == "dask":
             distributed = require("distributed", "dask", "The Dask backend")
