@@ -85,7 +85,7 @@ class TestedOutcome:
         values, fold = study.y[rows], self._folds(rng)[rows]
         if not isinstance(self.kind, str):
             x = take(study.x, rows)
-            x = Tabulator.fit(x, study.schema).dense(x)
+            x = Tabulator.fit(x, study.schema, as_given=True).dense(x)
             arms = outcomes.cross_fitted_arms(self.kind, x, values, arm, fold, draw_seed(rng))
             return values - outcomes.offset(arms[:, 0], arms[:, 1], chance)
         if self.kind == "ipw":

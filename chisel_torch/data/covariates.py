@@ -220,6 +220,11 @@ class Schema:
         """The kind of each column of a table, by name or, for an array, by position."""
         return self.kinds or dict.fromkeys(range(int(np.prod(self.shape)) * (self.content == TABLE)), NUMBER)
 
+    @property
+    def by_name(self) -> dict[Hashable, str]:
+        """``columns``, in an order that does not depend on the order in which a frame has them."""
+        return dict(sorted(self.kinds.items(), key=lambda column: str(column[0]))) or self.columns
+
     def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
         """New rows in this schema's form. A frame's columns are matched by name; ``needed`` must exist."""
         x = normalize(x)

@@ -47,14 +47,14 @@ class Tabulator:
     scale: np.ndarray
 
     @classmethod
-    def fit(cls, x: Any, schema: Schema) -> "Tabulator":
+    def fit(cls, x: Any, schema: Schema, *, as_given: bool = False) -> "Tabulator":
+        """Columns go by name, so that their order cannot matter; or ``as_given``, for a user's own model."""
         require_table(schema)
         columns, levels = None, {}
         if schema.form == "frame":
-            columns = tuple(name for name, kind in schema.kinds.items() if kind != CATEGORY)
-            levels = {
-                name: _common_levels(x[name]) for name, kind in schema.kinds.items() if kind == CATEGORY
-            }
+            kinds = schema.kinds if as_given else schema.by_name
+            columns = tuple(name for name, kind in kinds.items() if kind != CATEGORY)
+            levels = {name: _common_levels(x[name]) for name, kind in kinds.items() if kind == CATEGORY}
         values = _numeric(x, columns)
         gaps = np.flatnonzero(np.isnan(values).any(axis=0))
         blank = cls(columns, gaps, levels, np.zeros(0), np.zeros(0))

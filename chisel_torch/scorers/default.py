@@ -18,7 +18,7 @@ from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.pipeline import Pipeline
 
-PARTS = ("curves", "pairs", "network", "kernel", "ties", "thumbnails")
+PARTS = ("curves", "pairs", "rules", "network", "kernel", "ties", "thumbnails")
 #: On fewer rows, the layer never finds a use for the network.
 _NETWORK_ROWS = 200
 #: The share of its steps that the network takes until something is seen that a line cannot fit.

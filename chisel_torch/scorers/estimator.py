@@ -63,7 +63,7 @@ class EstimatorScorer(Scorer):
         classifies = hasattr(self.estimator, "predict_proba")
         if classifies and not chiseler.binary:
             raise InputError("A classifier needs a 0/1 outcome. Use a regressor.")
-        tabulator = None if self.raw else Tabulator.fit(rows.x, chiseler.schema)
+        tabulator = None if self.raw else Tabulator.fit(rows.x, chiseler.schema, as_given=True)
 
         def fit(part: Any, y: np.ndarray) -> Any:
             if len(y) < _FEWEST_ROWS:

@@ -1,33 +1,57 @@
-"""The default strategy, which has no split to choose."""
+"""The default strategy: learn from the rows that the subgroup is expected to miss least."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.scorers.base import Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import Model, Scorer, pseudo_outcomes
 from chisel_torch.strategies.base import State, Strategy
 from chisel_torch.strategies.outlook import Outlook
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
 
-# Tuned together by simulation; docs/default.md has the method.
+#: The pilot is small, as its rows are lost to the test of the whole population.
 _PILOT, _FEWEST_PILOT_ROWS = 0.05, 20
-#: Revealed rows grow by this share between fits, and no testing starts before this share of all rows.
-_GROWTH, _LEAST = 0.4, 0.16
-#: Spreads of optimism in a cut, while random reveals still pay and then afterwards.
-_CAUTIOUS, _BOLDER = (1.6,), (1.2, 0.8, 0.5, 0.2)
-#: The boundary is reached when even the boldest cut fills under this share of its quota.
-_SETTLED = 0.4
-#: The cuts between the first and the last test, and the share of rows that each one keeps.
-_CUTS, _KEEP = 10, 0.8
+#: Before this share of the rows is revealed, a posterior is too rough to cut by.
+_LEAST = 0.15
+#: Between fits, revealed rows grow by at most this share, and random reveals take this share of the masked.
+_GROWTH, _RANDOM_STEP = 0.35, 0.15
+#: A cut is for good, so while more is to be learned a row goes only with this share of the average promise.
+_LITTLE_PROMISE = 0.05
+#: What losing a share of the masked rows costs in power, against the same share of regret.
+_PRICE_OF_ROWS = 0.9
+#: The first test's share of alpha; the cuts after it; and the share of rows that each one keeps.
+_FIRST_TEST, _CUTS, _KEEP = 0.3, 8, 0.8
+#: A new tested outcome forfeits the truncation that the whole population lends, so it must be this much tighter.
+_WORTH_ADJUSTING = 0.88
+
+
+@dataclass
+class Progress:
+    """How far a run has come. Checkpoints hold these fields by name.
+
+    Attributes:
+        optimism: the spreads that cuts add, once learning is over.
+        model, fitted: the model that the tests cut by, and the rows that it was fitted on.
+        start, spent, cuts: the rows masked and the alpha spent before the first test, and the cuts since.
+    """
+
+    started: bool = False
+    optimism: float | None = None
+    model: Model | None = None
+    fitted: int = 0
+    start: int = 0
+    spent: float = 0.0
+    cuts: int = 0
 
 
 @dataclass(frozen=True)
 class Adaptive(Strategy):
-    """Reveal a small pilot, cut rows that are surely below the cutoff, and reveal more at random while that
-    is predicted to pay. Then test along further cuts.
+    """Learn from rows of little promise, and from random ones while regret outweighs their cost in power.
+
+    Then cut down to the cutoff, and test along further cuts. There is no split to choose.
 
     Args:
         whole: nominate the whole population too, if the pilot makes its success plausible.
@@ -36,75 +60,91 @@ class Adaptive(Strategy):
     whole: bool = True
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
-        if not state:
-            return self._pilot(chiseler, state)
-        if "cuts" in state:
-            return self._test(chiseler, scorer, state)
-        model, revealed = scorer.fit(chiseler), chiseler.n - chiseler.n_masked
-        quota = min(max(min(round(_GROWTH * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
-        if quota and chiseler.agree(revealed < min(model.rows_wanted, chiseler.n / 2)):
-            chiseler.reveal_random(quota)
-            return True
-        probe = Probe(chiseler, state)
-        outlook = Outlook(chiseler, model, probe)
-        random = quota if revealed < _LEAST * chiseler.n else min(outlook.rows_worth_revealing(), quota)
-        # Cuts cannot be undone, so bolder ones wait until nothing more is to be learned at random.
-        ladder = _BOLDER if not random else _CAUTIOUS
-        optimism = next((each for each in ladder if outlook.rows_below(each) >= quota), ladder[-1])
-        random, optimism, variance_left = chiseler.agree((random, optimism, outlook.variance_left))
-        cut = 0
-        for each in ladder[ladder.index(optimism) :]:
-            if cut < _SETTLED * quota:
-                rows = min(quota - cut, spare_rows(chiseler))
-                cut += probe.shrink(model.score(chiseler, each), rows, cap=-each * outlook.unstated_spread)
-        stuck = probe.tied_top is not None and probe.tied_top <= 0
-        if (random or stuck) and cut < quota / 2:
-            chiseler.reveal_random(min(quota if stuck else max(random, quota // 2), spare_rows(chiseler)))
-        elif not quota or cut < _SETTLED * quota:
-            # A new outcome forfeits the truncation that the whole population lends, so it must earn that.
-            if not chiseler.alpha_spent or variance_left < 0.88:
-                adjust(chiseler, model)
-            # The more has been cut, the more the later, smaller regions matter.
-            first = 0.15 + 0.35 * chiseler.share
-            state.update(
-                cuts=0,
-                model=model,
-                fitted=revealed,
-                first=first,
-                start=chiseler.n_masked,
-                spent=chiseler.alpha_spent,
-            )
-        return True
+        progress = Progress(**{each.name: state[each.name] for each in fields(Progress) if each.name in state})
+        going = True
+        if not progress.started:
+            progress.started, going = True, self._pilot(chiseler)
+        elif progress.model is None:
+            _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress)
+        else:
+            going = _test(chiseler, scorer, Probe(chiseler, state), progress)
+        state.update(vars(progress))
+        return going
 
-    def _pilot(self, chiseler: Chiseler, state: State) -> bool:
-        state["started"] = True
+    def _pilot(self, chiseler: Chiseler) -> bool:
         rows = min(max(round(_PILOT * chiseler.n), _FEWEST_PILOT_ROWS), spare_rows(chiseler) // 2)
         if rows < 2:
             spend_up_to(chiseler, chiseler.alpha)
             return False
         chiseler.reveal_random(rows)
-        gain = chiseler.sign * (
-            pseudo_outcomes(chiseler.revealed()) - (0.0 if chiseler.ratio else chiseler.cutoff)
-        )
-        z = gain.mean() * math.sqrt(rows) / gain.std() if np.ptp(gain) > 0 else 0.0
-        share = min(0.28 + 0.17 * z, 0.55)
-        if self.whole and share >= 0.1 and chiseler.n_masked >= chiseler.min_rows:
+        if self.whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
+        chiseler.reveal_random(min(max(round(_LEAST * chiseler.n) - _revealed(chiseler), 0), spare_rows(chiseler)))
         return True
 
-    def _test(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
-        """Spend alpha in proportion to the rows that have left, then cut the worst of the rest."""
-        end = max(state["start"] * _KEEP**_CUTS, chiseler.min_rows)
-        last = state["cuts"] >= _CUTS or chiseler.n_masked <= end
-        gone = 1.0 if last else (state["start"] - chiseler.n_masked) / (state["start"] - end)
-        used = state["first"] + (1 - state["first"]) * gone
-        spend_up_to(chiseler, state["spent"] + used * (chiseler.alpha - state["spent"]))
-        if last or chiseler.done:
-            return False
-        revealed = chiseler.n - chiseler.n_masked
-        if revealed > 1.15 * state["fitted"]:
-            state.update(model=scorer.fit(chiseler), fitted=revealed)
-        rows = min(math.ceil((1 - _KEEP) * chiseler.n_masked), spare_rows(chiseler))
-        cut = Probe(chiseler, state).shrink(state["model"].score(chiseler), rows)
-        state["cuts"] = state["cuts"] + 1 if cut else _CUTS
-        return True
+
+def _share_for_everyone(chiseler: Chiseler) -> float:
+    """The whole population's share of alpha: about a quarter, and more or less as the pilot looks."""
+    gain = chiseler.sign * (pseudo_outcomes(chiseler.revealed()) - (0.0 if chiseler.ratio else chiseler.cutoff))
+    z = gain.mean() * math.sqrt(len(gain)) / gain.std() if np.ptp(gain) > 0 else 0.0
+    share = min(0.28 + 0.17 * z, 0.55)
+    return share if share >= 0.1 else 0.0
+
+
+def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress) -> None:
+    """Reveal one more quota of rows, the cheapest first. When none is worth it, get ready to test."""
+    revealed = _revealed(chiseler)
+    quota = min(max(min(round(_GROWTH * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
+    wanted = chiseler.agree(min(model.rows_wanted, chiseler.n // 2) - revealed)
+    if quota and wanted > 0:
+        chiseler.reveal_random(min(quota, wanted))
+        return
+    outlook, left = Outlook(chiseler, model, probe), quota
+    optimism, regret, variance_left, unstated = chiseler.agree(
+        (outlook.optimism(_LITTLE_PROMISE), outlook.regret, outlook.variance_left, outlook.unstated_spread)
+    )
+    while quota:
+        optimism = optimism if progress.optimism is None else progress.optimism
+        rows = min(left, spare_rows(chiseler))
+        left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * unstated)
+        if left <= quota / 2:
+            return
+        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, regret)):
+            chiseler.reveal_random(min(rows, left))
+            return
+        if not optimism:
+            break
+        # Learning is over, so doubt is no longer a reason to keep a row. Halving lets the worst teach first.
+        progress.optimism = optimism / 2 if optimism > 0.6 else 0.0
+    if not chiseler.alpha_spent or variance_left < _WORTH_ADJUSTING:
+        adjust(chiseler, model)
+    progress.model, progress.fitted = model, revealed
+    progress.start, progress.spent = chiseler.n_masked, chiseler.alpha_spent
+
+
+def _rows_worth_revealing(chiseler: Chiseler, regret: float) -> int:
+    """Regret falls as one over the region's revealed rows, and power with its masked ones."""
+    masked = chiseler.n_masked / max(chiseler.share * chiseler.n, 1)
+    if regret * masked <= _PRICE_OF_ROWS * (1 - masked):
+        return 0
+    return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
+
+
+def _test(chiseler: Chiseler, scorer: Scorer, probe: Probe, progress: Progress) -> bool:
+    """Spend alpha in proportion to the rows that have left, then cut the worst of the rest."""
+    end = max(progress.start * _KEEP**_CUTS, chiseler.min_rows)
+    last = progress.cuts >= _CUTS or chiseler.n_masked <= end
+    gone = 1.0 if last else (progress.start - chiseler.n_masked) / (progress.start - end)
+    used = _FIRST_TEST + (1 - _FIRST_TEST) * gone
+    spend_up_to(chiseler, progress.spent + used * (chiseler.alpha - progress.spent))
+    if last or chiseler.done:
+        return False
+    if progress.model is None or _revealed(chiseler) > (1 + _GROWTH / 2) * progress.fitted:
+        progress.model, progress.fitted = scorer.fit(chiseler), _revealed(chiseler)
+    rows = min(math.ceil((1 - _KEEP) * chiseler.n_masked), spare_rows(chiseler))
+    progress.cuts = progress.cuts + 1 if probe.shrink(progress.model.score(chiseler), rows) else _CUTS
+    return True
+
+
+def _revealed(chiseler: Chiseler) -> int:
+    return chiseler.n - chiseler.n_masked

@@ -7,6 +7,7 @@ import torch
 
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.scorers.base import Prediction
+from chisel_torch.scorers.last_layer.conditions import Rules
 from chisel_torch.scorers.last_layer.features import Terms
 from chisel_torch.scorers.last_layer.kernel import Kernel
 from chisel_torch.storage.records import stored
@@ -34,7 +35,7 @@ def design(z: torch.Tensor, terms: Terms, experts: list[torch.Tensor]) -> torch.
 @stored("layer")
 @dataclass(frozen=True)
 class Layer:
-    """A linear model of a table's terms, the kernels' outputs and the network's.
+    """A linear model of a table's rules and terms, the kernels' outputs and the network's.
 
     Attributes:
         weights: for each arm, the posterior mean and then draws around it, (features, arms, 1 + draws).
@@ -45,11 +46,14 @@ class Layer:
     kernels: tuple[Kernel, ...]
     weights: torch.Tensor
     logistic: bool
+    rules: Rules | None
 
     def __call__(self, z: torch.Tensor, seen: Seen | None) -> Prediction:
         sources = {"table": z, "backbone": z if seen is None or seen.features is None else seen.features}
         experts = [kernel(sources[kernel.source]) for kernel in self.kernels]
         features = design(z, self.terms, experts if seen is None else [*experts, seen.outputs])
+        if self.rules is not None:
+            features = torch.cat([self.rules(z), features], dim=1)
         values = (features @ self.weights.flatten(1)).reshape(len(z), *self.weights.shape[1:])
         values, trial = values.sigmoid_() if self.logistic else values, values.shape[1] == 2
         effects = values[:, 1] - values[:, 0] if trial else values[:, 0]

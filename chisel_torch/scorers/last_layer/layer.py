@@ -15,12 +15,13 @@ from chisel_torch.scorers.last_layer.kernel import (
     fit_kernel,
     table_stretches,
 )
+from chisel_torch.scorers.last_layer.rivals import Fit, average
 from chisel_torch.scorers.last_layer.screening import CONSTANT, EXPERT, LINE, LINES, Known, Screening, screen
 from chisel_torch.scorers.last_layer.table import Table, beside, host
 from chisel_torch.scorers.last_layer.target import Target
 
-#: Posterior draws behind a spread; rounds of refitting the noise; and sweeps of the solver in each.
-_DRAWS, _ROUNDS, _SWEEPS = 24, 2, 3
+#: Posterior draws behind a spread, and rounds of refitting the noise.
+_DRAWS, _ROUNDS = 24, 2
 #: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
 _LOGIT_NOISE = 1.5
 #: In those units, the spread of an effect that many columns could still be hiding.
@@ -103,11 +104,15 @@ class LastLayer:
             error = _NETWORK_ERROR * host(outputs.std(0, correction=0))
             experts["network", ""] = HeldOut(outputs, error, lesson.held_out)
             width += 0 if features is None else features.shape[1]
-        posterior, mixing = self._fit_weights(table.z, screening, experts, target)
+        fit, mixing = self._fit_weights(table.z, screening, experts, target)
+        posterior, rules = fit.posterior, None
 
         scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, _DRAWS))
         scatter = np.c_[np.zeros(len(scatter)), scatter].reshape(*posterior.mean.shape, -1)
-        draws = mixing @ (posterior.mean[..., None] + scatter)
+        draws, of_rules = posterior.mean[..., None] + scatter, scatter[:, :0]
+        if "rules" not in self.without:
+            draws, of_rules, rules = average(draws, fit, table, target, rng)
+        draws = mixing @ draws
         # Two doubts are not in the layer's posterior, so they widen the draws of its constant: a thin signal
         # that stays hidden until the rows far outnumber the columns, and each expert's own error.
         draws[-1, -1, 1:] += (
@@ -117,12 +122,12 @@ class LastLayer:
         draws[:, -1, 1:] += (
             draws[:, len(screening.keys) : -1, 0] * error @ rng.standard_normal((len(error), _DRAWS))
         )
-        draws *= self.unit * target.scale
+        draws = np.concatenate([of_rules, draws], axis=1) * self.unit * target.scale
         draws[0, -1] += target.centre
         if target.propensity is not None:
             draws = draws[0] + np.array([-target.propensity, 1 - target.propensity])[:, None, None] * draws[1]
         weights, kernels = beside(table.z, draws.transpose(1, 0, 2)), tuple(kernel for kernel, _ in fitted)
-        return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic)
+        return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic, rules)
 
     def _kernels(self, table: Table, lesson: Lesson | None, target: Target) -> list[tuple[Kernel, HeldOut]]:
         """A kernel on a table with too many columns for lines, and one on a backbone's features."""
@@ -140,8 +145,8 @@ class LastLayer:
 
     def _fit_weights(
         self, z: torch.Tensor, screening: Screening, experts: dict[tuple[str, str], HeldOut], target: Target
-    ) -> tuple[solver.Posterior, np.ndarray]:
-        """The posterior, and the matrix that turns its weights into those of the features as they come.
+    ) -> tuple[Fit, np.ndarray]:
+        """The fit, and the matrix that turns its weights into those of the features as they come.
 
         An expert that only some rows can vouch for enters as what it adds to a fit without it. That is set
         to zero on the other rows, so they inform every weight but its own.
@@ -177,7 +182,7 @@ class LastLayer:
             )
             fit[rest] = self._solve(
                 features[:, rest], [keys[j] for j in rest], candidates, screening.fitted, target
-            ).mean.T
+            ).posterior.mean.T
             for place, rows in partial.items():
                 enter(place, np.c_[fit, constant], rows)
         return self._solve(features, keys, candidates, screening.fitted, target), mixing
@@ -189,7 +194,7 @@ class LastLayer:
         candidates: np.ndarray,
         fitted: np.ndarray,
         target: Target,
-    ) -> solver.Posterior:
+    ) -> Fit:
         """Alternate between the weights and the noise level or, for a binary outcome, the curvature."""
         forms, groups = (
             solver.shapes(target.propensity, "ties" not in self.without),
@@ -206,15 +211,15 @@ class LastLayer:
                 curvature = (
                     np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(fitted))) + 1e-3
                 )
-                weighted = features * beside(features, self.unit * np.sqrt(curvature))[:, None]
-                information, pull = (
-                    host(weighted.T @ weighted),
-                    self.unit * (curvature * fitted + target.y - chance),
-                )
+                pull = self.unit * (curvature * fitted + target.y - chance)
+                curvature *= self.unit**2
+                weighted = features * beside(features, np.sqrt(curvature))[:, None]
+                information = host(weighted.T @ weighted)
             else:
                 self.unit, information, pull = self.noise, gram, target.y / self.noise
-            likelihood = information, host(beside(features, pull) @ features)
-            posterior = solver.solve(*likelihood, groups, candidates, forms, sites, memberships, _SWEEPS)
+                curvature = np.ones(len(pull))
+            problem = solver.Problem(information, host(beside(features, pull) @ features), groups, candidates, forms)
+            posterior = solver.solve(problem, sites, memberships)
             sites, memberships = posterior.sites, posterior.memberships
             fitted = host(features @ beside(features, self.unit * posterior.mean.ravel()))
             if gram is not None:
@@ -222,7 +227,7 @@ class LastLayer:
                 variance = (((target.y - fitted) ** 2).sum() + 1) / (max(len(fitted) - used, 0) + 1)
                 self.noise = float(np.sqrt(variance).clip(0.02, 1.2))
         self.keys, self.posterior = keys, posterior
-        return posterior
+        return Fit(problem, posterior, features[:, : len(keys)], curvature, pull)
 
     def _warm_start(self, keys: list[Any], forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sites, memberships = solver.cold_start(len(keys), forms)

@@ -21,7 +21,8 @@ from chisel_torch.scorers.last_layer.target import Target
 CONSTANT, LINE, CURVE, PAIR, EXPERT = range(-1, 4)
 #: The most inputs, curves and pairs in the layer at once.
 LINES, _CURVES, _PAIRS = 112, 24, 12
-_SCREENING_CELLS = 1_500_000
+#: The most cells of a table that a screening reads.
+CELLS = 1_500_000
 #: What a feature that surely matters scores, on the scale of a squared z-score.
 _INCUMBENT = 30
 
@@ -66,15 +67,15 @@ def screen(table: Table, target: Target, known: list[Known], without: tuple[str,
         )
     residual, chances = target.residual(fitted), np.zeros(width)
     chances[list(lines)] = [each.chance for each in lines.values()]
-    relevance = screen_lines(z, beside(z, _signals(residual, target.coding))) + _INCUMBENT * chances
+    relevance = screen_lines(z, beside(z, signals(residual, target.coding))) + _INCUMBENT * chances
     # The more lines matter, the more room there is, so a dense signal gets them all.
     new_lines = np.sort(np.argsort(-relevance, kind="stable")[: min(LINES, round(24 + 6 * chances.sum()))])
 
-    some = slice(None, None, -(-z.numel() // _SCREENING_CELLS))
-    signals = beside(z, _signals(residual[some], target.coding[some]))
+    some = slice(None, None, -(-z.numel() // CELLS))
+    leads = beside(z, signals(residual[some], target.coding[some]))
     new_curves = new_pairs = np.zeros((0, 2), dtype=int)
     if "curves" not in without:
-        scores = screen_curves(z[some], signals)
+        scores = screen_curves(z[some], leads)
         for place, each in curves.items():
             scores[place] += _INCUMBENT * each.chance
         new_curves = np.column_stack(
@@ -82,7 +83,7 @@ def screen(table: Table, target: Target, known: list[Known], without: tuple[str,
         )
         relevance = np.maximum(relevance, scores.max(axis=1) - 2)
     if "pairs" not in without and width > 1:
-        among, scores = screen_pairs(z[some], signals, relevance)
+        among, scores = screen_pairs(z[some], leads, relevance)
         top = best(scores, _PAIRS, 2 + 2 * np.log(width))
         ranked = dict(zip(map(tuple, among[top].tolist()), scores[top], strict=True))
         for place, each in pairs.items():
@@ -144,7 +145,7 @@ def _as_rows(pairs: Any) -> np.ndarray:
     return np.array(list(pairs), dtype=int).reshape(-1, 2)
 
 
-def _signals(residual: np.ndarray, coding: np.ndarray) -> np.ndarray:
+def signals(residual: np.ndarray, coding: np.ndarray) -> np.ndarray:
     """The residual as it bears on the baseline, the effect and each arm, centred and of norm 1, (k, rows)."""
     if coding.shape[1] == 2:
         coding = np.c_[coding, coding[:, 1] > 0, coding[:, 1] < 0]

@@ -6,6 +6,7 @@ can tie the two weights, as when a feature moves the treated outcome only; that 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -19,6 +20,24 @@ _EXPECTED = np.array([4.0, 0.04, 0.03, 1.0])
 #: How much one that matters raises the odds of the others. Curves of one input overlap, so at full weight
 #: they would vouch for one another until all are in.
 _VOUCHING = np.array([1.0, 0.3, 0.5, 1.0])
+#: Each fit starts from the one before, so a few sweeps do.
+_SWEEPS = 3
+
+
+class Problem(NamedTuple):
+    """Weights whose log-likelihood is ``moment @ w - w @ gram @ w / 2``.
+
+    Attributes:
+        groups: each feature's group, or -1 for one whose site is a fixed prior, (features,).
+        candidates: the size of each group before screening. Those screened out count as zero.
+        forms: from ``shapes``.
+    """
+
+    gram: np.ndarray
+    moment: np.ndarray
+    groups: np.ndarray
+    candidates: np.ndarray
+    forms: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,8 @@ class Posterior:
     #: The precision and the shift of each weight's Gaussian stand-in for its prior: the next warm start.
     sites: np.ndarray
     memberships: np.ndarray
+    #: The log of the marginal likelihood, less a term that depends on the rows alone.
+    evidence: float
 
 
 def shapes(propensity: float | None, ties: bool) -> np.ndarray:
@@ -44,37 +65,35 @@ def shapes(propensity: float | None, ties: bool) -> np.ndarray:
     return np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0]), np.diag([1.0, 0.25]), *tied])
 
 
-def solve(
-    gram: np.ndarray,
-    moment: np.ndarray,
-    groups: np.ndarray,
-    candidates: np.ndarray,
-    forms: np.ndarray,
-    sites: np.ndarray,
-    memberships: np.ndarray,
-    sweeps: int,
-) -> Posterior:
-    """The posterior of weights whose log-likelihood is ``moment @ w - w @ gram @ w / 2``.
+def slabs(forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every shape at every scale, (slabs, blocks, blocks), and the prior chance of each."""
+    counts = np.outer(_SHAPE_COUNTS[: len(forms)], _SCALE_COUNTS).ravel()
+    return (forms[:, None] * _SCALES[:, None, None] ** 2).reshape(-1, *forms.shape[1:]), counts / counts.sum()
+
+
+def solve(problem: Problem, sites: np.ndarray, memberships: np.ndarray) -> Posterior:
+    """A few sweeps towards the posterior.
 
     Args:
-        groups: each feature's group, or -1 for one whose site is a fixed prior, (features,).
-        candidates: the size of each group before screening. Those screened out count as zero.
-        forms: from ``shapes``.
         sites: where to start, (2, blocks, features).
         memberships: where to start, the chance of each (shape, scale), (features, shapes, scales).
     """
+    gram, moment, groups, candidates, forms = problem
     blocks, free = forms.shape[1], groups >= 0
     prior = np.zeros((len(forms), len(_SCALES), 2, 2))
     prior[..., :blocks, :blocks] = forms[:, None] * _SCALES[:, None, None] ** 2
     same_group = (groups[free, None] == np.arange(len(candidates))).astype(float)
     sites, shares = sites.copy(), memberships[free]
-    for _ in range(sweeps):
+    for sweep in range(_SWEEPS + 1):
         mean, root = _gaussian(gram, moment, sites)
         variance = np.einsum("ij,ij->j", root, root).reshape(blocks, -1)
         precision = np.maximum(1 / variance - sites[0], 1e-4)[:, free]
         centre = (mean / variance - sites[1])[:, free] / precision
         evidence, first, second = _components(centre, 1 / precision, prior)
-        odds = evidence * _prior_odds(shares, same_group, groups[free], candidates)
+        prior_odds = _prior_odds(shares, same_group, groups[free], candidates)
+        odds = evidence * prior_odds
+        if sweep == _SWEEPS:
+            break
         shares = odds / (odds.sum(axis=(1, 2)) + _floor(centre, precision))[:, None, None]
         new_mean = np.einsum("fsk,bfsk->bf", shares, first)
         new_variance = np.einsum("fsk,bfsk->bf", shares, second) - new_mean**2
@@ -84,8 +103,28 @@ def solve(
         sites[:, :, free] = (sites[:, :, free] + target) / 2
     memberships = memberships.copy()
     memberships[free] = shares
-    mean, root = _gaussian(gram, moment, sites)
-    return Posterior(mean, root, np.where(free, memberships.sum(axis=(1, 2)), 1.0), sites, memberships)
+    # The evidence under the Gaussian stand-ins, with each in turn replaced by its true prior.
+    gaussian = mean.ravel() @ (moment + sites[1].ravel()) / 2 + np.log(root.diagonal()).sum()
+    stand_ins = (np.log(variance) + mean**2 / variance)[:, free].sum() - np.log(sites[0][:, ~free]).sum()
+    true = np.logaddexp(0, np.log(odds.sum(axis=(1, 2)) + 1e-300) + (centre**2 * precision).sum(axis=0) / 2)
+    log_evidence = gaussian - stand_ins / 2 + (true - np.log1p(prior_odds.sum(axis=(1, 2)))).sum()
+    inclusion = np.where(free, memberships.sum(axis=(1, 2)), 1.0)
+    return Posterior(mean, root, inclusion, sites, memberships, float(log_evidence))
+
+
+def restricted(problem: Problem, start: Posterior, kept: np.ndarray) -> Posterior:
+    """The posterior, as one block, if all weights are zero but those at the flat positions ``kept``."""
+    feature = kept % len(problem.groups)
+    smaller = Problem(
+        problem.gram[np.ix_(kept, kept)],
+        problem.moment[kept],
+        problem.groups[feature],
+        problem.candidates,
+        shapes(None, False),
+    )
+    sites = start.sites.reshape(2, 1, -1)[..., kept]
+    first = solve(smaller, sites, start.memberships[feature].sum(axis=1, keepdims=True))
+    return solve(smaller, first.sites, first.memberships)
 
 
 def _gaussian(gram: np.ndarray, moment: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

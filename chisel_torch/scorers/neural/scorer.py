@@ -155,7 +155,7 @@ class NeuralScorer(Pipeline):
         before = learner and learner.recipe[0].tabulator
         if learner and (before is None or learner.trained_on >= _FEW_ROWS):
             return learner
-        inputs = Inputs.fit(rows, chiseler.schema, self.standardize, self.image_size)
+        inputs = Inputs.fit(rows, chiseler.schema, self.standardize, self.image_size, self._reads_by_position())
         if learner and before and inputs.tabulator and set(inputs.tabulator.names) <= set(before.names):
             return learner
         moments = float(rows.y.mean()), float(rows.y.std()) or 1.0
@@ -168,6 +168,15 @@ class NeuralScorer(Pipeline):
             if learner is None:
                 raise
             return learner
+
+    def _reads_by_position(self) -> bool:
+        """Whether the user's code may count on the order of a table's columns. A blank linear layer cannot."""
+        from chisel_torch.scorers.neural.heads import Head
+
+        first = self.module.backbone if type(self.module).__module__ == Head.__module__ else self.module  # type: ignore[union-attr]
+        while type(first) is nn.Sequential:
+            first = next((layer for layer in first if type(layer) is not nn.Flatten), None)
+        return self.augment is not None or not (first is None or type(first) is nn.LazyLinear)
 
     def _keeps_its_ranking(self) -> bool:
         return self._learner is not None and self._learner.is_whole

@@ -13,14 +13,14 @@ from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.results.scores import Score
 from chisel_torch.scorers.base import Gain, Model, Prediction, Scorer, pseudo_outcomes
 from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, with_values
 from chisel_torch.storage.records import stored
 
 _MOST_ROWS = 50_000
 #: Rows outside the box count, all together, as about this many.
 _OUTSIDE_ROWS = 10
-#: A further condition must add this share to the box's gain.
-_WORTH_A_CONDITION = 0.1
+_BEST_SHARE, _WORST, _WARY = 0.02, 0.02, 2
 #: A box has few columns to spend, so it wants this share of the rows revealed at random first.
 _RANDOM_SHARE = 0.25
 
@@ -75,28 +75,24 @@ class BoxModel(Model):
         return {j: fits[j] + shift for j in ranked[: self.max_columns]}
 
     def _distilled(self, used: list[int], gain: np.ndarray) -> dict[int, np.ndarray]:
-        """Add columns greedily, and fit each one within the box that the others aim for."""
-        aim, fits = {j: self.admitted[j] for j in used}, {}
-
-        def fit(j: int) -> tuple[float, np.ndarray, np.ndarray]:
+        """Aim for the box with the most expected gain, and fit each of its columns within the others."""
+        aim, fits = self._aim(tuple(used)), {}
+        for j in aim:
             others = np.all([self.admitted[j], *(rows for k, rows in aim.items() if k != j)], axis=0)
             weight = np.where(others, 1.0, _OUTSIDE_ROWS / ((~others).sum() + _OUTSIDE_ROWS))
             values = fit_steps(self.grids[j], self.positions[j], gain, weight, 0.5)
-            # While the box as a whole is below the cutoff, the aim is to drop its worse part.
-            bar = min(float(np.average(gain, weights=weight)), 0.0)
-            kept = (values[self.positions[j]] >= bar) & self.admitted[j]
-            excess = weight * (gain - bar)
-            return -excess[~kept].sum() / (excess.clip(0).sum() + 1e-300) + 1e-9 * values.std(), values, kept
+            fits[j] = values
+        return fits
 
-        while True:
-            for j in list(aim):
-                _, fits[j], aim[j] = fit(j)
-            if len(aim) >= self.max_columns:
-                return fits
-            worth, j = max((fit(j)[0], j) for j in range(len(self.grids)) if j not in aim)
-            if aim and worth < _WORTH_A_CONDITION:
-                return fits
-            aim[j] = fit(j)[2]
+    def _aim(self, used: tuple[int, ...]) -> dict[int, np.ndarray]:
+        inside = self.admitted.all(axis=0)
+        weight = np.where(inside, 1.0, _OUTSIDE_ROWS / ((~inside).sum() + _OUTSIDE_ROWS))
+        low, high = np.quantile(self.gain, [_WORST, 1 - _BEST_SHARE], weights=weight, method="inverted_cdf")
+        mean = np.average(self.gain, weights=weight)
+        # If hardly any row beats the cutoff, the aim is the best of them; if nearly all do, to drop the worst.
+        bar = np.clip(0.0, (low + mean) / 2, (high + mean) / 2)
+        box = BoxSearch(self.grids, self.positions).best(weight * (self.gain - bar), used, self.max_columns)
+        return {j: rows & self.admitted[j] for j, rows in box.conditions.items()}
 
 
 @dataclass(eq=False)
@@ -139,13 +135,13 @@ class BoxScorer(Scorer):
             prediction = model.predict(rows.x)
             gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
             # A condition, once made, takes one of few places for good, so a box is warier than a free cut.
-            spread = np.zeros(len(rows)) if prediction.spread is None else 2 * prediction.spread.astype(float)
+            spread = np.zeros(len(rows)) if prediction.spread is None else _WARY * prediction.spread.astype(float)
         elif chiseler.ratio:
             raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
         else:
             gain = chiseler.sign * (pseudo_outcomes(rows) - chiseler.cutoff)
             spread = np.full(len(rows), gain.std() * np.sqrt(4 / len(rows)))
-        grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.columns.items())
+        grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.by_name.items())
         conditions = {each.column: each.admits(rows.x) for each in (rule.conditions if rule else ())}
         admitted = np.array([conditions.get(steps.column, np.ones(len(rows), dtype=bool)) for steps in grids])
         positions = np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16)

@@ -1,0 +1,171 @@
+"""Utility on real covariates: the arena and benchtm, with every method on the same trials.
+
+    python benchmarks/real_covariates.py arena default splitting box neural forest --seeds 1 10
+    python benchmarks/real_covariates.py benchtm default splitting forest ancova --seeds 1 50
+
+Each run is appended to ``--log``, so a benchmark can be stopped and resumed. The forest needs EconML.
+"""
+
+import argparse
+import itertools
+import json
+import os
+import runpy
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import expit, ndtr
+
+import chisel_torch as ct
+
+FOLDER = Path(os.environ.get("CHISEL_SHARED", "."))
+#: benchtm's rows: the outcome, the size, and whether the cutoff is the average effect and not 0.
+SETTINGS = [(kind, *rest) for kind in ("continuous", "binary") for rest in ((500, 1), (2000, 1), (500, 0))]
+
+
+class Trial(NamedTuple):
+    labels: dict
+    x: pd.DataFrame
+    y: np.ndarray
+    arm: np.ndarray
+    cutoff: float
+    fresh: pd.DataFrame
+    fresh_effect: np.ndarray
+
+
+@cache
+def arena_tasks():
+    source = runpy.run_path(str(FOLDER / "tools" / "arena.py"))
+    return partial(source["tasks"], source["pools"]())
+
+
+def arena(seed):
+    for task in arena_tasks()(seed):
+        labels = {"pool": task.pool, "form": task.form, "n": task.n}
+        yield Trial(labels, task.x, task.y, task.treatment, 0.0, task.fresh, task.fresh_effect)
+
+
+def benchtm(seed):
+    """The four models of Sun and others (2024), with an interaction of twice their unit."""
+    x = pd.read_csv(FOLDER / "data" / "benchtm_covariates.csv.gz")
+    scenarios = pd.read_csv(FOLDER / "data" / "benchtm_scenarios.csv").query("b1_rel == 2")
+    models = {
+        1: (0.5 * (x.X1 == "Y") + x.X11, ndtr(20 * (x.X11 - 0.5))),
+        2: (x.X14 - (x.X8 == "N"), x.X14),
+        3: ((x.X1 == "N") - 0.5 * x.X17, (x.X14 > 0.25) & (x.X1 == "N")),
+        4: (x.X11 - x.X14, (x.X14 > 0.3) | (x.X4 == "Y")),
+    }
+    for (k, (kind, n, average)), model in itertools.product(enumerate(SETTINGS), models):
+        (row,) = scenarios[(scenarios["type"] == kind) & (scenarios["model"] == model)].itertuples()
+        prognostic, predictive = (np.asarray(each, dtype=float) for each in models[model])
+        control = float(row.prog.split("*")[0]) * prognostic
+        means = np.c_[control, control + row.b0 + row.b1 * predictive]
+        means = expit(means) if kind == "binary" else means
+        effect, rng = means[:, 1] - means[:, 0], np.random.default_rng([seed, k, model])
+        rows, fresh = np.split(rng.permutation(len(x))[: n + 5000], [n])
+        arm = rng.permutation(n) % 2
+        y = 1.0 * (rng.random(n) < means[rows, arm]) if kind == "binary" else rng.normal(means[rows, arm])
+        labels = {"setting": f"{kind}, {n}, {'average' if average else 0}", "model": model}
+        yield Trial(labels, x.iloc[rows], y, arm, average * effect.mean(), x.iloc[fresh], effect[fresh])
+
+
+def ours(trial, seed, **options):
+    study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5)
+    return ct.chisel(study, trial.cutoff, seed=seed, progress=False, **options).region.contains(trial.fresh)
+
+
+def as_numbers(trial):
+    both = pd.get_dummies(pd.concat([trial.x, trial.fresh]), dtype=float)
+    return np.split(both.fillna(both.median()).fillna(0).to_numpy(float), [len(trial.x)])
+
+
+def forest(trial, seed):
+    """EconML's causal forest on half of the rows, and an AIPW t-test of its subgroup on the rest."""
+    from econml.grf import CausalForest, RegressionForest
+
+    (x, fresh), y, arm = as_numbers(trial), trial.y, trial.arm
+    learn, held = np.array_split(np.random.default_rng(seed).permutation(len(y)), 2)
+    baseline = RegressionForest(random_state=seed, n_jobs=1).fit(x[learn], y[learn])
+    residual = y[learn] - np.nan_to_num(baseline.oob_predict(x[learn]).ravel())
+    model = CausalForest(random_state=seed, n_jobs=1).fit(x[learn], arm[learn] - 0.5, residual)
+    held = held[model.predict(x[held]).ravel() > trial.cutoff]
+    if len(held) < 30:
+        return np.zeros(len(fresh), dtype=bool)
+    tested = (y[held] - baseline.predict(x[held]).ravel()) * (4 * arm[held] - 2)
+    certified = stats.ttest_1samp(tested, trial.cutoff, alternative="greater").pvalue < 0.05
+    return certified & (model.predict(fresh).ravel() > trial.cutoff)
+
+
+def ancova(trial, seed):
+    """A regression on the arm and every covariate, which tests everyone and looks for no subgroup."""
+    design = np.c_[trial.arm, np.ones(len(trial.y)), as_numbers(trial)[0]]
+    solver, freedom = np.linalg.pinv(design), len(design) - np.linalg.matrix_rank(design)
+    error = np.linalg.norm(trial.y - design @ solver @ trial.y) * np.linalg.norm(solver[0]) / freedom**0.5
+    return np.full(len(trial.fresh), (solver[0] @ trial.y - trial.cutoff) / error > stats.t.isf(0.05, freedom))
+
+
+METHODS = {
+    "default": ours,
+    "splitting": partial(ours, strategy=ct.strategies.DataSplitting(0.5)),
+    "box": partial(ours, shape="box"),
+    "neural": partial(ours, scorer=ct.scorers.NeuralScorer()),
+    "forest": forest,
+    "ancova": ancova,
+}
+
+
+def run(benchmark, job):
+    warnings.simplefilter("ignore", ct.ChiselWarning)
+    (seed, method), rows = job, []
+    for trial in {"arena": arena, "benchtm": benchtm}[benchmark](seed):
+        start = time.process_time()
+        inside, gain = METHODS[method](trial, seed), trial.fresh_effect - trial.cutoff
+        measures = {"utility": gain @ inside / gain.clip(0).sum(), "seconds": time.process_time() - start}
+        rows.append({"benchmark": benchmark, "seed": seed, "method": method, **trial.labels, **measures})
+    return rows
+
+
+def show(table, groups):
+    """Utility by group, and the first method's lead over each other one on the trials that they share."""
+
+    def cell(values):
+        return f"{values.mean():.3f} ({values.sem():.3f})"
+
+    keys = [name for name in table if name not in ("method", "utility", "seconds")]
+    wide = table.pivot(index=keys, columns="method", values="utility")[table["method"].unique()]
+    wide = wide.assign(**{f"lead over {name}": wide.iloc[:, 0] - wide[name] for name in wide.columns[1:]})
+    parts = [wide.groupby(group).agg(cell) for group in ("benchmark", *groups)]
+    print(pd.concat(parts).to_string(), table.groupby("method")["seconds"].agg(["mean", "size"]), sep="\n")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("benchmark", choices=["arena", "benchtm"])
+    parser.add_argument("methods", nargs="+", choices=METHODS)
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1, 10], help="the first and the last")
+    parser.add_argument("--log", type=Path, default=Path("runs/real_covariates.jsonl"))
+    parser.add_argument("--jobs", type=int, default=1)
+    given = parser.parse_args()
+    wanted = list(itertools.product(range(given.seeds[0], given.seeds[1] + 1), given.methods))
+    given.log.parent.mkdir(parents=True, exist_ok=True)
+    given.log.touch()
+    lines = map(json.loads, given.log.read_text().splitlines())
+    done = {(rows[0]["seed"], rows[0]["method"]): rows for rows in lines if rows[0]["benchmark"] == given.benchmark}
+    jobs = [job for job in wanted if job not in done]
+    with ProcessPoolExecutor(given.jobs) as pool, given.log.open("a") as log:
+        for job, rows in zip(jobs, pool.map(partial(run, given.benchmark), jobs), strict=True):
+            print(json.dumps(rows), file=log, flush=True)
+            done[job] = rows
+    table = pd.DataFrame([row for job in wanted for row in done[job]])
+    show(table, ["form", "pool", "n"] if given.benchmark == "arena" else ["setting"])
+
+
+if __name__ == "__main__":
+    main()

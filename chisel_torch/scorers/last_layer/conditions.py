@@ -1,0 +1,176 @@
+"""Conditions on one column of a table, and the search for the rules that one or two of them make."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import comb
+
+from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.scorers.last_layer.table import beside, columns, host
+from chisel_torch.storage.records import stored
+
+#: Thresholds in all, which bounds the time, and the range of their number for one column.
+_THRESHOLDS, _PER_COLUMN = 800, (3, 23)
+#: Enough rows to place the thresholds. A rule needs this few on either side.
+_QUANTILE_ROWS, _FEWEST_ROWS = 2000, 8
+#: Up to this many categories, every set of them is tried.
+_FEW_LEVELS = 6
+#: Gaps in fewer rows than this share stay at the column's centre.
+_RARE_GAPS = 0.02
+#: A rule of two conditions shows in each one alone, so only this many of the best are paired with all others.
+_ANCHORS = 48
+#: The prior chance that a rule has one condition, and not two.
+_SINGLE = 0.4
+
+
+@stored("conditions")
+@dataclass(frozen=True)
+class Conditions:
+    """Each is a vote among comparisons ``input > edge``, in whole numbers, so all devices agree on it.
+
+    Attributes:
+        inputs: what each comparison reads, (comparisons,).
+        votes: 1 where a comparison meets a condition, and -1 where it vetoes it, (comparisons, conditions).
+    """
+
+    inputs: np.ndarray
+    edges: torch.Tensor
+    votes: torch.Tensor
+
+    def __call__(self, z: torch.Tensor) -> torch.Tensor:
+        """1 where a row meets a condition, else 0, (rows, conditions)."""
+        return ((columns(z, self.inputs) > self.edges).float() @ self.votes).clamp_(0, 1)
+
+
+@stored("rules")
+@dataclass(frozen=True)
+class Rules:
+    """Products of two conditions. "A or B" is the opposite of "not A and not B", so it needs no form of its own.
+
+    Attributes:
+        factors: each rule's conditions, where those past the last are their opposites, (rules, 2).
+    """
+
+    conditions: Conditions
+    factors: np.ndarray
+
+    def __call__(self, z: torch.Tensor) -> torch.Tensor:
+        met = self.conditions(z)
+        met = torch.cat([met, 1 - met], dim=1)
+        return columns(met, self.factors[:, 0]) * columns(met, self.factors[:, 1])
+
+
+class Candidate(NamedTuple):
+    """A condition: the vote of each comparison (input, edge), and its prior chance within its column."""
+
+    votes: dict[tuple[int, float], int]
+    chance: float
+
+
+class Search(NamedTuple):
+    """Rules as in ``Rules.factors``, over ``candidates``, with the log of each one's prior chance."""
+
+    candidates: list[Candidate]
+    factors: np.ndarray
+    log_prior: np.ndarray
+
+    def rules(self, z: torch.Tensor, which: np.ndarray) -> Rules:
+        """Some of the rules, with only the conditions that they use."""
+        opposite, condition = np.divmod(self.factors[which], len(self.candidates))
+        used, place = np.unique(condition, return_inverse=True)
+        conditions = _conditions([self.candidates[k] for k in used], z)
+        return Rules(conditions, place.reshape(-1, 2) + len(used) * opposite)
+
+
+def search(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor, count: int) -> Search | None:
+    """The ``count`` likeliest rules, by their prior and their z-scores against ``signals`` (norm 1)."""
+    candidates = list(_candidates(z, tabulator, signals[0]))
+    if not candidates:
+        return None
+    met, total = _met(candidates, z), len(candidates)
+    prior = np.log([each.chance for each in candidates]) - np.log(sum(each.chance for each in candidates))
+    weights = torch.cat([torch.ones_like(signals[:1]), signals])
+    sums, whole = weights @ met, weights.sum(1)[:, None, None]
+    single = host(_evidence(sums, len(z))) + prior
+    anchors = np.argsort(-single, kind="stable")[:_ANCHORS]
+
+    first, second = columns(sums, anchors)[:, :, None], sums[:, None, :]
+    both = (weights[:, None, :] * columns(met, anchors).T) @ met
+    quadrants = torch.stack([both, first - both, second - both, whole - first - second + both], dim=1)
+    pair_prior = np.log((1 - _SINGLE) / 2) + prior[anchors, None] + prior
+    pairs = host(_evidence(quadrants, len(z))) + pair_prior
+    earlier, later = np.triu_indices(len(anchors))
+    pairs[:, later, anchors[earlier]] = -np.inf  # Each pair of anchors once.
+
+    scores = np.r_[single + np.log(_SINGLE), pairs.ravel()]
+    top = np.argpartition(-scores, min(count, len(scores) - 1))[:count]
+    top = np.sort(top[np.isfinite(scores[top])])
+    singles = top[top < total]
+    quadrant, anchor, other = np.unravel_index(top[top >= total] - total, pairs.shape)
+    factors = np.r_[
+        np.c_[singles, singles], np.c_[anchors[anchor] + total * (quadrant // 2), other + total * (quadrant % 2)]
+    ]
+    log_prior = np.r_[prior[singles] + np.log(_SINGLE), pair_prior[anchor, other]]
+    return Search(candidates, factors, log_prior) if len(top) else None
+
+
+def _evidence(sums: torch.Tensor, rows: int) -> torch.Tensor:
+    """Half the largest squared z-score, from a rule's count of rows and then its sum of each signal."""
+    smaller = torch.minimum(sums[0], rows - sums[0])
+    scores = sums[1:].square().amax(0) * (rows * rows / 2) / (smaller * (rows - smaller)).clamp(min=1)
+    return scores.masked_fill_(smaller < _FEWEST_ROWS, -torch.inf)
+
+
+def _candidates(z: torch.Tensor, tabulator: Tabulator, signal: torch.Tensor) -> Iterator[Candidate]:
+    """Steps in numbers, with gaps on either side, and sets of categories. Each column has a chance of 1."""
+    numeric = tabulator.n_numeric
+    ordered = np.sort(z[:: -(-len(z) // _QUANTILE_ROWS), :numeric].cpu().numpy(), axis=0)
+    count = int(np.clip(_THRESHOLDS // max(numeric, 1), *_PER_COLUMN))
+    quantiles = ordered[np.arange(1, count + 1) * len(ordered) // (count + 1)]
+    gaps = {j: numeric + k for k, j in enumerate(tabulator.gaps) if tabulator.centre[numeric + k] > _RARE_GAPS}
+    for j, values in enumerate(ordered.T):
+        # Halfway to the next value, on both sides of a tie.
+        above = np.unique(np.r_[values.searchsorted(quantiles[:, j], "right"), (values < values[-1]).sum()])
+        above = above[(above > 0) & (above < len(values))]
+        sides = [{(gaps[j], 0.0): vote} for vote in (-1, 1)] if j in gaps else [{}]
+        for edge, side in itertools.product(((values[above - 1] + values[above]) / 2).tolist(), sides):
+            yield Candidate({(j, edge): 1} | side, 1 / len(above) / len(sides))
+
+    start, leaning = numeric + len(tabulator.gaps), host(signal @ z)
+    for levels in map(len, tabulator.levels.values()):
+        inputs = start + np.argsort(leaning[start : start + levels], kind="stable")
+        for chosen, chance in _sets(inputs.tolist()):
+            yield Candidate({(j, 0.0): 1 for j in chosen}, chance)
+        start += levels
+
+
+def _sets(ordered: list[int]) -> list[tuple[list[int], float]]:
+    """Sets of categories, each size as likely as another. Of many, only single ones and the ends of the order."""
+    count = len(ordered)
+    if count <= 1:
+        return [(ordered, 1.0)] * count
+    if count <= _FEW_LEVELS:
+        sets = [list(each) for size in range(1, count) for each in itertools.combinations(ordered[1:], size)]
+    else:
+        sets = [[each] for each in ordered] + [ordered[:size] for size in range(2, count - 1)]
+    return [(each, 2 / (count - 1) / comb(count, len(each))) for each in sets]
+
+
+def _conditions(candidates: list[Candidate], z: torch.Tensor) -> Conditions:
+    places = {each: k for k, each in enumerate(dict.fromkeys(c for votes, _ in candidates for c in votes))}
+    votes = np.zeros((len(places), len(candidates)), dtype=np.float32)
+    for k, candidate in enumerate(candidates):
+        for comparison, vote in candidate.votes.items():
+            votes[places[comparison], k] = vote
+    inputs, edges = zip(*places, strict=True)
+    return Conditions(np.array(inputs), beside(z, edges), beside(z, votes))
+
+
+def _met(candidates: list[Candidate], z: torch.Tensor) -> torch.Tensor:
+    """In small groups, as the votes are nearly all zero."""
+    groups = (candidates[start : start + 64] for start in range(0, len(candidates), 64))
+    return torch.cat([_conditions(group, z)(z) for group in groups], dim=1)

@@ -1,0 +1,95 @@
+"""Search for the box with the most gain."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from chisel_torch.files.values import CATEGORY
+from chisel_torch.results.rule import Steps
+
+#: How many boxes of each size are extended.
+_BEAM = 4
+#: Passes in which each condition is set again, given the others.
+_PASSES = 2
+#: A further condition must add this share of the gain that there is.
+_WORTH_A_CONDITION = 0.03
+
+
+class Box(NamedTuple):
+    """For each column with a condition, whether each row meets it; and the box's gain."""
+
+    conditions: dict[int, np.ndarray]
+    gain: float
+
+
+class BoxSearch:
+    """A beam search over columns, in which each condition is the best one given the others.
+
+    Args:
+        positions: each row's step in each column's grid, or -1 if it is missing, (columns, rows).
+    """
+
+    def __init__(self, grids: Sequence[Steps], positions: np.ndarray) -> None:
+        self._sizes = np.array([len(steps.edges) + 2 for steps in grids])
+        self._starts = self._sizes.cumsum() - self._sizes
+        self._cells = positions % self._sizes[:, None] + self._starts[:, None]
+        self._ordered = np.array([steps.kind != CATEGORY for steps in grids])
+
+    def best(self, gain: np.ndarray, required: Sequence[int], most: int) -> Box:
+        """The best box on at most ``most`` columns, which include the ``required`` ones."""
+        price = _WORTH_A_CONDITION * gain.clip(0).sum()
+        everyone = np.ones(len(gain), dtype=bool)
+        best = self._polished(dict.fromkeys(required, everyone), gain)
+        beam = [self._polished(dict.fromkeys(required, everyone), _hopeful(gain, len(required), most))]
+        for size in range(len(required) + 1, most + 1):
+            hopeful = _hopeful(gain, size, most)
+            larger: dict[frozenset[int], Box] = {}
+            for box in beam:
+                gains = self._gains(hopeful, _inside(box.conditions, len(gain)))
+                for j in [j for j in np.argsort(-gains, kind="stable").tolist() if j not in box.conditions][:_BEAM]:
+                    if (used := frozenset([j, *box.conditions])) not in larger:
+                        larger[used] = self._polished({j: everyone} | box.conditions, hopeful)
+            beam = sorted(larger.values(), key=lambda box: -box.gain)[:_BEAM]
+            found = max((self._polished(box.conditions, gain) for box in beam), key=lambda box: box.gain)
+            if not best.conditions or found.gain > best.gain + price * (size - len(best.conditions)):
+                best = found
+            elif size > len(best.conditions) + 1:
+                break
+        return best
+
+    def _polished(self, conditions: dict[int, np.ndarray], gain: np.ndarray) -> Box:
+        conditions = dict(conditions)
+        for j in [*conditions] * _PASSES:
+            others = _inside({k: rows for k, rows in conditions.items() if k != j}, len(gain))
+            steps = self._cells[j] - self._starts[j]
+            sums = np.bincount(steps, gain * others, self._sizes[j])
+            kept = sums > 0
+            if self._ordered[j]:
+                totals = np.r_[0, sums[:-1].cumsum()]
+                end = len(totals) - 1 - int((totals - np.minimum.accumulate(totals))[::-1].argmax())
+                kept[:-1] = False
+                kept[totals[: end + 1].argmin() : end] = True
+            conditions[j] = kept[steps]
+        return Box(conditions, float(gain[_inside(conditions, len(gain))].sum()))
+
+    def _gains(self, gain: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        """For each column, the gain of the rows ``inside`` that its best condition keeps."""
+        weights = np.tile(gain[inside], len(self._cells))
+        sums = np.bincount(self._cells[:, inside].ravel(), weights, self._sizes.sum())
+        gains = np.add.reduceat(sums.clip(0), self._starts)
+        for j in np.flatnonzero(self._ordered):
+            *steps, missing = sums[self._starts[j] : self._starts[j] + self._sizes[j]]
+            totals = np.cumsum([0, *steps])
+            gains[j] = (totals - np.minimum.accumulate(totals)).max() + max(missing, 0)
+        return gains
+
+
+def _hopeful(gain: np.ndarray, size: int, most: int) -> np.ndarray:
+    """Later conditions can still drop rows that lose, so a box with room for them minds those rows less."""
+    even = min(gain.clip(0).sum() / max(-gain.clip(max=0).sum(), 1e-300), 1.0)
+    return np.where(gain < 0, gain * even ** min((most - size) / max(most - 1, 1), 1), gain)
+
+
+def _inside(conditions: dict[int, np.ndarray], rows: int) -> np.ndarray:
+    return np.all([np.ones(rows, dtype=bool), *conditions.values()], axis=0)
