@@ -108,7 +108,9 @@ def ancova(trial, seed):
     design = np.c_[trial.arm, np.ones(len(trial.y)), as_numbers(trial)[0]]
     solver, freedom = np.linalg.pinv(design), len(design) - np.linalg.matrix_rank(design)
     error = np.linalg.norm(trial.y - design @ solver @ trial.y) * np.linalg.norm(solver[0]) / freedom**0.5
-    return np.full(len(trial.fresh), (solver[0] @ trial.y - trial.cutoff) / error > stats.t.isf(0.05, freedom))
+    return np.full(
+        len(trial.fresh), (solver[0] @ trial.y - trial.cutoff) / error > stats.t.isf(0.05, freedom)
+    )
 
 
 METHODS = {
@@ -157,7 +159,11 @@ def main():
     given.log.parent.mkdir(parents=True, exist_ok=True)
     given.log.touch()
     lines = map(json.loads, given.log.read_text().splitlines())
-    done = {(rows[0]["seed"], rows[0]["method"]): rows for rows in lines if rows[0]["benchmark"] == given.benchmark}
+    done = {
+        (rows[0]["seed"], rows[0]["method"]): rows
+        for rows in lines
+        if rows[0]["benchmark"] == given.benchmark
+    }
     jobs = [job for job in wanted if job not in done]
     with ProcessPoolExecutor(given.jobs) as pool, given.log.open("a") as log:
         for job, rows in zip(jobs, pool.map(partial(run, given.benchmark), jobs), strict=True):

@@ -29,4 +29,11 @@ def revealed_data(loader: Callable[[], DataLoader[Batch]]) -> RevealedDataModule
     other: Any = sys.modules.get("lightning.pytorch")
     if other is None:
         return RevealedDataModule(loader)
-    return type("RevealedDataModule", (RevealedDataModule, other.LightningDataModule), {})(loader)
+
+    def val_dataloader(self: RevealedDataModule) -> Any:
+        """A Trainer warns of validation rows unless this is its own package's placeholder."""
+        package = other if isinstance(self.trainer, other.Trainer) else pytorch_lightning
+        return package.LightningDataModule.val_dataloader.__get__(self)
+
+    both = RevealedDataModule, other.LightningDataModule
+    return type("RevealedDataModule", both, {"val_dataloader": property(val_dataloader)})(loader)

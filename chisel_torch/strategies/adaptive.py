@@ -20,11 +20,9 @@ _LEAST = 0.15
 _GROWTH, _RANDOM_STEP = 0.35, 0.15
 #: A cut is for good, so while more is to be learned a row goes only with this share of the average promise.
 _LITTLE_PROMISE = 0.05
-#: What losing a share of the masked rows costs in power, against the same share of regret.
-_PRICE_OF_ROWS = 0.9
 #: The first test's share of alpha; the cuts after it; and the share of rows that each one keeps.
-_FIRST_TEST, _CUTS, _KEEP = 0.3, 8, 0.8
-#: A new tested outcome forfeits the truncation that the whole population lends, so it must be this much tighter.
+_FIRST_TEST, _CUTS, _KEEP = 0.4, 8, 0.8
+#: A new tested outcome forfeits the truncation that the whole population lends, so it must earn that.
 _WORTH_ADJUSTING = 0.88
 
 
@@ -60,7 +58,9 @@ class Adaptive(Strategy):
     whole: bool = True
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
-        progress = Progress(**{each.name: state[each.name] for each in fields(Progress) if each.name in state})
+        progress = Progress(
+            **{each.name: state[each.name] for each in fields(Progress) if each.name in state}
+        )
         going = True
         if not progress.started:
             progress.started, going = True, self._pilot(chiseler)
@@ -79,13 +79,17 @@ class Adaptive(Strategy):
         chiseler.reveal_random(rows)
         if self.whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
-        chiseler.reveal_random(min(max(round(_LEAST * chiseler.n) - _revealed(chiseler), 0), spare_rows(chiseler)))
+        chiseler.reveal_random(
+            min(max(round(_LEAST * chiseler.n) - _revealed(chiseler), 0), spare_rows(chiseler))
+        )
         return True
 
 
 def _share_for_everyone(chiseler: Chiseler) -> float:
     """The whole population's share of alpha: about a quarter, and more or less as the pilot looks."""
-    gain = chiseler.sign * (pseudo_outcomes(chiseler.revealed()) - (0.0 if chiseler.ratio else chiseler.cutoff))
+    gain = chiseler.sign * (
+        pseudo_outcomes(chiseler.revealed()) - (0.0 if chiseler.ratio else chiseler.cutoff)
+    )
     z = gain.mean() * math.sqrt(len(gain)) / gain.std() if np.ptp(gain) > 0 else 0.0
     share = min(0.28 + 0.17 * z, 0.55)
     return share if share >= 0.1 else 0.0
@@ -99,33 +103,30 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
     if quota and wanted > 0:
         chiseler.reveal_random(min(quota, wanted))
         return
-    outlook, left = Outlook(chiseler, model, probe), quota
-    optimism, regret, variance_left, unstated = chiseler.agree(
-        (outlook.optimism(_LITTLE_PROMISE), outlook.regret, outlook.variance_left, outlook.unstated_spread)
-    )
+    outlook, left = chiseler.agree(Outlook.of(chiseler, model, probe)), quota
     while quota:
-        optimism = optimism if progress.optimism is None else progress.optimism
+        optimism = outlook.optimism(_LITTLE_PROMISE) if progress.optimism is None else progress.optimism
         rows = min(left, spare_rows(chiseler))
-        left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * unstated)
+        left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * outlook.unstated_spread)
         if left <= quota / 2:
             return
-        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, regret)):
+        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook)):
             chiseler.reveal_random(min(rows, left))
             return
         if not optimism:
             break
         # Learning is over, so doubt is no longer a reason to keep a row. Halving lets the worst teach first.
         progress.optimism = optimism / 2 if optimism > 0.6 else 0.0
-    if not chiseler.alpha_spent or variance_left < _WORTH_ADJUSTING:
+    if not chiseler.alpha_spent or outlook.variance_left < _WORTH_ADJUSTING:
         adjust(chiseler, model)
     progress.model, progress.fitted = model, revealed
     progress.start, progress.spent = chiseler.n_masked, chiseler.alpha_spent
 
 
-def _rows_worth_revealing(chiseler: Chiseler, regret: float) -> int:
+def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook) -> int:
     """Regret falls as one over the region's revealed rows, and power with its masked ones."""
     masked = chiseler.n_masked / max(chiseler.share * chiseler.n, 1)
-    if regret * masked <= _PRICE_OF_ROWS * (1 - masked):
+    if outlook.regret * masked <= outlook.price * (1 - masked):
         return 0
     return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
 

@@ -1,9 +1,10 @@
 """What a model's posterior says is still at stake in the region."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.scorers.base import Gain, Model, pseudo_outcomes
@@ -14,6 +15,8 @@ from chisel_torch.strategies.probe import Probe
 _FEWEST_ROWS, _MOST_ROWS = 5, 4000
 #: A model that states no spread is doubted as if it had fitted this many weights.
 _UNSTATED_WEIGHTS = 20
+#: Learning takes time even where the test is sure. At the top price, at most half of a region is revealed.
+_PRICES = 0.15, 1.0
 _OPTIMISMS = np.linspace(0, 4, 41)
 
 
@@ -23,38 +26,55 @@ def promise(gain: np.ndarray, spread: np.ndarray | float) -> np.ndarray:
     return gain * ndtr(z) + spread * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
+@dataclass(frozen=True)
 class Outlook:
-    """The probe's rows stand in for the masked ones.
+    """Judged on the probe's rows, which stand in for the masked ones.
 
     Attributes:
         regret: the share of the region's promise that cutting at the cutoff now would lose.
+        price: the share of regret that is as bad as losing the same share of the masked rows.
+        promise_in_spreads: the mean promise over the mean spread.
         variance_left: the tested outcome's variance with the model's outcomes taken out, relative to without.
         unstated_spread: what to assume for the spread of a model that states none.
     """
 
-    def __init__(self, chiseler: Chiseler, model: Model, probe: Probe) -> None:
-        self.regret, self.variance_left, self.unstated_spread = 0.0, 0.0, 0.0
-        self._promise_in_spreads = float(promise(np.zeros(1), 1.0)[0])
-        rows, revealed = probe.rows[-_MOST_ROWS:], chiseler.revealed()
+    regret: float = 0.0
+    price: float = 1.0
+    promise_in_spreads: float = 1 / math.sqrt(2 * math.pi)
+    variance_left: float = 0.0
+    unstated_spread: float = 0.0
+
+    @classmethod
+    def of(cls, chiseler: Chiseler, model: Model, probe: Probe) -> "Outlook":
+        rows, revealed, variance_left = probe.rows[-_MOST_ROWS:], chiseler.revealed(), 0.0
         if len(rows) < _FEWEST_ROWS:
-            return
-        effect, spread, arms = prediction = probe.predict(model, len(rows))
+            return cls()
+        effect, stated, arms = prediction = probe.predict(model, len(rows))
         tested = pseudo_outcomes(rows)
         if arms is not None and rows.treatment is not None and rows.propensity is not None:
             design = rows.treatment, rows.propensity
             tested = ipw(rows.y - offset(arms[:, 0], arms[:, 1], rows.propensity), *design)
             plain = ipw(rows.y - revealed.y[revealed.at_random].mean(), *design)
-            self.variance_left = float(tested.var() / max(plain.var(), 1e-300))
-        if spread is None:
-            self.unstated_spread = float((tested - effect).std()) * math.sqrt(_UNSTATED_WEIGHTS / len(revealed))
-            spread = np.full(len(rows), self.unstated_spread)
+            variance_left = float(tested.var() / max(plain.var(), 1e-300))
+        noise = max(float((tested - effect).std()), 1e-100)
+        if chiseler.binary and not chiseler.trial and 0 < chiseler.cutoff < 1:
+            noise = math.sqrt(chiseler.cutoff * (1 - chiseler.cutoff))
+        unstated = noise * math.sqrt(_UNSTATED_WEIGHTS / len(revealed)) if stated is None else 0.0
         gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
-        spread = np.maximum(spread.astype(float), 1e-9 * np.abs(gain).max() + 1e-100)
-        mean_promise = float(promise(gain, spread).mean())
-        self.regret = 1 - float(gain.clip(0).mean()) / max(mean_promise, 1e-300)
-        self._promise_in_spreads = mean_promise / float(spread.mean())
+        spread = np.full(len(rows), unstated) if stated is None else stated.astype(float).clip(1e-9 * noise)
+        expected = max(float(promise(gain, spread).mean()), 1e-300)
+        statistic = expected * math.sqrt(chiseler.n_masked / (ndtr(gain / spread).mean() + 1e-9)) / noise
+        regret, price = 1 - float(gain.clip(0).mean()) / expected, _price(statistic, chiseler.alpha_left)
+        return cls(regret, price, expected / float(spread.mean()), variance_left, unstated)
 
     def optimism(self, share: float) -> float:
         """How many spreads below the cutoff a row has only this share of the average row's promise."""
-        enough = promise(-_OPTIMISMS, 1.0) <= share * self._promise_in_spreads
+        enough = promise(-_OPTIMISMS, 1.0) <= share * self.promise_in_spreads
         return float(_OPTIMISMS[enough.argmax() if enough.any() else -1])
+
+
+def _price(statistic: float, alpha: float) -> float:
+    """Rows are dear while the test is in doubt: twice the elasticity of its power in its statistic."""
+    margin = statistic + ndtri(max(alpha, 1e-12))
+    elasticity = statistic * math.exp(-margin * margin / 2 - log_ndtr(margin)) / math.sqrt(2 * math.pi)
+    return float(np.clip(2 * elasticity, *_PRICES))

@@ -34,7 +34,7 @@ def test_no_position_leads_to_a_masked_row():
 
 
 @pytest.mark.parametrize("package", [lightning.pytorch, pytorch_lightning])
-def test_a_lightning_trainer_sees_rows_that_are_revealed_between_epochs(package):
+def test_a_lightning_trainer_sees_rows_that_are_revealed_between_epochs(package, recwarn):
     chiseler, seen = ct.Chiseler(trial()), [[], [], []]
 
     class Watching(package.LightningModule):
@@ -53,3 +53,4 @@ def test_a_lightning_trainer_sees_rows_that_are_revealed_between_epochs(package)
         Watching(), datamodule=chiseler.datamodule()
     )
     assert list(map(sorted, seen)) == [sorted(chiseler.revealed().index[:rows]) for rows in (100, 200, 300)]
+    assert not [each for each in recwarn if "val_dataloader" in str(each.message)]

@@ -103,7 +103,7 @@ def test_an_inherited_validation_step_is_used(tmp_path):
     assert set(pd.read_csv(f"{logger.log_dir}/metrics.csv")["held_out_loss"].dropna()) == {7.0}
 
 
-@pytest.mark.parametrize(("wanted", "random"), [(0, 0), (300, 300), (10**6, 500)])
+@pytest.mark.parametrize(("wanted", "random"), [(0, 150), (300, 300), (10**6, 500)])
 def test_the_default_strategy_reveals_what_a_model_wants_before_it_cuts(wanted, random):
     class Sure(scorers.Model):
         rows_wanted = wanted
@@ -119,7 +119,7 @@ def test_the_default_strategy_reveals_what_a_model_wants_before_it_cuts(wanted, 
 
     before_cutting = []
     run(trial(1000), scorer=Knowing())
-    assert random <= before_cutting[-1] <= max(1.4 * random, 50)
+    assert before_cutting[-1] == random
 
 
 def test_curves_do_not_crowd_into_a_narrow_linear_fit():

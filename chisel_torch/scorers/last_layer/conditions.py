@@ -22,7 +22,7 @@ _FEW_LEVELS = 6
 #: Gaps in fewer rows than this share stay at the column's centre.
 _RARE_GAPS = 0.02
 #: A rule of two conditions shows in each one alone, so only this many of the best are paired with all others.
-_ANCHORS = 48
+_ANCHORS = 32
 #: The prior chance that a rule has one condition, and not two.
 _SINGLE = 0.4
 
@@ -49,7 +49,7 @@ class Conditions:
 @stored("rules")
 @dataclass(frozen=True)
 class Rules:
-    """Products of two conditions. "A or B" is the opposite of "not A and not B", so it needs no form of its own.
+    """Products of two conditions. They cover "A or B" too, as the opposite of "not A and not B".
 
     Attributes:
         factors: each rule's conditions, where those past the last are their opposites, (rules, 2).
@@ -112,7 +112,8 @@ def search(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor, count: 
     singles = top[top < total]
     quadrant, anchor, other = np.unravel_index(top[top >= total] - total, pairs.shape)
     factors = np.r_[
-        np.c_[singles, singles], np.c_[anchors[anchor] + total * (quadrant // 2), other + total * (quadrant % 2)]
+        np.c_[singles, singles],
+        np.c_[anchors[anchor] + total * (quadrant // 2), other + total * (quadrant % 2)],
     ]
     log_prior = np.r_[prior[singles] + np.log(_SINGLE), pair_prior[anchor, other]]
     return Search(candidates, factors, log_prior) if len(top) else None
@@ -131,7 +132,9 @@ def _candidates(z: torch.Tensor, tabulator: Tabulator, signal: torch.Tensor) -> 
     ordered = np.sort(z[:: -(-len(z) // _QUANTILE_ROWS), :numeric].cpu().numpy(), axis=0)
     count = int(np.clip(_THRESHOLDS // max(numeric, 1), *_PER_COLUMN))
     quantiles = ordered[np.arange(1, count + 1) * len(ordered) // (count + 1)]
-    gaps = {j: numeric + k for k, j in enumerate(tabulator.gaps) if tabulator.centre[numeric + k] > _RARE_GAPS}
+    gaps = {
+        j: numeric + k for k, j in enumerate(tabulator.gaps) if tabulator.centre[numeric + k] > _RARE_GAPS
+    }
     for j, values in enumerate(ordered.T):
         # Halfway to the next value, on both sides of a tie.
         above = np.unique(np.r_[values.searchsorted(quantiles[:, j], "right"), (values < values[-1]).sum()])
@@ -149,7 +152,7 @@ def _candidates(z: torch.Tensor, tabulator: Tabulator, signal: torch.Tensor) -> 
 
 
 def _sets(ordered: list[int]) -> list[tuple[list[int], float]]:
-    """Sets of categories, each size as likely as another. Of many, only single ones and the ends of the order."""
+    """Sets of categories, with all sizes as likely. Of many, only single ones and the ends of the order."""
     count = len(ordered)
     if count <= 1:
         return [(ordered, 1.0)] * count

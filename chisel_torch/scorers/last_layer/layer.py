@@ -30,6 +30,8 @@ _HIDDEN = 0.4
 _NETWORK_ERROR = 0.4
 #: On fewer rows, leave-one-out cannot tell whether a kernel helps.
 _KERNEL_ROWS = 50
+#: Log odds from which rules do not come back, so that later fits save the time of searching them.
+_HOPELESS = -10.0
 
 
 class Lesson(NamedTuple):
@@ -50,15 +52,19 @@ class LastLayer:
 
     def __init__(self, without: tuple[str, ...] = ()) -> None:
         self.without, self.noise, self.unit = without, 1.0, 1.0
+        self.rules_lost = False
         self.keys: list[Any] = []
         self.posterior: solver.Posterior | None = None
 
     def state(self) -> dict[str, Any]:
         posterior = self.posterior and vars(self.posterior)
-        return {"noise": self.noise, "unit": self.unit, "keys": self.keys, "posterior": posterior}
+        return {name: getattr(self, name) for name in ("noise", "unit", "keys", "rules_lost")} | {
+            "posterior": posterior
+        }
 
     def load_state(self, state: dict[str, Any]) -> None:
         self.noise, self.unit, self.keys = state["noise"], state["unit"], state["keys"]
+        self.rules_lost = state["rules_lost"]
         self.posterior = state["posterior"] and solver.Posterior(**state["posterior"])
 
     def known(self) -> list[Known]:
@@ -110,8 +116,9 @@ class LastLayer:
         scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, _DRAWS))
         scatter = np.c_[np.zeros(len(scatter)), scatter].reshape(*posterior.mean.shape, -1)
         draws, of_rules = posterior.mean[..., None] + scatter, scatter[:, :0]
-        if "rules" not in self.without:
-            draws, of_rules, rules = average(draws, fit, table, target, rng)
+        if table.names and "rules" not in self.without:
+            draws, of_rules, rules, odds = average(draws, fit, table, not self.rules_lost, rng)
+            self.rules_lost = self.rules_lost or odds < _HOPELESS
         draws = mixing @ draws
         # Two doubts are not in the layer's posterior, so they widen the draws of its constant: a thin signal
         # that stays hidden until the rows far outnumber the columns, and each expert's own error.
@@ -218,7 +225,9 @@ class LastLayer:
             else:
                 self.unit, information, pull = self.noise, gram, target.y / self.noise
                 curvature = np.ones(len(pull))
-            problem = solver.Problem(information, host(beside(features, pull) @ features), groups, candidates, forms)
+            problem = solver.Problem(
+                information, host(beside(features, pull) @ features), groups, candidates, forms
+            )
             posterior = solver.solve(problem, sites, memberships)
             sites, memberships = posterior.sites, posterior.memberships
             fitted = host(features @ beside(features, self.unit * posterior.mean.ravel()))
@@ -227,7 +236,7 @@ class LastLayer:
                 variance = (((target.y - fitted) ** 2).sum() + 1) / (max(len(fitted) - used, 0) + 1)
                 self.noise = float(np.sqrt(variance).clip(0.02, 1.2))
         self.keys, self.posterior = keys, posterior
-        return Fit(problem, posterior, features[:, : len(keys)], curvature, pull)
+        return Fit(problem, posterior, features[:, : len(keys)], target.coding, curvature, pull)
 
     def _warm_start(self, keys: list[Any], forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sites, memberships = solver.cold_start(len(keys), forms)

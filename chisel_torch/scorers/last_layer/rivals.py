@@ -11,14 +11,13 @@ import torch
 from scipy.special import logsumexp
 
 from chisel_torch.scorers.last_layer import solver
-from chisel_torch.scorers.last_layer.conditions import Rules, search
+from chisel_torch.scorers.last_layer.conditions import Rules, Search, search
 from chisel_torch.scorers.last_layer.screening import CELLS, signals
-from chisel_torch.scorers.last_layer.table import Table, beside, columns, host
-from chisel_torch.scorers.last_layer.target import Target
+from chisel_torch.scorers.last_layer.table import Table, beside, host
 
 #: The prior odds, against the smooth fit, of some rule and of an effect that follows the baseline.
 _RULE_ODDS, _BASELINE_ODDS = 2.0, 0.5
-#: How many rules are fitted exactly, and the posterior chance under which one is dropped.
+#: How many rules are fitted exactly, and the posterior chance under which a rival is dropped.
 _RULES, _NEGLIGIBLE = 192, 5e-4
 
 
@@ -27,99 +26,141 @@ class Fit(NamedTuple):
 
     Attributes:
         features: those of the baseline, with the constant last, (rows, features).
+        coding: as in ``Target``.
         curvature, pull: each row's log-likelihood is ``pull * fitted - curvature * fitted**2 / 2``.
     """
 
     problem: solver.Problem
     posterior: solver.Posterior
     features: torch.Tensor
+    coding: np.ndarray
     curvature: np.ndarray
     pull: np.ndarray
 
 
 class Average(NamedTuple):
-    """The posterior mean and then draws, (blocks, features or rules, 1 + draws)."""
+    """Weights as the posterior mean and then draws, (blocks, features or rules, 1 + draws).
+
+    Attributes:
+        rule_odds: the log of the posterior odds of all rules together against the smooth fit.
+    """
 
     of_features: np.ndarray
     of_rules: np.ndarray
-    rules: Rules | None
+    rules: Rules | None = None
+    rule_odds: float = 0.0
+
+
+class _Flat:
+    """The model whose effect is constant. Its weights are the baseline's, if there is one, and the last."""
+
+    def __init__(self, fit: Fit) -> None:
+        blocks, width = fit.posterior.mean.shape
+        self.kept = np.r_[: width * (blocks - 1), blocks * width - 1]
+        self.posterior = solver.restricted(fit.problem, fit.posterior, self.kept)
+        contrast = beside(fit.features, fit.coding[:, -1:])
+        self.basis = torch.cat([fit.features[:, : len(self.kept) - 1], contrast], dim=1)
+        self.weights = beside(self.basis, self.posterior.mean[0])
+        self.residual = fit.pull - fit.curvature * host(self.basis @ self.weights)
+
+
+class _Rivals(NamedTuple):
+    """For each rival and each slab of its prior: the log odds against the smooth fit, and the posterior.
+
+    Attributes:
+        overlap: how a rival's weights move those of the flat model, whitened, (blocks, weights, rivals).
+    """
+
+    odds: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+    overlap: np.ndarray
 
 
 def average(
-    smooth: np.ndarray, fit: Fit, table: Table, target: Target, rng: np.random.Generator
+    smooth: np.ndarray, fit: Fit, table: Table, with_rules: bool, rng: np.random.Generator
 ) -> Average:
     """Mix the rivals into the mean and draws of the smooth fit."""
-    blocks, width, draws = smooth.shape
-    alone = Average(smooth, np.zeros((blocks, 0, draws)), None)
-    if table.tabulator is None:
-        return alone
-    z, coding = table.z, target.coding
-    # Where the weights of a constant effect lie among all: the baseline's, if there is one, and the last.
-    kept = np.r_[: width * (blocks - 1), blocks * width - 1]
-    flat = solver.restricted(fit.problem, fit.posterior, kept)
-    basis = torch.cat([fit.features[:, : len(kept) - 1], beside(z, coding[:, -1:])], dim=1)
-    residual = fit.pull - fit.curvature * host(basis @ beside(z, flat.mean[0]))
-
-    some = slice(None, None, -(-z.numel() // CELLS))
-    leads = beside(z, signals(residual[some], coding[some])[blocks - 1 :])
-    found = search(z[some], table.tabulator, leads, _RULES)
-    if found is None:
-        return alone
-    values, log_prior = found.rules(z, np.arange(len(found.factors)))(z), found.log_prior + np.log(_RULE_ODDS)
-    if blocks == 2:
-        baseline = basis[:, :-2] @ beside(z, flat.mean[0, :-2])
-        values, log_prior = torch.cat([values, baseline[:, None]], 1), np.r_[log_prior, np.log(_BASELINE_ODDS)]
+    z, trial, flat = table.z, len(smooth) == 2, _Flat(fit)
+    found = _likely_rules(table, fit, flat) if with_rules else None
+    count = len(found.factors) if found else 0
+    values, log_prior = z[:, :0], np.zeros(0)
+    if found:
+        values, log_prior = found.rules(z, np.arange(count))(z), found.log_prior + np.log(_RULE_ODDS)
+    if trial:
+        values = torch.cat([values, flat.basis[:, :-2] @ flat.weights[:-2, None]], dim=1)
+        log_prior = np.r_[log_prior, np.log(_BASELINE_ODDS)]
+    if not len(log_prior):
+        return Average(smooth, smooth[:, :0])
     centre = values.mean(0)
-    values = values - centre
-    centre, scale = host(centre), host(values.square().mean(0).sqrt()) + 1e-9
+    scale = (values - centre).square_().mean(0).sqrt_() + 1e-6
+    rivals = _fitted((values - centre).div_(scale), log_prior, fit, flat)
 
-    # Each rival's likelihood, with the weights of the constant effect integrated out.
-    coded = [beside(z, fit.curvature * each)[:, None] * basis for each in coding.T]
-    overlap = flat.root @ np.stack([host(each.T @ values) for each in coded]) / scale
-    products = np.einsum("i,ia,ib->abi", fit.curvature, coding, coding)
-    gram = host(beside(z, products) @ values.square()) / scale**2 - np.einsum("akr,bkr->abr", overlap, overlap)
-    moment = host(beside(z, residual * coding.T) @ values) / scale
-    prior, share = solver.slabs(fit.problem.forms)
-    evidence, means, covariances = _slab_posteriors(gram.transpose(2, 0, 1), moment.T, prior)
-    evidence += np.log(share)
-    if blocks == 2:
-        # A rule that only mends the baseline must not take the credit from an effect that is smooth.
-        mends = prior[:, 1, 1] == 0
-        evidence[-1, prior[:, 0, 0] > 0] = -np.inf  # The baseline is no news to itself.
-        evidence -= np.logaddexp(0, log_prior + logsumexp(evidence[:, mends], axis=1))[:, None]
-        evidence[:, mends] = -np.inf
-    evidence += log_prior[:, None] + flat.evidence - fit.posterior.evidence
-    chances = np.exp(evidence - np.logaddexp(0, logsumexp(evidence)))
+    rule_odds = float(logsumexp(rivals.odds[:count])) if count else 0.0
+    total = np.logaddexp(0, logsumexp(rivals.odds))
+    chances = np.exp(rivals.odds - total)
     chances[chances.sum(axis=1) < _NEGLIGIBLE] = 0
     if not chances.any():
-        return alone
-    chances /= chances.sum() + np.exp(-np.logaddexp(0, logsumexp(evidence)))
+        return Average(smooth, smooth[:, :0], None, rule_odds)
+    own, taken = _drawn(rivals, chances / (chances.sum() + np.exp(-total)), smooth.shape[2], rng)
 
-    # Column 0 is the mean. Each draw comes from one model, and evenly spaced picks keep their shares right.
-    own, taken = np.zeros((blocks, len(scale), draws)), np.zeros(draws)
-    own[..., 0], taken[0] = np.einsum("rc,rcb->br", chances, means), chances.sum()
-    picks = chances.cumsum().searchsorted((np.arange(draws - 1) + 0.5) / (draws - 1))
-    for draw, pick in enumerate(picks[picks < chances.size], start=1):
-        place = np.unravel_index(pick, chances.shape)
-        own[:, place[0], draw] = rng.multivariate_normal(means[place], covariances[place], check_valid="ignore")
-        taken[draw] = 1
-    scatter = rng.standard_normal((len(kept), draws)) * (np.arange(draws) > 0)
-    rest = flat.root.T @ (scatter * taken - np.einsum("bkr,brd->kd", overlap, own)) + flat.mean.T * taken
+    root, mean = flat.posterior.root, flat.posterior.mean.T
+    scatter = rng.standard_normal((len(root), len(taken))) * (np.arange(len(taken)) > 0)
     mixed = smooth * (1 - taken)
-    mixed.reshape(-1, draws)[kept] += rest
-    own /= scale[:, None]
-    mixed[:, -1] -= np.einsum("brd,r->bd", own, centre)
-    if blocks == 2:
-        mixed[1, :-1] += own[1, -1] * (flat.mean.T + flat.root.T @ scatter)[:-2]
-    used = np.flatnonzero(chances[: len(found.factors)].any(axis=1))
-    return Average(mixed, own[:, used], found.rules(z, used) if len(used) else None)
+    shifted = scatter * taken - np.einsum("bkr,brd->kd", rivals.overlap, own)
+    mixed[np.unravel_index(flat.kept, smooth.shape[:2])] += mean * taken + root.T @ shifted
+    own /= host(scale)[:, None]
+    mixed[:, -1] -= np.einsum("brd,r->bd", own, host(centre))
+    if trial:  # The baseline is a sum of features, so an effect that follows it is one too.
+        mixed[1, :-1] += own[1, -1] * (mean + root.T @ scatter)[:-2]
+    used = np.flatnonzero(chances[:count].any(axis=1))
+    return Average(mixed, own[:, used], found.rules(z, used) if found and len(used) else None, rule_odds)
 
 
-def _slab_posteriors(
-    gram: np.ndarray, moment: np.ndarray, prior: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each rival and each prior covariance: the log Bayes factor, the mean and the covariance."""
-    widened = np.eye(prior.shape[-1]) + prior @ gram[:, None]
+def _likely_rules(table: Table, fit: Fit, flat: _Flat) -> Search | None:
+    assert table.tabulator is not None
+    some = slice(None, None, -(-table.z.numel() // CELLS))
+    of_the_effect = signals(flat.residual[some], fit.coding[some])[fit.coding.shape[1] - 1 :]
+    return search(table.z[some], table.tabulator, beside(table.z, of_the_effect), _RULES)
+
+
+def _fitted(values: torch.Tensor, log_prior: np.ndarray, fit: Fit, flat: _Flat) -> _Rivals:
+    """Each column of ``values`` as the one further feature, with the flat model's weights integrated out."""
+    coding, (prior, share) = fit.coding, solver.slabs(fit.problem.forms)
+    crossed = [
+        host(flat.basis.T @ (beside(values, fit.curvature * each)[:, None] * values)) for each in coding.T
+    ]
+    overlap = flat.posterior.root @ np.stack(crossed)
+    gram = host(beside(values, np.einsum("i,ia,ib->abi", fit.curvature, coding, coding)) @ values.square())
+    gram = gram.transpose(2, 0, 1) - np.einsum("akr,bkr->rab", overlap, overlap)
+    moment = host(beside(values, flat.residual * coding.T) @ values).T
+
+    widened = np.eye(len(overlap)) + prior @ gram[:, None]
     covariances = np.linalg.solve(widened, np.broadcast_to(prior, widened.shape))
-    means = np.einsum("rcab,rb->rca", covariances, moment)
-    return (np.einsum("rca,ra->rc", means, moment) - np.linalg.slogdet(widened)[1]) / 2, means, covariances
+    means = np.einsum("rsab,rb->rsa", covariances, moment)
+    odds = (np.einsum("rsa,ra->rs", means, moment) - np.linalg.slogdet(widened)[1]) / 2
+    odds += np.log(share) + log_prior[:, None]
+    if len(overlap) == 2:
+        odds[-1, prior[:, 0, 0] > 0] = -np.inf  # The baseline is no news to itself.
+        # A rule that only mends the baseline must not take the credit from an effect that is smooth.
+        mends = prior[:, 1, 1] == 0
+        odds -= np.logaddexp(0, np.logaddexp.reduce(odds[:, mends], axis=1))[:, None]
+        odds[:, mends] = -np.inf
+    return _Rivals(odds + flat.posterior.evidence - fit.posterior.evidence, means, covariances, overlap)
+
+
+def _drawn(
+    rivals: _Rivals, chances: np.ndarray, columns: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rivals' own weights as a mean and draws, and the share of each column that is theirs.
+
+    A draw comes from one model. Evenly spaced picks keep the models' shares right.
+    """
+    own, taken = np.zeros((len(rivals.overlap), len(chances), columns)), np.zeros(columns)
+    own[..., 0], taken[0] = np.einsum("rs,rsb->br", chances, rivals.means), chances.sum()
+    picks = chances.cumsum().searchsorted((np.arange(columns - 1) + 0.5) / (columns - 1))
+    for column, pick in enumerate(picks[picks < chances.size], start=1):
+        place = np.unravel_index(pick, chances.shape)
+        mean, covariance = rivals.means[place], rivals.covariances[place]
+        own[:, place[0], column], taken[column] = rng.multivariate_normal(mean, covariance, None, "ignore"), 1
+    return own, taken

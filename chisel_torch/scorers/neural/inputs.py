@@ -30,10 +30,14 @@ class Inputs:
     tokens: bool = False
 
     @classmethod
-    def fit(cls, rows: Rows, schema: Schema, standardize: bool, image_size: int | None, as_given: bool) -> "Inputs":
+    def fit(
+        cls, rows: Rows, schema: Schema, standardize: bool, image_size: int | None, as_given: bool
+    ) -> "Inputs":
         kinds = set(schema.kinds.values())
         if schema.is_table:
-            return cls(Tabulator.fit(rows.x, schema, as_given=as_given) if standardize or kinds - {NUMBER} else None)
+            return cls(
+                Tabulator.fit(rows.x, schema, as_given=as_given) if standardize or kinds - {NUMBER} else None
+            )
         column = next(iter(schema.kinds)) if len(schema.kinds) == 1 and kinds <= {TEXT, IMAGE} else None
         if (schema.content == IMAGE and not schema.shape) or (column is not None and kinds == {IMAGE}):
             image_size = image_size or _IMAGE_SIZE

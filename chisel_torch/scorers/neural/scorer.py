@@ -155,7 +155,9 @@ class NeuralScorer(Pipeline):
         before = learner and learner.recipe[0].tabulator
         if learner and (before is None or learner.trained_on >= _FEW_ROWS):
             return learner
-        inputs = Inputs.fit(rows, chiseler.schema, self.standardize, self.image_size, self._reads_by_position())
+        inputs = Inputs.fit(
+            rows, chiseler.schema, self.standardize, self.image_size, self._reads_by_position()
+        )
         if learner and before and inputs.tabulator and set(inputs.tabulator.names) <= set(before.names):
             return learner
         moments = float(rows.y.mean()), float(rows.y.std()) or 1.0
@@ -170,7 +172,7 @@ class NeuralScorer(Pipeline):
             return learner
 
     def _reads_by_position(self) -> bool:
-        """Whether the user's code may count on the order of a table's columns. A blank linear layer cannot."""
+        """Whether the user's code may count on the order of the columns. A blank linear layer cannot."""
         from chisel_torch.scorers.neural.heads import Head
 
         first = self.module.backbone if type(self.module).__module__ == Head.__module__ else self.module  # type: ignore[union-attr]

@@ -14,15 +14,16 @@ from chisel_torch.results.scores import Score
 from chisel_torch.scorers.base import Gain, Model, Prediction, Scorer, pseudo_outcomes
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.rules.search import BoxSearch
-from chisel_torch.scorers.rules.unimodal import fit_steps, grid, with_values
+from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
 from chisel_torch.storage.records import stored
 
 _MOST_ROWS = 50_000
 #: Rows outside the box count, all together, as about this many.
 _OUTSIDE_ROWS = 10
-_BEST_SHARE, _WORST, _WARY = 0.02, 0.02, 2
+#: The share of rows at either end that is too small to aim at.
+_EXTREME = 0.02
 #: A box has few columns to spend, so it wants this share of the rows revealed at random first.
-_RANDOM_SHARE = 0.25
+_RANDOM_SHARE = 0.3
 
 
 @stored("box model")
@@ -58,11 +59,11 @@ class BoxModel(Model):
             (self._distilled if self.teacher else self._marginal)(used, self.gain + optimism * self.spread)
         )
 
-    def _box(self, fits: dict[int, np.ndarray]) -> BoxScore:
-        top = max(*(values.max() for values in fits.values()), 1e-3 * np.abs(self.gain).mean() + 1e-12)
-        return BoxScore(tuple(with_values(self.grids[j], values, top) for j, values in fits.items()))
+    def _box(self, fits: list[tuple[Steps, np.ndarray]]) -> BoxScore:
+        top = max(*(values.max() for _, values in fits), 1e-3 * np.abs(self.gain).mean() + 1e-12)
+        return BoxScore(tuple(with_values(steps, values, top) for steps, values in fits))
 
-    def _marginal(self, used: list[int], gain: np.ndarray) -> dict[int, np.ndarray]:
+    def _marginal(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
         """The paper's fit: each column by itself on all rows. Those that vary most are kept."""
         fits = [
             fit_steps(steps, at, gain, np.ones(len(gain)), 10.0)
@@ -72,27 +73,28 @@ class BoxModel(Model):
         # One shift for all columns leaves their order alone, and lets a cap see that the box has improved.
         inside = self.admitted.all(axis=0)
         shift = (gain[inside] - gain.mean()).sum() / (inside.sum() + 10)
-        return {j: fits[j] + shift for j in ranked[: self.max_columns]}
+        return [(self.grids[j], fits[j] + shift) for j in ranked[: self.max_columns]]
 
-    def _distilled(self, used: list[int], gain: np.ndarray) -> dict[int, np.ndarray]:
+    def _distilled(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
         """Aim for the box with the most expected gain, and fit each of its columns within the others."""
-        aim, fits = self._aim(tuple(used)), {}
+        weight = _weights(list(self.admitted))
+        low, high = np.quantile(self.gain, [_EXTREME, 1 - _EXTREME], weights=weight, method="inverted_cdf")
+        mean = np.average(self.gain, weights=weight)
+        # If hardly any row beats the cutoff, the aim is the best rows; if nearly all do, to drop the worst.
+        excess = self.gain - np.clip(0.0, (low + mean) / 2, (high + mean) / 2)
+        aim = BoxSearch(self.grids, self.positions).best(weight * excess, used, self.max_columns).conditions
+        fits = []
         for j in aim:
-            others = np.all([self.admitted[j], *(rows for k, rows in aim.items() if k != j)], axis=0)
-            weight = np.where(others, 1.0, _OUTSIDE_ROWS / ((~others).sum() + _OUTSIDE_ROWS))
-            values = fit_steps(self.grids[j], self.positions[j], gain, weight, 0.5)
-            fits[j] = values
+            others = (rows & self.admitted[k] for k, rows in aim.items() if k != j)
+            weight = _weights([self.admitted[j], *others])
+            steps, positions = rounded(self.grids[j], self.positions[j], weight * excess)
+            fits.append((steps, fit_steps(steps, positions, gain, weight, 0.5)))
         return fits
 
-    def _aim(self, used: tuple[int, ...]) -> dict[int, np.ndarray]:
-        inside = self.admitted.all(axis=0)
-        weight = np.where(inside, 1.0, _OUTSIDE_ROWS / ((~inside).sum() + _OUTSIDE_ROWS))
-        low, high = np.quantile(self.gain, [_WORST, 1 - _BEST_SHARE], weights=weight, method="inverted_cdf")
-        mean = np.average(self.gain, weights=weight)
-        # If hardly any row beats the cutoff, the aim is the best of them; if nearly all do, to drop the worst.
-        bar = np.clip(0.0, (low + mean) / 2, (high + mean) / 2)
-        box = BoxSearch(self.grids, self.positions).best(weight * (self.gain - bar), used, self.max_columns)
-        return {j: rows & self.admitted[j] for j, rows in box.conditions.items()}
+
+def _weights(conditions: list[np.ndarray]) -> np.ndarray:
+    inside = np.all(conditions, axis=0)
+    return np.where(inside, 1.0, _OUTSIDE_ROWS / ((~inside).sum() + _OUTSIDE_ROWS))
 
 
 @dataclass(eq=False)
@@ -135,7 +137,7 @@ class BoxScorer(Scorer):
             prediction = model.predict(rows.x)
             gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
             # A condition, once made, takes one of few places for good, so a box is warier than a free cut.
-            spread = np.zeros(len(rows)) if prediction.spread is None else _WARY * prediction.spread.astype(float)
+            spread = np.zeros(len(rows)) if prediction.spread is None else 2 * prediction.spread.astype(float)
         elif chiseler.ratio:
             raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
         else:

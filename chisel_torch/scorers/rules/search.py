@@ -7,6 +7,7 @@ import numpy as np
 
 from chisel_torch.files.values import CATEGORY
 from chisel_torch.results.rule import Steps
+from chisel_torch.scorers.rules.unimodal import best_run
 
 #: How many boxes of each size are extended.
 _BEAM = 4
@@ -47,7 +48,9 @@ class BoxSearch:
             larger: dict[frozenset[int], Box] = {}
             for box in beam:
                 gains = self._gains(hopeful, _inside(box.conditions, len(gain)))
-                for j in [j for j in np.argsort(-gains, kind="stable").tolist() if j not in box.conditions][:_BEAM]:
+                for j in [j for j in np.argsort(-gains, kind="stable").tolist() if j not in box.conditions][
+                    :_BEAM
+                ]:
                     if (used := frozenset([j, *box.conditions])) not in larger:
                         larger[used] = self._polished({j: everyone} | box.conditions, hopeful)
             beam = sorted(larger.values(), key=lambda box: -box.gain)[:_BEAM]
@@ -66,10 +69,8 @@ class BoxSearch:
             sums = np.bincount(steps, gain * others, self._sizes[j])
             kept = sums > 0
             if self._ordered[j]:
-                totals = np.r_[0, sums[:-1].cumsum()]
-                end = len(totals) - 1 - int((totals - np.minimum.accumulate(totals))[::-1].argmax())
                 kept[:-1] = False
-                kept[totals[: end + 1].argmin() : end] = True
+                kept[best_run(sums[:-1])] = True
             conditions[j] = kept[steps]
         return Box(conditions, float(gain[_inside(conditions, len(gain))].sum()))
 
@@ -79,9 +80,8 @@ class BoxSearch:
         sums = np.bincount(self._cells[:, inside].ravel(), weights, self._sizes.sum())
         gains = np.add.reduceat(sums.clip(0), self._starts)
         for j in np.flatnonzero(self._ordered):
-            *steps, missing = sums[self._starts[j] : self._starts[j] + self._sizes[j]]
-            totals = np.cumsum([0, *steps])
-            gains[j] = (totals - np.minimum.accumulate(totals)).max() + max(missing, 0)
+            steps = sums[self._starts[j] : self._starts[j] + self._sizes[j]]
+            gains[j] = steps[best_run(steps[:-1])].sum() + max(steps[-1], 0)
         return gains
 
 

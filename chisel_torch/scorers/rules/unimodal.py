@@ -9,10 +9,13 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from chisel_torch.data.covariates import labels, numbers
-from chisel_torch.files.values import CATEGORY, DATE
+from chisel_torch.files.values import CATEGORY, DATE, NUMBER
 from chisel_torch.results.rule import Steps, column_of
 
-_BINS = 20
+#: Fine enough that a sharp threshold is missed by about a hundredth of the rows.
+_BINS = 40
+#: The share of a box's gain that a rounder threshold may cost.
+_PRICE_OF_ROUNDING = 0.01
 
 
 def grid(x: Any, name: Hashable, kind: str) -> Steps:
@@ -37,6 +40,29 @@ def fit_steps(
     unseen = (mass == 0) & (np.arange(size) >= len(steps.edges) + (steps.kind != CATEGORY))
     values[unseen] = values[~unseen].min()
     return values
+
+
+def best_run(gains: np.ndarray) -> slice:
+    """The neighbouring steps with the largest sum; of equals, the most."""
+    totals = np.concatenate([[0], gains.cumsum()])
+    end = len(gains) - int((totals - np.minimum.accumulate(totals))[::-1].argmax())
+    return slice(int(totals[: end + 1].argmin()), end)
+
+
+def rounded(steps: Steps, position: np.ndarray, gain: np.ndarray) -> tuple[Steps, np.ndarray]:
+    """The grid with only the roundest of the thresholds that are about as good as each best one."""
+    if steps.kind != NUMBER or not steps.edges:
+        return steps, position
+    gains = np.bincount(position + 1, gain, len(steps.edges) + 2)[1:]
+    run, below = best_run(gains), gains.cumsum()[:-1]
+    kept = np.ones(len(below), dtype=bool)
+    for end in {run.start - 1, run.stop - 1} - {-1, len(below)}:
+        stretch = (np.abs(below - below[end]) > _PRICE_OF_ROUNDING * gains[run].sum()).cumsum()
+        near = np.flatnonzero((stretch == stretch[end]) & (np.diff(stretch, prepend=0) == 0)).tolist()
+        kept[near] = False
+        kept[min(near, key=lambda k: (_digits(steps.edges[k]), abs(k - end)))] = True
+    edges = tuple(edge for edge, keep in zip(steps.edges, kept, strict=True) if keep)
+    return replace(steps, edges=edges), np.r_[0, kept.cumsum(), -1][position]
 
 
 def with_values(steps: Steps, values: np.ndarray, top: float) -> Steps:
@@ -67,18 +93,20 @@ def _round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
     if len(distinct) <= _BINS:
         spans = list(pairwise(distinct.tolist()))
     else:
-        marks = values[np.linspace(0, len(values) - 1, 2 * _BINS + 1).astype(int)]
-        spans = [
-            (max(low, distinct[0]), high)
-            for low, high in zip(marks[1:-1:2].tolist(), marks[2::2].tolist(), strict=False)
-        ][:-1]
+        marks = values[np.linspace(0, len(values) - 1, 2 * _BINS + 1).astype(int)[1::2]]
         spans = [
             (low if low < high else np.nextafter(high, -np.inf), high)
-            for low, high in spans
+            for low, high in pairwise(marks.tolist())
             if high > distinct[0]
         ]
     edges = {_roundest(low, high) for low, high in spans}
     return tuple(sorted({float(np.ceil(edge)) for edge in edges} if whole else edges))
+
+
+def _digits(value: float) -> float:
+    """Significant digits, of which a last 5 counts as half."""
+    digits = f"{abs(value):.12e}".partition("e")[0].replace(".", "").rstrip("0")
+    return len(digits) - digits.endswith("5") / 2
 
 
 def _roundest(low: float, high: float) -> float:
@@ -87,7 +115,12 @@ def _roundest(low: float, high: float) -> float:
         return high
     first = -int(np.floor(np.log10(max(abs(low), abs(high))))) - 1
     for digits in range(first, first + 17):
-        for value in (round(high, digits), round((low + high) / 2, digits)):
+        middle = (low + high) / 2
+        for value in (
+            round(high, digits),
+            round(middle, digits),
+            round(round(2 * middle, digits) / 2, digits + 1),
+        ):
             if low < value <= high:
                 return float(value) + 0.0
     return high

@@ -1,0 +1,169 @@
+"""Rules in the last layer, the search for a box, and the order of columns."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import frame_study, run, trial_frame
+from scipy.stats import multivariate_normal
+from sklearn.linear_model import Ridge
+from torch import nn
+
+import chisel_torch as ct
+from chisel_torch import scorers
+from chisel_torch.results.rule import Steps
+from chisel_torch.scorers.last_layer import solver
+from chisel_torch.scorers.rules.search import BoxSearch
+from chisel_torch.scorers.rules.unimodal import grid, rounded
+
+
+def survey(n, seed):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.standard_normal((n, 6)), columns=list("abcdef"))
+    return x.assign(
+        income=np.where(rng.random(n) < 0.2, np.nan, rng.lognormal(0, 1.5, n)),
+        children=rng.poisson(1.5, n),
+        job=rng.choice(list("pqrstuvwx"), n),
+        area=rng.choice(["north", "east", "south", "west"], n),
+    )
+
+
+def fitted(x, effect, baseline=0.0, scorer=None, seed=0):
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(2, size=len(x))
+    y = np.asarray(baseline + arm * effect + rng.standard_normal(len(x)))
+    chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
+    chiseler.reveal_random(len(x))
+    return (scorer or scorers.DefaultScorer()).fit(chiseler)
+
+
+RULES = {
+    "a step in a skewed column": lambda x: x["income"] > 0.25,
+    "a step that takes the gaps": lambda x: ~(x["income"] <= 3),
+    "a set of many categories": lambda x: x["job"].isin(list("qsvw")),
+    "and": lambda x: (x["children"] >= 2) & x["area"].isin(["north", "west"]),
+    "or": lambda x: (x["a"] > 0.7) | (x["children"] == 0),
+}
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_the_default_learns_a_rule_better_than_lines_and_curves_do(name):
+    x, fresh = survey(900, 0), survey(3000, 1)
+    effect, truth = (np.where(RULES[name](each), 0.7, -0.7) for each in (x, fresh))
+    with_rules, without = (
+        np.mean(
+            (fitted(x, effect, x["b"], scorers.DefaultScorer(without=parts)).predict(fresh).effect - truth)
+            ** 2
+        )
+        for parts in (("network",), ("network", "rules"))
+    )
+    assert with_rules < 0.06 and with_rules < 0.7 * without
+
+
+def test_a_users_backbone_gains_the_rules_too():
+    x, fresh, rule = survey(900, 0), survey(3000, 1), RULES["and"]
+    model = fitted(x, np.where(rule(x), 0.7, -0.7), scorer=scorers.NeuralScorer(epochs=2))
+    assert np.mean((model.predict(fresh).effect > 0) == rule(fresh)) > 0.98
+
+
+def test_a_rule_in_the_baseline_does_not_hide_a_smooth_effect():
+    x, fresh = survey(3000, 0), survey(3000, 1)
+    model = fitted(x, 0.4 * x["c"], 3.0 * RULES["and"](x))
+    assert np.corrcoef(model.predict(fresh).effect, fresh["c"])[0, 1] > 0.9
+
+
+def test_an_effect_that_follows_the_baseline_borrows_its_precision():
+    rng = np.random.default_rng(0)
+    x, fresh = rng.standard_normal((2, 800, 30))
+    errors = [
+        np.std(fitted(x, 0.05 * x.sum(1), 0.5 * x.sum(1), each).predict(fresh).effect - 0.05 * fresh.sum(1))
+        for each in (scorers.DefaultScorer(), scorers.DefaultScorer(without=("rules",)))
+    ]
+    assert errors[0] < 0.6 * errors[1]
+
+
+def test_the_evidence_is_the_marginal_likelihood():
+    rng = np.random.default_rng(0)
+    design = np.c_[np.linalg.qr(np.c_[np.ones(60), rng.standard_normal(60)])[0][:, ::-1] * 8]
+    y, forms = design @ [0.4, 0.2] + rng.standard_normal(60), solver.shapes(None, False)
+    sites, memberships = solver.cold_start(2, forms)
+    problem = solver.Problem(design.T @ design, design.T @ y, np.array([0, -1]), np.array([9.0]), forms)
+    variances, shares = solver.slabs(forms)
+
+    def density(variance):
+        covariance = np.eye(60) + design @ np.diag([variance, 1 / sites[0, 0, 1]]) @ design.T
+        return np.exp(
+            multivariate_normal.logpdf(y, cov=covariance) - multivariate_normal.logpdf(y, cov=np.eye(60))
+        )
+
+    odds = 4 / 9  # Four lines are expected to matter, among nine.
+    literal = (density(0.0) + odds * shares @ [density(each) for each in variances.ravel()]) / (1 + odds)
+    assert solver.solve(problem, sites, memberships).evidence == pytest.approx(np.log(literal), abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_search_finds_the_box_that_trying_all_of_them_does(seed):
+    rng = np.random.default_rng(seed)
+    positions = rng.integers(4, size=(4, 500))
+    # Neither condition gains anything by itself.
+    gain = np.where((positions[1] >= 2) & (positions[3] == 1), 1, -1) + 0.5 * rng.standard_normal(500)
+    runs = list(itertools.combinations(range(5), 2))
+    most = max(
+        gain[(a <= positions[j]) & (positions[j] < b) & (c <= positions[k]) & (positions[k] < d)].sum()
+        for (j, k), (a, b), (c, d) in itertools.product(itertools.combinations(range(4), 2), runs, runs)
+    )
+    grids = [Steps(j, "number", (1.0, 2.0, 3.0), (), 0.0) for j in range(4)]
+    box = BoxSearch(grids, positions).best(gain, [], 2)
+    assert set(box.conditions) == {1, 3} and box.gain == pytest.approx(most)
+
+
+@pytest.mark.parametrize(("shape", "edge"), [(lambda gap: gap, 50), (np.sign, 48)], ids=["free", "costly"])
+def test_a_threshold_is_rounded_only_if_that_costs_nothing(shape, edge):
+    x = pd.DataFrame({"age": np.arange(30, 70).repeat(10)})
+    steps, gain = (
+        grid(x, "age", "number"),
+        shape(x["age"].to_numpy() - 48 + 0.01 if edge == 48 else x["age"] - 49.0),
+    )
+    steps, positions = rounded(steps, steps.positions(x), np.asarray(gain))
+    assert np.array_equal(positions, steps.positions(x))
+    assert edge in steps.edges and (49 in steps.edges) == (edge == 48)
+
+
+def plain_backbone():
+    return scorers.NeuralScorer(scorers.RLearner(nn.Sequential(nn.LazyLinear(8), nn.SiLU())), epochs=2)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"shape": "box"}, {"scorer": scorers.BoxScorer(None)}, {"scorer": plain_backbone()}],
+    ids=["default", "box", "plain box", "backbone"],
+)
+def test_the_order_of_named_columns_does_not_matter(options):
+    frame = trial_frame().assign(twin=lambda each: each["age"], noise=np.random.default_rng(0).random(600))
+    one, other = (run(frame_study(frame[names]), **options) for names in (list(frame), list(frame)[::-1]))
+    assert one.certified and one.history.equals(other.history)
+    assert np.array_equal(one.region.contains(frame), other.region.contains(frame))
+    assert str(one.region.rule) == str(other.region.rule)
+
+
+def test_a_users_own_code_gets_columns_in_the_tables_order():
+    class First(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.slope = nn.Parameter(torch.ones(1))
+
+        def forward(self, x):
+            return self.slope * x[:, 0]
+
+    class FirstOnly(Ridge):
+        def fit(self, x, y, sample_weight=None):
+            return super().fit(x[:, :1], y, sample_weight)
+
+        def predict(self, x):
+            return super().predict(x[:, :1])
+
+    x = survey(600, 0)[["f", "a"]]
+    for scorer in (scorers.NeuralScorer(First()), scorers.EstimatorScorer(FirstOnly())):
+        assert np.corrcoef(fitted(x, x["f"], scorer=scorer).predict(x).effect, x["f"])[0, 1] > 0.9
