@@ -13,8 +13,10 @@ from torch import nn
 
 import chisel_torch as ct
 from chisel_torch import scorers
+from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.results.rule import Steps
 from chisel_torch.scorers.last_layer import solver
+from chisel_torch.scorers.last_layer.conditions import search
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import grid, rounded
 
@@ -42,7 +44,6 @@ def fitted(x, effect, baseline=0.0, scorer=None, seed=0):
 RULES = {
     "a step in a skewed column": lambda x: x["income"] > 0.25,
     "a step that takes the gaps": lambda x: ~(x["income"] <= 3),
-    "a set of many categories": lambda x: x["job"].isin(list("qsvw")),
     "and": lambda x: (x["children"] >= 2) & x["area"].isin(["north", "west"]),
     "or": lambda x: (x["a"] > 0.7) | (x["children"] == 0),
 }
@@ -60,6 +61,16 @@ def test_the_default_learns_a_rule_better_than_lines_and_curves_do(name):
         for parts in (("network",), ("network", "rules"))
     )
     assert with_rules < 0.06 and with_rules < 0.7 * without
+
+
+@pytest.mark.parametrize(("column", "chosen"), [("area", ["north", "west"]), ("job", list("qsvw"))])
+def test_the_likeliest_rule_is_the_true_set_of_categories(column, chosen):
+    x = survey(900, 0)
+    tabulator, truth = Tabulator.fit(x, ct.Study(x, x["a"] > 0).schema), x[column].isin(chosen).to_numpy()
+    z, signal = torch.from_numpy(tabulator(x)), truth + np.random.default_rng(2).standard_normal(900)
+    signal = torch.tensor((signal - signal.mean()) / signal.std() / 30).float()
+    met = search(z, tabulator, signal[None], 1).rules(z, np.arange(1))(z)[:, 0].numpy()
+    assert (met == truth).all() or (met != truth).all()
 
 
 def test_a_users_backbone_gains_the_rules_too():

@@ -10,11 +10,14 @@ import torch
 from scipy.special import comb
 
 from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.scorers.last_layer.features import screen_lines
 from chisel_torch.scorers.last_layer.table import beside, columns, host
 from chisel_torch.storage.records import stored
 
 #: Thresholds in all, which bounds the time, and the range of their number for one column.
 _THRESHOLDS, _PER_COLUMN = 800, (3, 23)
+#: The columns that may have more, and the most that one may have.
+_REFINED, _FINEST = 3, 100
 #: Enough rows to place the thresholds. A rule needs this few on either side.
 _QUANTILE_ROWS, _FEWEST_ROWS = 2000, 8
 #: Up to this many categories, every set of them is tried.
@@ -88,7 +91,7 @@ class Search(NamedTuple):
 
 def search(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor, count: int) -> Search | None:
     """The ``count`` likeliest rules, by their prior and their z-scores against ``signals`` (norm 1)."""
-    candidates = list(_candidates(z, tabulator, signals[0]))
+    candidates = list(_candidates(z, tabulator, signals))
     if not candidates:
         return None
     met, total = _met(candidates, z), len(candidates)
@@ -126,24 +129,28 @@ def _evidence(sums: torch.Tensor, rows: int) -> torch.Tensor:
     return scores.masked_fill_(smaller < _FEWEST_ROWS, -torch.inf)
 
 
-def _candidates(z: torch.Tensor, tabulator: Tabulator, signal: torch.Tensor) -> Iterator[Candidate]:
+def _candidates(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor) -> Iterator[Candidate]:
     """Steps in numbers, with gaps on either side, and sets of categories. Each column has a chance of 1."""
     numeric = tabulator.n_numeric
     ordered = np.sort(z[:: -(-len(z) // _QUANTILE_ROWS), :numeric].cpu().numpy(), axis=0)
-    count = int(np.clip(_THRESHOLDS // max(numeric, 1), *_PER_COLUMN))
-    quantiles = ordered[np.arange(1, count + 1) * len(ordered) // (count + 1)]
+    counts = np.full(numeric, np.clip(_THRESHOLDS // max(numeric, 1), *_PER_COLUMN))
+    # The stronger a column's signal, the better its threshold can be placed.
+    strength = screen_lines(z, signals)[:numeric]
+    leading = np.argsort(-strength, kind="stable")[:_REFINED]
+    counts[leading] = np.clip(strength[leading], counts[leading], _FINEST)
     gaps = {
         j: numeric + k for k, j in enumerate(tabulator.gaps) if tabulator.centre[numeric + k] > _RARE_GAPS
     }
-    for j, values in enumerate(ordered.T):
+    for j, (values, count) in enumerate(zip(ordered.T, counts, strict=True)):
+        quantiles = values[np.arange(1, count + 1) * len(values) // (count + 1)]
         # Halfway to the next value, on both sides of a tie.
-        above = np.unique(np.r_[values.searchsorted(quantiles[:, j], "right"), (values < values[-1]).sum()])
+        above = np.unique(np.r_[values.searchsorted(quantiles, "right"), (values < values[-1]).sum()])
         above = above[(above > 0) & (above < len(values))]
         sides = [{(gaps[j], 0.0): vote} for vote in (-1, 1)] if j in gaps else [{}]
         for edge, side in itertools.product(((values[above - 1] + values[above]) / 2).tolist(), sides):
             yield Candidate({(j, edge): 1} | side, 1 / len(above) / len(sides))
 
-    start, leaning = numeric + len(tabulator.gaps), host(signal @ z)
+    start, leaning = numeric + len(tabulator.gaps), host(signals[0] @ z)
     for levels in map(len, tabulator.levels.values()):
         inputs = start + np.argsort(leaning[start : start + levels], kind="stable")
         for chosen, chance in _sets(inputs.tolist()):
