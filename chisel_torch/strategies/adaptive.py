@@ -20,6 +20,8 @@ _LEAST = 0.15
 _GROWTH, _RANDOM_STEP = 0.35, 0.15
 #: A cut is for good, so while more is to be learned a row goes only with this share of the average promise.
 _LITTLE_PROMISE = 0.05
+#: The losses of successive fits' cuts add up, so where power is no concern they leave these spreads of room.
+_ROOM = 0.3
 #: The first test's share of alpha; the cuts after it; and the share of rows that each one keeps.
 _FIRST_TEST, _CUTS, _KEEP = 0.4, 8, 0.8
 #: A new tested outcome forfeits the truncation that the whole population lends, so it must earn that.
@@ -104,6 +106,7 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
         chiseler.reveal_random(min(quota, wanted))
         return
     outlook, left = chiseler.agree(Outlook.of(chiseler, model, probe)), quota
+    room = _ROOM * (1 - outlook.price)
     while quota:
         optimism = outlook.optimism(_LITTLE_PROMISE) if progress.optimism is None else progress.optimism
         rows = min(left, spare_rows(chiseler))
@@ -113,10 +116,10 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
         if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook)):
             chiseler.reveal_random(min(rows, left))
             return
-        if not optimism:
+        if optimism <= room:
             break
         # Learning is over, so doubt is no longer a reason to keep a row. Halving lets the worst teach first.
-        progress.optimism = optimism / 2 if optimism > 0.6 else 0.0
+        progress.optimism = optimism / 2 if optimism > 2 * _ROOM else room
     if not chiseler.alpha_spent or outlook.variance_left < _WORTH_ADJUSTING:
         adjust(chiseler, model)
     progress.model, progress.fitted = model, revealed

@@ -22,6 +22,8 @@ from chisel_torch.scorers.last_layer.target import Target
 
 #: Posterior draws behind a spread, and rounds of refitting the noise.
 _DRAWS, _ROUNDS = 24, 2
+#: Newton's steps fall short, so logits get more rounds, until a step is under this many squared standard errors.
+_MOST_ROUNDS, _SETTLED = 8, 2.0
 #: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
 _LOGIT_NOISE = 1.5
 #: In those units, the spread of an effect that many columns could still be hiding.
@@ -30,6 +32,8 @@ _HIDDEN = 0.4
 _NETWORK_ERROR = 0.4
 #: On fewer rows, leave-one-out cannot tell whether a kernel helps.
 _KERNEL_ROWS = 50
+#: As many as the default's network has inputs.
+_LEADING_LINES = 8
 #: Log odds from which rules do not come back, so that later fits save the time of searching them.
 _HOPELESS = -10.0
 
@@ -180,8 +184,11 @@ class LastLayer:
 
         constant = np.eye(len(keys))[:, -1:]
         partial = {place: rows for place, rows in vouching.items() if rows is not None}
+        # A network that relearns a line must not stand in for it, as it does so less well.
+        leading = np.flatnonzero(np.isin(screening.terms.lines, screening.inputs[:_LEADING_LINES]))
         for place in (place for place in vouching if place not in partial):
-            enter(place, constant, None)
+            lines = np.eye(len(keys))[:, leading if keys[place][1] == "network" else []]
+            enter(place, np.c_[lines, constant], None)
         if partial:
             rest, fit = (
                 [j for j in range(len(keys)) if j not in partial],
@@ -211,7 +218,7 @@ class LastLayer:
         if target.propensity is not None:
             features = torch.cat([features, features * beside(features, target.coding[:, 1:])], dim=1)
         gram = None if target.logistic else host(features.T @ features)
-        for _ in range(_ROUNDS + (self.posterior is None)):
+        for done in range(1, _MOST_ROUNDS + 1):
             if gram is None:
                 self.unit, chance = _LOGIT_NOISE, expit(fitted)
                 # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
@@ -230,11 +237,14 @@ class LastLayer:
             )
             posterior = solver.solve(problem, sites, memberships)
             sites, memberships = posterior.sites, posterior.memberships
-            fitted = host(features @ beside(features, self.unit * posterior.mean.ravel()))
+            before, fitted = fitted, host(features @ beside(features, self.unit * posterior.mean.ravel()))
             if gram is not None:
                 used = len(gram) - sites[0].ravel() @ np.einsum("ij,ij->j", posterior.root, posterior.root)
                 variance = (((target.y - fitted) ** 2).sum() + 1) / (max(len(fitted) - used, 0) + 1)
                 self.noise = float(np.sqrt(variance).clip(0.02, 1.2))
+            moving = gram is None and curvature @ ((fitted - before) / self.unit) ** 2 > _SETTLED
+            if done >= _ROUNDS + (self.posterior is None) and not moving:
+                break
         self.keys, self.posterior = keys, posterior
         return Fit(problem, posterior, features[:, : len(keys)], target.coding, curvature, pull)
 
