@@ -11,10 +11,12 @@ def without(*parts):
 
 CASES = [
     ("ties", "linear-50", 200, without("ties")),
+    ("rules", "threshold", 30, without("rules")),
     ("curves", "ring", 30, without("curves")),
     ("pairs", "interaction", 30, without("pairs")),
     ("network", "diagonal", 30, without("network")),
     ("kernel", "reviews", 10, without("kernel")),
+    ("thumbnails", "digits", 10, without("thumbnails")),
     ("outcome model", "strong-baseline", 30, {"outcome": "intercept"}),
     ("whole population", "constant", 200, {"strategy": Adaptive(whole=False)}),
     ("adaptive split", "binary-50", 40, {"strategy": Paper(0.2)}),
