@@ -22,7 +22,7 @@ from chisel_torch.scorers.last_layer.target import Target
 
 #: Posterior draws behind a spread, and rounds of refitting the noise.
 _DRAWS, _ROUNDS = 24, 2
-#: Newton's steps fall short, so logits get more rounds, until a step is under this many squared standard errors.
+#: Newton's steps fall short, so logits get more rounds, until one moves them by a chi-squared under this.
 _MOST_ROUNDS, _SETTLED = 8, 2.0
 #: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
 _LOGIT_NOISE = 1.5
