@@ -20,10 +20,11 @@ CASES = [
     ("outcome model", "strong-baseline", 30, {"outcome": "intercept"}),
     ("whole population", "constant", 200, {"strategy": Adaptive(whole=False)}),
     ("adaptive split", "binary-50", 40, {"strategy": Paper(0.2)}),
+    ("adaptive split", "threshold", 30, {"strategy": Paper(0.2)}),
 ]
 for part, name, runs, method in CASES:
     table = simulate(
-        {name: scenario(name)},
+        {name: scenario(name, raw=True) if part == "thumbnails" else scenario(name)},
         {"with": {}, "without": method},
         runs,
         2026,
