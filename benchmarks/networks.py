@@ -3,6 +3,7 @@
 The rows are those that the default gets in configs/benchmarks, as the seed is the same.
 """
 
+import os
 import sys
 
 import torch
@@ -10,6 +11,9 @@ from torch import nn
 
 from chisel_torch.scorers import NeuralScorer, RLearner, small_cnn
 from chisel_torch.simulation import scenario, simulate
+
+
+RUNS = int(os.environ.get("RUNS", "200"))
 
 
 class MotifFinder(nn.Module):
@@ -31,7 +35,7 @@ def show(scenarios, methods, runs):
 def plain():
     backbone = nn.Sequential(nn.LazyLinear(64), nn.SiLU(), nn.Linear(64, 32), nn.SiLU())
     names = ("linear-50", "linear-10", "binary-10", "kang-schafer-50", "ring")
-    show({name: scenario(name) for name in names}, {"plain": {"scorer": RLearner(backbone)}}, 200)
+    show({name: scenario(name) for name in names}, {"plain": {"scorer": RLearner(backbone)}}, RUNS)
 
 
 def motif():

@@ -20,6 +20,8 @@ _LEAST = 0.15
 _GROWTH, _RANDOM_STEP = 0.35, 0.15
 #: A cut is for good, so while more is to be learned a row goes only with this share of the average promise.
 _LITTLE_PROMISE = 0.05
+#: What a row that was cut tells about the region, against a random row from inside it.
+_WORTH_OF_A_CUT_ROW = 0.1
 #: The losses of successive fits' cuts add up, so where power is no concern they leave these spreads of room.
 _ROOM = 0.3
 #: The first test's share of alpha; the cuts after it; and the share of rows that each one keeps.
@@ -127,9 +129,10 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
 
 
 def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook) -> int:
-    """Regret falls as one over the region's revealed rows, and power with its masked ones."""
-    masked = chiseler.n_masked / max(chiseler.share * chiseler.n, 1)
-    if outlook.regret * masked <= outlook.price * (1 - masked):
+    """Regret falls as one over the rows learned from, and power with the masked ones."""
+    inside = chiseler.share * chiseler.n - chiseler.n_masked
+    learned_from = inside + _WORTH_OF_A_CUT_ROW * (~chiseler.revealed().at_random).sum()
+    if outlook.regret * chiseler.n_masked <= outlook.price * learned_from:
         return 0
     return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
 
