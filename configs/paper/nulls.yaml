@@ -11,6 +11,6 @@ scenarios:
   - null-paper-3-aipw
 methods:
   auto: {scorer: quick, strategy: {name: paper, refit: 0.2, stride: 0.05}}
-runs: 2000
+runs: 1000
 seed: 2026
 out: runs/paper_nulls
