@@ -12,6 +12,7 @@ imputed = answers.fillna(answers.median(numeric_only=True))
 recipe = {
     "scorer": ct.scorers.BoxScorer(None, None),
     "strategy": ct.strategies.Paper(1000 / len(answers), boundary=False),
+    "outcome": "intercept",
 }
 methods = {
     "the paper's recipe, missing numbers imputed": (imputed, recipe),
