@@ -12,7 +12,6 @@ from torch import nn
 from chisel_torch.scorers import NeuralScorer, RLearner, small_cnn
 from chisel_torch.simulation import scenario, simulate
 
-
 RUNS = int(os.environ.get("RUNS", "200"))
 
 
