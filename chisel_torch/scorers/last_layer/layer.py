@@ -32,8 +32,8 @@ _HIDDEN = 0.4
 _NETWORK_ERROR = 0.4
 #: On fewer rows, leave-one-out cannot tell whether a kernel helps.
 _KERNEL_ROWS = 50
-#: As many as the default's network has inputs.
-_LEADING_LINES = 8
+#: The most relevant inputs, which are all that the default's network reads.
+LEADING_INPUTS = 8
 #: Log odds from which rules do not come back, so that later fits save the time of searching them.
 _HOPELESS = -10.0
 
@@ -62,8 +62,12 @@ class LastLayer:
 
     def state(self) -> dict[str, Any]:
         posterior = self.posterior and vars(self.posterior)
-        return {name: getattr(self, name) for name in ("noise", "unit", "keys", "rules_lost")} | {
-            "posterior": posterior
+        return {
+            "noise": self.noise,
+            "unit": self.unit,
+            "keys": self.keys,
+            "rules_lost": self.rules_lost,
+            "posterior": posterior,
         }
 
     def load_state(self, state: dict[str, Any]) -> None:
@@ -185,7 +189,7 @@ class LastLayer:
         constant = np.eye(len(keys))[:, -1:]
         partial = {place: rows for place, rows in vouching.items() if rows is not None}
         # A network that relearns a line must not stand in for it, as it does so less well.
-        leading = np.flatnonzero(np.isin(screening.terms.lines, screening.inputs[:_LEADING_LINES]))
+        leading = np.flatnonzero(np.isin(screening.terms.lines, screening.inputs[:LEADING_INPUTS]))
         for place in (place for place in vouching if place not in partial):
             lines = np.eye(len(keys))[:, leading if keys[place][1] == "network" else []]
             enter(place, np.c_[lines, constant], None)

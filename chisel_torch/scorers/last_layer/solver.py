@@ -81,7 +81,7 @@ def solve(problem: Problem, sites: np.ndarray, memberships: np.ndarray) -> Poste
     gram, moment, groups, candidates, forms = problem
     blocks, free = forms.shape[1], groups >= 0
     prior = np.zeros((len(forms), len(_SCALES), 2, 2))
-    prior[..., :blocks, :blocks] = forms[:, None] * _SCALES[:, None, None] ** 2
+    prior[..., :blocks, :blocks] = slabs(forms)[0].reshape(len(forms), -1, blocks, blocks)
     same_group = (groups[free, None] == np.arange(len(candidates))).astype(float)
     sites, shares = sites.copy(), memberships[free]
     for sweep in range(_SWEEPS + 1):

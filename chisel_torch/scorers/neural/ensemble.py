@@ -12,14 +12,14 @@ from torch import nn
 from chisel_torch.core.rows import Rows
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.last_layer.fitted import Seen
-from chisel_torch.scorers.last_layer.layer import Lesson
+from chisel_torch.scorers.last_layer.layer import LEADING_INPUTS, Lesson
 from chisel_torch.scorers.last_layer.table import Table, beside, columns
 from chisel_torch.scorers.neural.model import moved
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
 
 #: Few inputs and few units, as the outcomes are noisy and the rows few.
-_MEMBERS, _SLOTS, _HIDDEN = 4, 8, 16
+_MEMBERS, _SLOTS, _HIDDEN = 4, LEADING_INPUTS, 16
 _BATCH, _STEPS_PER_1000_ROWS = 256, 24
 
 
