@@ -2,6 +2,7 @@
 
     python benchmarks/real_covariates.py arena default splitting box neural forest --seeds 1 10
     python benchmarks/real_covariates.py benchtm default splitting forest ancova --seeds 1 50
+    python benchmarks/real_covariates.py survival default splitting --seeds 1 25
 
 Each run is appended to ``--log``, so a benchmark can be stopped and resumed. The forest needs EconML.
 """
@@ -28,6 +29,9 @@ import chisel_torch as ct
 FOLDER = Path(os.environ.get("CHISEL_SHARED", "."))
 #: benchtm's rows: the outcome, the size, and whether the cutoff is the average effect and not 0.
 SETTINGS = [(kind, *rest) for kind in ("continuous", "binary") for rest in ((500, 1), (2000, 1), (500, 0))]
+SURVIVAL = [("survival", *rest) for _, *rest in SETTINGS[:3]]
+#: In days. Its censoring starts in earnest at 1,000, and nobody is followed past 2,000.
+HORIZON = 1500
 
 
 class Trial(NamedTuple):
@@ -38,6 +42,7 @@ class Trial(NamedTuple):
     cutoff: float
     fresh: pd.DataFrame
     fresh_effect: np.ndarray
+    event: np.ndarray | None = None
 
 
 @cache
@@ -52,7 +57,8 @@ def arena(seed):
         yield Trial(labels, task.x, task.y, task.treatment, 0.0, task.fresh, task.fresh_effect)
 
 
-def benchtm(seed):
+@cache
+def benchtm_models():
     """The four models of Sun and others (2024), with an interaction of twice their unit."""
     x = pd.read_csv(FOLDER / "data" / "benchtm_covariates.csv.gz")
     scenarios = pd.read_csv(FOLDER / "data" / "benchtm_scenarios.csv").query("b1_rel == 2")
@@ -62,22 +68,36 @@ def benchtm(seed):
         3: ((x.X1 == "N") - 0.5 * x.X17, (x.X14 > 0.25) & (x.X1 == "N")),
         4: (x.X11 - x.X14, (x.X14 > 0.3) | (x.X4 == "Y")),
     }
-    for (k, (kind, n, average)), model in itertools.product(enumerate(SETTINGS), models):
+    return x, scenarios, models
+
+
+def benchtm(seed, settings=SETTINGS):
+    x, scenarios, models = benchtm_models()
+    for (k, (kind, n, average)), model in itertools.product(enumerate(settings), models):
         (row,) = scenarios[(scenarios["type"] == kind) & (scenarios["model"] == model)].itertuples()
         prognostic, predictive = (np.asarray(each, dtype=float) for each in models[model])
         control = float(row.prog.split("*")[0]) * prognostic
         means = np.c_[control, control + row.b0 + row.b1 * predictive]
-        means = expit(means) if kind == "binary" else means
+        rates, event = 0.0002 * np.exp(means), None
+        means = {"continuous": means, "binary": expit(means), "survival": np.exp(-rates * HORIZON)}[kind]
         effect, rng = means[:, 1] - means[:, 0], np.random.default_rng([seed, k, model])
         rows, fresh = np.split(rng.permutation(len(x))[: n + 5000], [n])
         arm = rng.permutation(n) % 2
         y = 1.0 * (rng.random(n) < means[rows, arm]) if kind == "binary" else rng.normal(means[rows, arm])
+        if kind == "survival":
+            early = rng.random(n) < 0.05
+            leaves = np.where(early, rng.uniform(0, 1000, n), 1000 + 1000 * rng.beta(1, 1.5, n))
+            ends = rng.exponential(1 / rates[rows, arm])
+            y, event = np.minimum(ends, leaves), ends <= leaves
         labels = {"setting": f"{kind}, {n}, {'average' if average else 0}", "model": model}
-        yield Trial(labels, x.iloc[rows], y, arm, average * effect.mean(), x.iloc[fresh], effect[fresh])
+        yield Trial(
+            labels, x.iloc[rows], y, arm, average * effect.mean(), x.iloc[fresh], effect[fresh], event
+        )
 
 
 def ours(trial, seed, **options):
-    study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5)
+    follow_up = {} if trial.event is None else {"event": trial.event, "horizon": HORIZON}
+    study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5, **follow_up)
     return ct.chisel(study, trial.cutoff, seed=seed, progress=False, **options).region.contains(trial.fresh)
 
 
@@ -113,6 +133,7 @@ def ancova(trial, seed):
     )
 
 
+BENCHMARKS = {"arena": arena, "benchtm": benchtm, "survival": partial(benchtm, settings=SURVIVAL)}
 METHODS = {
     "default": ours,
     "splitting": partial(ours, strategy=ct.strategies.DataSplitting(0.5)),
@@ -126,7 +147,7 @@ METHODS = {
 def run(benchmark, job):
     warnings.simplefilter("ignore", ct.ChiselWarning)
     (seed, method), rows = job, []
-    for trial in {"arena": arena, "benchtm": benchtm}[benchmark](seed):
+    for trial in BENCHMARKS[benchmark](seed):
         start = time.process_time()
         inside, gain = METHODS[method](trial, seed), trial.fresh_effect - trial.cutoff
         measures = {"utility": gain @ inside / gain.clip(0).sum(), "seconds": time.process_time() - start}
@@ -149,7 +170,7 @@ def show(table, groups):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("benchmark", choices=["arena", "benchtm"])
+    parser.add_argument("benchmark", choices=BENCHMARKS)
     parser.add_argument("methods", nargs="+", choices=METHODS)
     parser.add_argument("--seeds", nargs=2, type=int, default=[1, 10], help="the first and the last")
     parser.add_argument("--log", type=Path, default=Path("runs/real_covariates.jsonl"))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import chisel_torch as ct
+from chisel_torch.statistics import outcomes
 
 ROOT = Path(__file__).parent.parent
 
@@ -52,6 +53,11 @@ def run(study, *arguments, **options):
 def margin(runs, rate=0.05):
     """Three Monte Carlo standard errors."""
     return 3 * (rate * (1 - rate) / runs) ** 0.5
+
+
+def stratum_centre(y, treatment, propensity, stratum, most_shrinkage):
+    levels = outcomes.stratum_levels(y, treatment.astype(int), 2, stratum, most_shrinkage)
+    return outcomes.offset(*levels.T, propensity)
 
 
 def python(*arguments, cwd=None):

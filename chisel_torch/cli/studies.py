@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from chisel_torch.cli.config import FileConfig, RunConfig
-from chisel_torch.data.study import Study, default_covariates, existing
+from chisel_torch.data.selection import default_covariates, existing
+from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.files.cells import MixedColumnWarning, Spelling, fold
 from chisel_torch.files.reading import Sheet, interpret, read_sheet, tidy_name

@@ -18,7 +18,8 @@ def prepared_blind(study: Study, prepare: Callable[[Study], Study]) -> Study:
     y = rng.random(len(study))
     y = y.round() if ((study.y == 0) | (study.y == 1)).all() else y
     blind = study._with_rows(y.copy(), arms)
-    blind._unseen = blind.source._unseen = np.zeros(0, dtype=int)
+    for each in (blind, blind.source):
+        each._unseen, each.weights, each.follow_up, each.choice = np.zeros(0, dtype=int), None, None, None
     prepared = prepare(blind)
     if not np.array_equal(prepared.y, y):
         raise InputError(
@@ -28,6 +29,9 @@ def prepared_blind(study: Study, prepare: Callable[[Study], Study]) -> Study:
     prepared = prepared._with_rows(study.y, study.treatment)
     kept = (
         "propensity",
+        "weights",
+        "follow_up",
+        "choice",
         "strata",
         "cluster",
         "cluster_name",

@@ -41,7 +41,8 @@ class Checkpoint:
             raise ProtocolError("Only a new Chiseler can be restored from a checkpoint.")
         for step, cut in enumerate(saved.kinds):
             chiseler._mask.reveal(np.flatnonzero(saved.step == step), cut=cut)
-        chiseler._cutter.cuts, chiseler._examiner.record = saved.cuts, saved.record
+        chiseler._cutter.cuts = saved.cuts
+        chiseler._examiner.resume(saved.record)
         return saved.extra
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch.utils.data import DataLoader
 
+from chisel_torch.core.completion import Completion
 from chisel_torch.core.conclusion import conclude, region_of
 from chisel_torch.core.cutting import Cutter
 from chisel_torch.core.examiner import Examiner
@@ -22,15 +23,18 @@ from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.data.blocks import Blocks
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError, ProtocolError
-from chisel_torch.results.region import Region, TieBreak
+from chisel_torch.results.region import Region, TieBreak, best_arms
 from chisel_torch.results.result import Result
 from chisel_torch.results.scores import Score
 from chisel_torch.statistics.base import Design, SequentialTest
 from chisel_torch.statistics.choose import choose_test
-from chisel_torch.statistics.intervals import Estimand, mean_interval
+from chisel_torch.statistics.intervals import Estimand, mean_interval, median_interval
 
 if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule
+
+#: For each treated arm, the rows that must be left over to choose among them by.
+_ROWS_TO_CHOOSE_BY = 4
 
 
 class Chiseler:
@@ -50,6 +54,7 @@ class Chiseler:
         sign: 1 if higher is better, else -1.
         trial: whether there is a treatment.
         binary: whether the outcome is 0 or 1.
+        arms: with ``choose_arm``, the labels of the treated arms; otherwise empty.
         schema: the types of the covariates.
     """
 
@@ -76,8 +81,9 @@ class Chiseler:
         self.cutoff, self.sign = float(cutoff), 1.0 if direction == "above" else -1.0
         self._study, self._seed = (study := study._against(self.sign)), int(seed)
         self.n, self.schema, self.trial = study.n_units, study.schema, study.treatment is not None
-        self.binary = bool(((study.y == 0) | (study.y == 1)).all())
-        simple = study.cluster is None and study.strata is None
+        self._completion = Completion(study)
+        self.binary, self.arms = self._completion.binary, study.choice.labels[1:] if study.choice else ()
+        simple = all(part is None for part in (study.cluster, study.strata, study.weights, study.choice))
         simple = simple and (study.propensity is None or np.ptp(study.propensity) == 0)
         chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, bool(simple)))
         #: Whether the cutoff is a risk ratio.
@@ -88,15 +94,18 @@ class Chiseler:
         self._mask, self._ranks = Mask(len(study), study.cluster, blocks), Ranks()
         self._scoring = Scoring(study.x, self._ranks)
         self._cutter = Cutter(self._mask, self._scoring)
-        tested = TestedOutcome(study, self._mask, blocks, outcome, self.cutoff, self.sign, seed)
+        tested = TestedOutcome(
+            study, self._completion, self._mask, blocks, outcome, self.cutoff, self.sign, seed
+        )
         self._examiner = Examiner(study, self._mask, tested, chosen, float(alpha), seed)
         if test == "auto":
             self._examiner.consider_adjusting()
         self._result: Result | None = None
-        if self.n < self.min_rows:
+        if self.n < (fewest := self.min_rows + _ROWS_TO_CHOOSE_BY * len(self.arms)):
             raise InputError(
-                f"There are too few rows: the {chosen.name} test needs {self.min_rows} "
-                f"{'rows' if study.cluster is None else 'clusters'}, and the study has {self.n}."
+                f"There are too few rows: the {chosen.name} test needs {fewest} "
+                f"{'rows' if study.cluster is None else 'clusters'}"
+                f"{' with these weights' * (study.weights is not None)}, and the study has {self.n}."
             )
 
     def __repr__(self) -> str:
@@ -145,12 +154,22 @@ class Chiseler:
     @property
     def region(self) -> Region:
         """The current region, which is not certified."""
-        return region_of(self._study, tuple(self._cutter.cuts))
+        return region_of(self._study, tuple(self._cutter.cuts), self._examiner.record.arm_score)
 
     @property
     def share(self) -> float:
         """The estimated share of the population in the current region."""
+        return float(self._mask.shares(self._study.weights)[-1])
+
+    @property
+    def row_share(self) -> float:
+        """The same share if all rows counted equally, whatever their weights."""
         return float(self._mask.shares()[-1])
+
+    @property
+    def needs_arms(self) -> bool:
+        """Whether ``choose_arms`` has yet to be called before a test."""
+        return bool(self.arms) and self._examiner.record.chosen is None
 
     @property
     def threshold(self) -> float:
@@ -170,7 +189,8 @@ class Chiseler:
     def revealed(self) -> Rows:
         """The rows revealed so far."""
         mask, rows = self._mask, self._mask.revealed_rows()
-        return Rows(self._study, rows, ~np.array(mask.cuts, dtype=bool)[mask.per_row(mask.step)[rows]])
+        at_random = ~np.array(mask.cuts, dtype=bool)[mask.per_row(mask.step)[rows]]
+        return Rows(self._study, rows, at_random, partial(self._completion.among, rows))
 
     def dataloader(
         self,
@@ -186,7 +206,7 @@ class Chiseler:
             transform: makes a batch of some revealed rows.
             options: go to DataLoader. A sampler's positions count rows in the order of their reveal.
         """
-        rows = RevealedRows(self._study, self._mask.shared_log(), transform)
+        rows = RevealedRows(self._study, self._completion, self._mask.shared_log(), transform)
         return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
 
     def datamodule(self, batch_size: int = 64, **options: Any) -> "LightningDataModule":
@@ -234,6 +254,23 @@ class Chiseler:
             scores + [self._tiebreak] * tiebreak, count, math.inf if cap is None else float(cap)
         )
 
+    def choose_arms(self, score: Score) -> None:
+        """With ``choose_arm``, fix each row's arm for good. Every test is then of that policy.
+
+        Args:
+            score: a module or function that gives a number for each of ``arms``, (rows, arms). A row gets
+                the arm with the highest, whatever the direction. A model's is ``model.arm_score()``.
+        """
+        self._begin(None)
+        if not self.needs_arms:
+            raise ProtocolError(
+                "The arms are chosen once, as all tests must be of one policy."
+                if self.arms
+                else "There is no arm to choose. Build the Study with choose_arm=True."
+            )
+        values = self._scoring.values(score, np.arange(len(self._study)), len(self.arms))
+        self._examiner.choose_arms(self._scoring.frozen(score), 1 + best_arms(values))
+
     def adjust(self, outcomes: Score) -> None:
         """Cut the variance of later tests with a model from covariates to (control, treated) outcomes.
 
@@ -272,6 +309,9 @@ class Chiseler:
         A simultaneous interval is paid from the run's alpha, so it holds jointly with all other claims. A
         pointwise one costs nothing, and holds only by itself.
         """
+        study = self._study
+        if estimand is median_interval and (study.weights is not None or study.follow_up or study.choice):
+            raise InputError("A median takes no weights, follow-up times or choice of arm. Use the mean.")
         self._examiner.estimate(estimand, self._begin(float(alpha)), simultaneous)
 
     def finish(self) -> Result:

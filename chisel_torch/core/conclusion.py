@@ -2,20 +2,47 @@
 
 from typing import Any
 
+from chisel_torch.core.completion import Completion
 from chisel_torch.core.examiner import Examiner
 from chisel_torch.core.mask import Mask
 from chisel_torch.data.study import Study
 from chisel_torch.results.region import Cut, Region
 from chisel_torch.results.result import Finding, Result
+from chisel_torch.results.scores import Score
+from chisel_torch.statistics.weighting import effective_rows
 
 
-def region_of(study: Study, cuts: tuple[Cut, ...] | None) -> Region:
-    return Region(study.source.schema, cuts, study.encoder, study.cluster is not None, study.cluster_name)
+def region_of(study: Study, cuts: tuple[Cut, ...] | None, arm_score: Score | None = None) -> Region:
+    clustered, arms = study.cluster is not None, study.choice.labels if study.choice else ()
+    return Region(
+        study.source.schema, cuts, study.encoder, clustered, study.cluster_name, None, arms, arm_score
+    )
+
+
+def _design(study: Study, completion: Completion) -> dict[str, Any]:
+    """What the verdict must say of follow-up times, arms and weights."""
+    facts: dict[str, Any] = {}
+    if study.follow_up is not None:
+        given = ["the arm"] * (study.treatment is not None) + ["the covariates"] * (
+            completion.schema is not None
+        )
+        if completion.schema not in (None, study.schema):
+            given[-1] += " other than texts and images"
+        facts |= {"horizon": study.follow_up.horizon, "measure": study.follow_up.measure}
+        facts |= {
+            "censored": int(study.follow_up.lost(study.y).sum()),
+            "censoring_given": " and ".join(given),
+        }
+    if study.choice is not None:
+        facts |= {"control": study.choice.labels[0], "arms": list(study.choice.labels[1:])}
+    if study.weights is not None:
+        facts["effective_rows"] = round(effective_rows(study.weights))
+    return facts
 
 
 def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, Any]) -> Result:
     """The result. Of several certified regions, the one with the most estimated total gain leads."""
-    shares = mask.shares()
+    shares = mask.shares(study.weights)
     tests, found, certified = [], [], []
     for claim, bound in examiner.all_claims():
         verdict, share = claim.verdict, float(shares[claim.step])
@@ -23,7 +50,8 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, A
         row = (verdict.n, verdict.alpha, verdict.estimate, verdict.critical_value, bool(verdict.rejected))
         tests.append((*row, share))
         if verdict.rejected:
-            finding = Finding(region_of(study, claim.cuts), float(verdict.estimate), share, verdict.n, bound)
+            region = region_of(study, claim.cuts, examiner.record.arm_score)
+            finding = Finding(region, float(verdict.estimate), share, verdict.n, bound)
             certified.append(claim)
             found.append((examiner.loss(claim), finding))
     test, cautions = examiner.test, examiner.doubts(certified)
@@ -37,6 +65,7 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: dict[str, A
         "doubts": [*study.doubts, *cautions],
         "dropped_outcomes": study._dropped,
         "alpha_spent": examiner.record.ledger.spent,
+        **_design(study, examiner.tested.completion),
     }
     return Result(
         findings=[finding for _, finding in sorted(found, key=lambda pair: pair[0])],

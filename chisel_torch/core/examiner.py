@@ -13,6 +13,7 @@ from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.data.study import Study
 from chisel_torch.errors import BudgetError, ChiselWarning, InputError, ProtocolError
 from chisel_torch.results.region import Cut
+from chisel_torch.results.scores import Score
 from chisel_torch.statistics import outcomes
 from chisel_torch.statistics.base import Sample, SequentialTest, Verdict
 from chisel_torch.statistics.closed import MAX_REGIONS, closed_test
@@ -27,6 +28,8 @@ _SKEW_ROWS = 20_000
 #: A trial trades its exact test for an adjusted one only with so many rows expected in each cell of its
 #: table, and covariates that predict this share of the outcome's variance. Less gains under 0.03 in power.
 _COMMON_EVENTS, _WORTH_ADJUSTING = 25, 0.08
+#: With more of a region's rows all but sure to be censored, its outcome is a model's guess.
+_MOST_UNFOLLOWED = 0.25
 
 
 @stored("claim")
@@ -51,6 +54,7 @@ class Record:
         first_truncating: the first test whose outcome is the present one, and so lends its truncation.
         lender: the hidden verdict of a sole nominated region, while tests use the same outcome as it did.
         adjusted: whether the robust test stands in for the exact one, to gain from covariates.
+        arm_score, chosen: the frozen rule for the arms, and the arm that it gives each row.
     """
 
     ledger: Ledger
@@ -64,6 +68,8 @@ class Record:
     intervals: list[dict[str, Any]] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     adjusted: bool = False
+    arm_score: Score | None = None
+    chosen: np.ndarray | None = None
 
 
 class Examiner:
@@ -88,7 +94,7 @@ class Examiner:
         ):
             assert study.propensity is not None
             rarest = len(study) * math.prod(
-                min(each, 1 - each) for each in (study.y.mean(), study.propensity[0])
+                min(each, 1 - each) for each in (self.tested.y.mean(), study.propensity[0])
             )
             self.record.adjusted = bool(
                 rarest >= _COMMON_EVENTS and self.tested.explained() >= _WORTH_ADJUSTING
@@ -100,11 +106,24 @@ class Examiner:
 
     def adjust(self, rows: np.ndarray, arms: np.ndarray) -> None:
         """Test the residuals of these predictions from now on. Earlier tests then lend no truncation."""
-        record = self.record
-        assert self._study.propensity is not None
-        record.offset = np.zeros(len(self._study))
-        record.offset[rows] = outcomes.offset(arms[:, 0], arms[:, 1], self._study.propensity[rows])
+        self._require_arms()
+        self.record.offset = self.tested.offset(rows, arms)
         self._start_a_new_sequence()
+
+    def resume(self, record: Record) -> None:
+        self.record, self._skew_at = record, (-1, 0.0)
+        if record.chosen is not None:
+            self.tested.chosen = record.chosen
+
+    def choose_arms(self, score: Score, chosen: np.ndarray) -> None:
+        self.resume(replace(self.record, arm_score=score, chosen=chosen))
+
+    def _require_arms(self) -> None:
+        if self._study.choice is not None and self.record.chosen is None:
+            raise ProtocolError(
+                "With choose_arm, each row's arm must be fixed before anything is tested or adjusted. Reveal "
+                "some rows, fit a model, and call choose_arms(model.arm_score())."
+            )
 
     def _start_a_new_sequence(self) -> None:
         record = self.record
@@ -113,10 +132,17 @@ class Examiner:
 
     def min_rows(self) -> int:
         """A cut down to the minimum stays testable, even if what it reveals raises the minimum."""
-        fewest = self.test.min_rows(self._skew(), len(self._mask.step))
+        fewest = self._rows_needed(self._skew())
         if fewest > self._mask.n_masked:
-            fewest = min(fewest, self.test.min_rows(self._skew(steps_back=1), len(self._mask.step)))
+            fewest = min(fewest, self._rows_needed(self._skew(steps_back=1)))
         return fewest
+
+    def _rows_needed(self, skew: float) -> int:
+        """The test's minimum is of effective rows. The skewness is of weighted gains already."""
+        counted, effective = self.tested.counted, self.tested.effective
+        n = round(len(self._mask.step) * counted)
+        even = self.test.min_rows(0.0, n) / effective if effective < 1 else 0
+        return math.ceil(max(self.test.min_rows(skew, n), even) / counted)
 
     def examine(self, level: float, cuts: tuple[Cut, ...]) -> Claim:
         """Test the masked units, but record nothing yet. The claim's level is the one to charge."""
@@ -166,6 +192,7 @@ class Examiner:
     def estimate(self, estimand: Estimand, level: float, simultaneous: bool) -> None:
         if not 0 < level < 1:
             raise BudgetError(f"An interval's level must lie between 0 and 1, not {level}.")
+        self._require_arms()
         if simultaneous:
             self.record.ledger.charge(level)
         gain = self._gain() if self.record.gain is None else self.record.gain
@@ -225,36 +252,49 @@ class Examiner:
             self.test, "ratio", False
         ):  # The gain is the treated risk less the cutoff times the other.
             assert study.treatment is not None
-            weighted = outcomes.ipw(study.y, study.treatment, study.propensity)
+            weighted = outcomes.ipw(self.tested.y, study.treatment, study.propensity)
             gain = self.tested.sign * weighted * np.where(study.treatment == 1, 1.0, self.tested.cutoff)
         gone = (step >= self.record.nominated[0].step) & (step < claim.step)
-        # Each unit that a step cut stands for an equal part of the share that the step took away.
-        lost = -np.diff(self._mask.shares())
-        return float(gain[gone] @ (lost[step[gone]] / np.bincount(step[gone])[step[gone]]))
+        # Each unit that a step cut stands for its part of the share that the step took away.
+        lost, weight = -np.diff(self._mask.shares(study.weights)), self.tested.weights(np.flatnonzero(gone))
+        weight = np.ones(gone.sum()) if weight is None else weight
+        parts = weight / np.bincount(step[gone], weight).clip(1e-300)[step[gone]]
+        return float(gain[gone] @ (lost[step[gone]] * parts))
 
     def doubts(self, certified: list[Claim]) -> list[str]:
         """Why the approximation may fail. At the end all rows are read, and may show a new tail."""
         if certified and not self.test.exact:
             fewest = min(claim.verdict.n for claim in certified if claim.verdict)
             # The minimum came from the skew of fewer rows, so only missing it by half counts.
-            if self.test.caution(skew := self.tested.skew(np.arange(len(self._study))), 2 * fewest):
+            skew = self.tested.skew(np.arange(len(self._study)), self.tested.y)
+            if self.test.caution(skew, 2 * fewest):
                 self._caution(skew, fewest)
+            if (share := max(self.tested.unfollowed(claim.step) for claim in certified)) > _MOST_UNFOLLOWED:
+                self._warn(
+                    f"In one arm, {share:.0%} of the subgroup had almost no chance of being followed to the "
+                    "horizon, so their outcome is a model's guess. Choose an earlier horizon."
+                )
         return self.record.cautions
 
     def _caution(self, skew: float, n: int) -> None:
         study = self._study
         if self.record.cautions or not (caution := self.test.caution(skew, n)):
             return
-        binary = bool(((study.y == 0) | (study.y == 1)).all())
+        binary = self.tested.completion.binary
         # The variance of a binary trial under the null is known, so its skew cannot hide any.
-        if not (binary and study.treatment is not None and study.cluster is None):
-            remedy = (
-                "It needs more events." if binary else "Use a capped, binary or log outcome, or more rows."
+        if not (binary and study.treatment is not None and study.cluster is None and study.weights is None):
+            remedy = "Use a capped, binary or log outcome, or more rows."
+            remedy = "It needs more events." if binary or study.follow_up is not None else remedy
+            self._warn(
+                f"{caution} {remedy}" + " Trimming the weights helps too." * (study.weights is not None)
             )
-            self.record.cautions.append(f"{caution} {remedy}")
-            warnings.warn(self.record.cautions[-1], ChiselWarning, stacklevel=5)
+
+    def _warn(self, caution: str) -> None:
+        self.record.cautions.append(caution)
+        warnings.warn(caution, ChiselWarning, stacklevel=6)
 
     def _admit(self, level: float) -> None:
+        self._require_arms()
         n, fewest, lowest = (
             self._mask.n_masked,
             self.min_rows(),
@@ -268,7 +308,7 @@ class Examiner:
             raise BudgetError(
                 f"The {self.test.name} test needs a level of at least {lowest:.5f}, not {level:g}."
             )
-        self._caution(self._skew(), fewest)
+        self._caution(self._skew(), math.ceil(fewest * self.tested.counted))
 
     def _skew(self, steps_back: int = 0) -> float:
         """The skewness of the gains of revealed units."""
@@ -279,7 +319,8 @@ class Examiner:
         if self.test.exact or not len(rows):
             return 0.0
         if self._skew_at[0] != len(rows):
-            self._skew_at = (len(rows), self.tested.skew(rows))
+            y = self.tested.completion.among(mask.log[1 : mask.log[0] + 1])
+            self._skew_at = (len(rows), self.tested.skew(rows, y))
         return self._skew_at[1]
 
     def _gain(self) -> np.ndarray:

@@ -70,11 +70,17 @@ class Mask:
             self.log[start : start + len(rows)] = rows
             self.log[0] += len(rows)
 
-    def shares(self) -> np.ndarray:
-        """The share of the population in the region before each step, and now: what has survived each cut."""
-        left = np.bincount(self.step[self.step >= 0], minlength=len(self.cuts))
-        before = len(self.step) - np.cumsum(left) + left
-        return np.cumprod(np.r_[1.0, np.where(self.cuts, 1 - left / before, 1.0)])
+    def shares(self, weights: np.ndarray | None = None) -> np.ndarray:
+        """The share of the population in the region before each step, and now: what has survived each cut.
+
+        Args:
+            weights: what each row counts for.
+        """
+        gone, units = self.step >= 0, np.arange(len(self.step))
+        mass = np.ones(len(units)) if weights is None else self.per_unit(weights, units)
+        left = np.bincount(self.step[gone], mass[gone], len(self.cuts))
+        before = mass.sum() - np.cumsum(left) + left
+        return np.cumprod(np.r_[1.0, np.where(self.cuts, (1 - left / before.clip(1e-300)).clip(0), 1.0)])
 
     def shared_log(self) -> torch.Tensor:
         """The log in shared memory, so that running DataLoader workers see it grow."""

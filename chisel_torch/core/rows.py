@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,25 @@ import torch
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from chisel_torch.core.completion import Completion
 from chisel_torch.data.covariates import Selection, as_tensor, take, to_device
 from chisel_torch.data.study import Study
 
 
 @dataclass
 class Batch:
-    """Revealed rows as tensors. ``treatment`` and ``propensity`` are None with one arm.
+    """Revealed rows as tensors. Each part is None where the study has no such thing.
 
     Attributes:
         x: float32 if numeric; otherwise a DataFrame, a dict of tensors, or a list of texts or images.
+        y: the outcome, or the follow-up time.
+        treatment: 1 in any treated arm, and 0 in control.
+        propensity: the chance of treatment.
         index: each row's position in the study.
+        weight: the survey weight. Over the whole study, their mean is 1.
+        event: 1 where the follow-up time ended in the event, and 0 where it was censored.
+        outcome: with ``event``, the outcome at the horizon, completed for censored rows too.
+        arm: with ``choose_arm``, 0 for control, and from 1 up in the order of ``Chiseler.arms``.
     """
 
     x: Any
@@ -28,6 +36,10 @@ class Batch:
     treatment: torch.Tensor | None
     propensity: torch.Tensor | None
     index: torch.Tensor
+    weight: torch.Tensor | None = None
+    event: torch.Tensor | None = None
+    outcome: torch.Tensor | None = None
+    arm: torch.Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -42,25 +54,48 @@ class Batch:
 class Rows:
     """Revealed rows in the order of their reveal, as arrays. Covariates are read only when asked for.
 
+    ``y``, ``treatment``, ``propensity``, ``weight``, ``event`` and ``arm`` are as in ``Batch``.
+
     Attributes:
         index: each row's position in the study.
         unit: each row's cluster, or its index where there are no clusters.
         at_random: whether the row was revealed at random, rather than cut.
     """
 
-    def __init__(self, study: Study, index: np.ndarray, at_random: np.ndarray) -> None:
-        self._study = study
+    def __init__(
+        self,
+        study: Study,
+        index: np.ndarray,
+        at_random: np.ndarray,
+        outcomes: Callable[[], np.ndarray],
+        chosen: np.ndarray | None = None,
+    ) -> None:
+        self._study, self._outcomes, self._chosen = study, outcomes, chosen
         self.index, self.at_random, self.is_table = index, at_random, study.schema.is_table
         self.y: np.ndarray = study.y[index]
-        self.treatment = None if study.treatment is None else study.treatment[index]
-        self.propensity = None if study.propensity is None else study.propensity[index]
+        self.treatment, self.propensity, self.weight = study._contrast(index, chosen)
+        self.event = None if study.follow_up is None else study.follow_up.event[index]
+        self.arm = None if study.choice is None else study.choice.code[index]
         self.unit: np.ndarray = index if study.cluster is None else study.cluster[index]
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __getitem__(self, positions: Any) -> "Rows":
-        return Rows(self._study, self.index[positions], self.at_random[positions])
+        chosen = None if self._chosen is None else self._chosen[positions]
+        return Rows(self._study, self.index[positions], self.at_random[positions], self._outcomes, chosen)
+
+    @cached_property
+    def outcome(self) -> np.ndarray:
+        """What to learn from: ``y``, or for a time to an event the completed outcome at the horizon."""
+        return self.y if self.event is None else self._outcomes()[self.index]
+
+    def contrast(self, arm: int | np.ndarray) -> "Rows":
+        """With ``choose_arm``, these rows as a trial of one ``arm``, or of one for each row, against control.
+
+        Rows that were in neither have a weight of 0.
+        """
+        return Rows(self._study, self.index, self.at_random, self._outcomes, np.broadcast_to(arm, len(self)))
 
     @cached_property
     def x(self) -> Any:
@@ -79,37 +114,43 @@ class Rows:
     def batch(self, x: Any = None) -> Batch:
         """These rows as tensors, with ``x`` in place of their covariates if it is given."""
         x = as_tensor(self.x) if x is None else x
-        y, treatment, propensity = (as_tensor(part) for part in (self.y, self.treatment, self.propensity))
-        return Batch(x, y, treatment, propensity, torch.tensor(self.index))
+        outcome = None if self.event is None else self.outcome
+        numbers = self.y, self.treatment, self.propensity, self.weight, self.event, outcome
+        y, treatment, propensity, weight, event, completed = map(as_tensor, numbers)
+        arm = None if self.arm is None else torch.tensor(self.arm)
+        return Batch(x, y, treatment, propensity, torch.tensor(self.index), weight, event, completed, arm)
 
 
 class RevealedRows(Dataset[Batch]):
     """Position ``i`` is the ``i``-th row revealed, so no position leads to a masked row."""
 
-    def __init__(self, study: Study, log: torch.Tensor, transform: Callable[[Rows], Any]) -> None:
-        self._study, self._log, self._transform = study, log, transform
+    def __init__(
+        self, study: Study, completion: Completion, log: torch.Tensor, transform: Callable[[Rows], Any]
+    ) -> None:
+        self._study, self._completion, self._log, self._transform = study, completion, log, transform
 
     def __len__(self) -> int:
         return int(self._log[0])
 
     def __getitem__(self, position: int) -> Batch:
-        row = self._rows([position]).batch()
-        x = _first(row.x)
-        arm, chance = (None if part is None else part[0] for part in (row.treatment, row.propensity))
-        return Batch(x, row.y[0], arm, chance, row.index[0])
+        return Batch(*map(_first, vars(self._rows([position]).batch()).values()))
 
     def __getitems__(self, positions: Sequence[int]) -> Any:
         return self._transform(self._rows(positions))
 
     def _rows(self, positions: Sequence[int]) -> Rows:
-        index = self._log.numpy()[1 : len(self) + 1][np.asarray(positions, dtype=int)]
-        return Rows(self._study, index, np.zeros(len(index), dtype=bool))
+        revealed = self._log.numpy()[1 : len(self) + 1]
+        index, outcomes = (
+            revealed[np.asarray(positions, dtype=int)],
+            partial(self._completion.among, revealed),
+        )
+        return Rows(self._study, index, np.zeros(len(index), dtype=bool), outcomes)
 
 
 def _first(x: Any) -> Any:
     if isinstance(x, dict):
         return {key: _first(value) for key, value in x.items()}
-    return x.iloc[0] if hasattr(x, "iloc") else x[0]
+    return None if x is None else getattr(x, "iloc", x)[0]
 
 
 class _GrowingSampler(Sampler[int]):

@@ -56,6 +56,13 @@ class Scoring:
         self._last, self._snapshot = snapshot.freeze(self._snapshot), snapshot
         return Scores(self._last, values, noise)
 
+    def frozen(self, score: Score) -> Score:
+        """A copy that later training cannot change."""
+        if isinstance(score, Frozen):
+            return score
+        with evaluating(Snapshot(score).modules):
+            return Snapshot(score).freeze(None)
+
     def values(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
         """``width`` numbers for each of ``rows``, from a function that no cut keeps."""
         if not isinstance(score, Frozen):

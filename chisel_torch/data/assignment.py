@@ -42,7 +42,9 @@ def _combined(evidence: np.ndarray) -> float:
 
 def _cluster_evidence(codes: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> float:
     """The log evidence that rows with one code were given one arm."""
-    order = np.argsort(codes, kind="stable")
+    # In the file's own order, a table that is sorted by arm would seem to be of clusters.
+    shuffled = np.random.default_rng(0).permutation(len(codes))
+    order = shuffled[np.argsort(codes[shuffled], kind="stable")]
     codes, arm, chance = codes[order], arm[order], chance[order]
     repeats = np.flatnonzero((codes[1:] == codes[:-1]) & (codes[1:] >= 0)) + 1
     stated = np.where(arm == 1, chance, 1 - chance)[repeats]

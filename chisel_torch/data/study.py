@@ -2,31 +2,47 @@
 
 import copy
 import hashlib
-import os
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import replace
-from difflib import get_close_matches
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from chisel_torch.data import design, suspects
-from chisel_torch.data.assignment import Assignment
-from chisel_torch.data.blocks import SMALL
-from chisel_torch.data.covariates import Schema, as_array, normalize, numbers, take
+from chisel_torch.data import checks, design
+from chisel_torch.data.arms import Arms, Choice, Contrast
+from chisel_torch.data.covariates import Schema, normalize, take
 from chisel_torch.data.digest import digest
-from chisel_torch.data.images import check_images
+from chisel_torch.data.follow_up import FollowUp
 from chisel_torch.data.paths import opened, refuse_paths
+from chisel_torch.data.selection import default_covariates, existing, kept_rows, role_columns
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.files.frames import with_vectors_spread
-from chisel_torch.files.values import IMAGE, NUMBER, TEXT, listed
+from chisel_torch.files.values import IMAGE, TEXT
 
 _FEWEST_ROWS = 4
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The settings that say how to read a study's columns."""
+
+    text_columns: Sequence[Hashable]
+    image_columns: Sequence[Hashable]
+    horizon: float | None
+    measure: str
+    event_level: Any
+    choose_arm: bool
+    treated: Any = None
+    control: Any = None
+
+    def arms(self, column: pd.Series) -> Arms:
+        if not isinstance(self.choose_arm, bool | np.bool_):
+            raise InputError("choose_arm is True or False. The arms' chances go in propensity=.")
+        return Arms.of(column, self.treated, self.control, self.choose_arm)
 
 
 class Study:
@@ -34,14 +50,22 @@ class Study:
 
     Args:
         x: an array, a tensor, a DataFrame, a list of texts or image files, or a map-style Dataset.
-        y: the outcome, one number a row.
-        treatment: 0 or 1 a row. Leave it out to ask where the mean of ``y`` is high.
-        propensity: the chance of treatment by design: a number, a value a row, or ``"constant"`` for the
-            observed share (within each stratum).
+        y: the outcome, one number a row. With ``event``, the follow-up time.
+        treatment: 0 or 1 a row; with ``choose_arm``, 0 for control and any other label for a treated arm.
+            Leave it out to ask where the mean of ``y`` is high.
+        propensity: the chance of treatment by design: a number, a value a row, a mapping from arm to
+            probability, or ``"constant"`` for the observed shares (within each stratum).
         strata: the block within which each row was randomized.
         cluster: each row's cluster. Whole clusters are then revealed, cut and tested.
         text_columns: the columns of a DataFrame that hold free text.
         image_columns: the columns of a DataFrame that hold paths of image files.
+        weights: how much of the population each row stands for, as in a survey.
+        event: 1 where the follow-up time ended in the event, and 0 where it was censored.
+        event_level: the code of the event, where it is not 1 or yes.
+        horizon: the time at which arms are compared. It is required with ``event``.
+        measure: ``"survival"``, the chance of being free of the event at the horizon, or ``"rmst"``, the
+            mean time free of it until then.
+        choose_arm: give each row its best treated arm, and test that policy against control.
     """
 
     def __init__(
@@ -55,74 +79,110 @@ class Study:
         cluster: Any = None,
         text_columns: Sequence[Hashable] = (),
         image_columns: Sequence[Hashable] = (),
+        weights: Any = None,
+        event: Any = None,
+        event_level: Any = None,
+        horizon: float | None = None,
+        measure: str = "survival",
+        choose_arm: bool = False,
     ) -> None:
-        self._read(x, y, treatment, propensity, strata, cluster, text_columns, image_columns, None)
+        optional = {
+            "treatment": treatment,
+            "stratum": strata,
+            "cluster": cluster,
+            "weight": weights,
+            "event": event,
+        }
+        given = {"outcome": y} | {role: values for role, values in optional.items() if values is not None}
+        reading = _Reading(text_columns, image_columns, horizon, measure, event_level, choose_arm)
+        self._read(x, given, propensity, reading, None)
 
     def _read(
-        self,
-        x: Any,
-        y: Any,
-        treatment: Any,
-        propensity: Any,
-        strata: Any,
-        cluster: Any,
-        text_columns: Sequence[Hashable],
-        image_columns: Sequence[Hashable],
-        others: pd.DataFrame | None,
+        self, x: Any, given: dict[str, Any], propensity: Any, reading: _Reading, others: pd.DataFrame | None
     ) -> None:
         """``others`` are the table's columns that have no role, which can still betray the design."""
-        indexed = [item for item in (x, y, treatment) if isinstance(item, pd.Series | pd.DataFrame)]
+        y, cluster = given["outcome"], given.get("cluster")
+        indexed = [
+            item for item in (x, y, given.get("treatment")) if isinstance(item, pd.Series | pd.DataFrame)
+        ]
         index = indexed[0].index if indexed else None
         x = opened(normalize(x))
-        n = len(x)
+        if np.ndim(propensity) > 0 or (
+            isinstance(propensity, str) and propensity in getattr(x, "columns", ())
+        ):
+            given = given | {"propensity": propensity}
 
         def column(values: Any, role: str) -> pd.Series:
             if isinstance(values, str) and isinstance(x, pd.DataFrame):
                 values = x[existing(x, [values], role)[0]]
-            return design.as_column(values, role, n, index)
+            return design.as_column(values, role, len(x), index)
 
-        self.y = design.outcomes(column(y, "outcome"))
-        self.cluster = None if cluster is None else design.groups(column(cluster, "cluster"))
+        columns = {role: column(values, role) for role, values in given.items()}
+        self.y = design.outcomes(columns["outcome"])
+        self.outcome_name = str(getattr(y, "name", None) or (y if isinstance(y, str) else "the outcome"))
         self.cluster_name = cluster if isinstance(cluster, str) else getattr(cluster, "name", None)
-        self.strata = None if strata is None else design.groups(column(strata, "stratum"))
-        self.n_units = n if self.cluster is None else len(np.unique(self.cluster))
-        if self.n_units < _FEWEST_ROWS:
-            units = "rows" if self.cluster is None else "clusters"
-            raise InputError(
-                f"There are too few {units}: {self.n_units}. A study needs {_FEWEST_ROWS} or more."
-            )
-        self.treatment: np.ndarray | None = None
-        self.propensity: np.ndarray | None = None
-        if treatment is not None:
-            self.treatment = design.arms(column(treatment, "treatment"))
-            named = isinstance(propensity, str) and propensity in getattr(x, "columns", ())
-            if named or np.ndim(propensity) > 0:
-                propensity = column(propensity, "propensity")
-            weight = np.ones(n) if self.cluster is None else 1 / np.bincount(self.cluster)[self.cluster]
-            self.propensity = design.propensities(propensity, self.treatment, self.strata, weight)
-        elif propensity is not None:
-            raise InputError("A propensity is given without a treatment. Give both, or neither.")
+        self._read_design(columns, propensity, reading)
+        self._read_follow_up(columns, reading)
 
-        media = dict.fromkeys(existing(x, text_columns, "text column"), TEXT)
-        media |= dict.fromkeys(existing(x, image_columns, "image column"), IMAGE)
+        media = dict.fromkeys(existing(x, reading.text_columns, "text column"), TEXT)
+        media |= dict.fromkeys(existing(x, reading.image_columns, "image column"), IMAGE)
         for name in (name for name, kind in media.items() if kind == TEXT):
             refuse_paths(x[name].tolist(), f"The values of column {name!r}")
         if isinstance(x, pd.DataFrame):
             x = with_vectors_spread(x, media)
         self.schema = Schema.of(x, media)
         self.x = self.schema.conform(x) if self.schema.form == "frame" else x
-        self.outcome_name = str(getattr(y, "name", None) or (y if isinstance(y, str) else "the outcome"))
         #: The study as it was given, and the function from its covariates to these, if this one is encoded.
         self.source: Study = self
         self.encoder: Callable[[Any], pd.DataFrame] | None = None
-        #: What was dropped on the way in, and what looks wrong, in plain words.
-        self.notes: list[str] = []
-        #: Those of the notes that put the guarantee in doubt.
-        self.doubts: list[str] = []
         #: Whether rows with no outcome were dropped; or which they are, if they count against the claim.
         self._dropped, self._unseen = False, np.zeros(0, dtype=int)
-        self._check_covariates()
-        self._check_design(None if strata is None else column(strata, "stratum"), others)
+        checks.check_covariates(self)
+        #: Those of the notes that put the guarantee in doubt.
+        self.doubts: list[str] = checks.doubts(self, columns.get("stratum"), others)
+        #: What was dropped on the way in, and what looks wrong, in plain words.
+        self.notes: list[str] = [*self.doubts, *checks.remarks(self, others)]
+        for note in self.notes:
+            warnings.warn(note, ChiselWarning, stacklevel=3)
+
+    def _read_design(self, columns: dict[str, pd.Series], propensity: Any, reading: _Reading) -> None:
+        n = len(self.y)
+        self.cluster = design.groups(columns["cluster"]) if "cluster" in columns else None
+        self.strata = design.groups(columns["stratum"]) if "stratum" in columns else None
+        self.n_units = n if self.cluster is None else len(np.unique(self.cluster))
+        if self.n_units < _FEWEST_ROWS:
+            units = "rows" if self.cluster is None else "clusters"
+            raise InputError(
+                f"There are too few {units}: {self.n_units}. A study needs {_FEWEST_ROWS} or more."
+            )
+        #: With a mean of 1, or None if all rows count equally.
+        self.weights = design.weights(columns["weight"]) if "weight" in columns else None
+        #: Whether each row is in any treated arm, and its chance of that.
+        self.treatment: np.ndarray | None = None
+        self.propensity: np.ndarray | None = None
+        self.choice: Choice | None = None
+        if "treatment" in columns:
+            arms = reading.arms(columns["treatment"])
+            weight = np.ones(n) if self.cluster is None else 1 / np.bincount(self.cluster)[self.cluster]
+            chances = arms.chances(columns.get("propensity", propensity), columns.get("stratum"), weight)
+            self.treatment, self.propensity = 1.0 * (arms.code > 0), chances[:, 1:].sum(axis=1)
+            self.choice = Choice(arms.labels, arms.code, chances) if reading.choose_arm else None
+        elif propensity is not None:
+            raise InputError("A propensity is given without a treatment. Give both, or neither.")
+        elif reading.treated is not None or reading.control is not None or reading.choose_arm:
+            raise InputError("An arm is named, but no treatment column. Name the column that holds the arms.")
+
+    def _read_follow_up(self, columns: dict[str, pd.Series], reading: _Reading) -> None:
+        self.follow_up: FollowUp | None = None
+        if "event" in columns:
+            time = pd.Series(self.y, columns["outcome"].index, name=columns["outcome"].name)
+            settings = reading.event_level, reading.horizon, reading.measure
+            self.follow_up = FollowUp.of(time, columns["event"], *settings, columns.get("treatment"))
+        elif reading.horizon is not None or reading.event_level is not None or reading.measure != "survival":
+            raise InputError(
+                "horizon, measure and event_level are for a time to an event. Give event= (--event) too: "
+                "whether each time ended in the event, or was censored."
+            )
 
     @classmethod
     def from_frame(
@@ -140,86 +200,68 @@ class Study:
         text_columns: Sequence[Hashable] = (),
         image_columns: Sequence[Hashable] = (),
         missing_outcome: str = "refuse",
+        weights: Hashable | None = None,
+        event: Hashable | None = None,
+        event_level: Any = None,
+        horizon: float | None = None,
+        measure: str = "survival",
+        choose_arm: bool = False,
     ) -> "Study":
         """A study from the columns of one table.
 
         Args:
+            frame: a table of pandas, polars or Arrow.
+            outcome: the column of outcomes or, with ``event``, of follow-up times.
+            treatment: the column of arms. Leave it out to ask where the mean outcome is high.
             treated: the treated arm's label, or a list of labels. Not needed for 0 and 1.
             control: the control arm's label. Rows of any other arm are left out.
+            propensity: as for ``Study``, or the name of a column.
             covariates: by default, every column with no other role, apart from identifiers and small blocks.
+            strata: the column of blocks within which rows were randomized.
+            cluster: the column of clusters.
+            text_columns: the columns that hold free text.
+            image_columns: the columns that hold paths of image files.
             missing_outcome: ``"drop"`` leaves out the rows whose outcome is missing. For a binary outcome,
                 ``"worst"`` keeps them, each with the value that counts against the claim.
+            weights: the column of survey weights.
+            event: the column that says whether each time ended in the event.
+            event_level: the code or label of the event, where it is not 1 or yes.
+            horizon: the time at which arms are compared.
+            measure: ``"survival"`` or ``"rmst"``, as for ``Study``.
+            choose_arm: give each row the best of the treated arms, rather than pool them.
         """
         frame = normalize(frame)
         if not len(frame):
             raise InputError("The table has column names but no rows. It needs a row for each subject.")
-        if missing_outcome not in ("refuse", "drop", "worst"):
-            raise InputError(f"missing_outcome is 'refuse', 'drop' or 'worst', not {missing_outcome!r}.")
-        roles = {"outcome": outcome, "treatment": treatment, "stratum": strata, "cluster": cluster}
-        if isinstance(propensity, str) and propensity != "constant":
-            roles["propensity"] = propensity
-        given = {
-            role: frame[existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
-        }
-        if np.ndim(propensity) > 0:
-            given["propensity"] = design.as_column(propensity, "propensity", len(frame), frame.index).rename(
-                None
-            )
+        reading = _Reading(
+            text_columns, image_columns, horizon, measure, event_level, choose_arm, treated, control
+        )
+        roles = {"outcome": outcome, "treatment": treatment, "event": event}
+        given = role_columns(
+            frame, roles | {"stratum": strata, "cluster": cluster, "weight": weights}, propensity
+        )
         media = existing(frame, text_columns, "text column") + existing(frame, image_columns, "image column")
-        used, notes = (outcome, treatment, cluster, roles.get("propensity")), list[str]()
+        used, notes = [column.name for role, column in given.items() if role != "stratum"], list[str]()
         if covariates is None:
             covariates, notes = default_covariates(
                 frame[[name for name in frame if name not in used]], strata, media
             )
         names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
-        for role in ("outcome", "treatment"):
-            if role in given and roles[role] in names:
-                raise InputError(f"The {role} {roles[role]!r} is among the covariates. Leave it out of them.")
+        for role in (role for role in roles if role in given and roles[role] in names):
+            raise InputError(f"The {role} {roles[role]!r} is among the covariates. Leave it out of them.")
 
-        keep = np.ones(len(frame), dtype=bool)
-        if treatment is not None:
-            arm = design.arms(given["treatment"].rename(f"treatment {treatment!r}"), treated, control)
-            given["treatment"] = pd.Series(arm, frame.index, name=treatment)
-            keep = ~np.isnan(arm)
-            notes += [f"{(~keep).sum():,} rows of other arms were left out."] if not keep.all() else []
-        elif treated is not None or control is not None:
-            raise InputError("An arm is named, but no treatment column. Name the column that holds the arms.")
-        lost = keep & given["outcome"].isna().to_numpy()
-        if missing_outcome != "refuse" and lost.any():
-            count = f"{lost.sum():,} rows with a missing outcome"
-            by_arm = (
-                ""
-                if treatment is None
-                else f" ({arm[lost].sum():.0f} treated, {(1 - arm[lost]).sum():.0f} control)"
-            )
-            if missing_outcome == "drop":
-                keep &= ~lost
-                notes.append(
-                    f"{count} were dropped{by_arm}. The guarantee now assumes that treatment does not change "
-                    "which outcomes are missing."
-                )
-                warnings.warn(notes[-1], ChiselWarning, stacklevel=2)
-            else:
-                given["outcome"] = design.binary_with_gaps_filled(given["outcome"].where(keep))
-                notes.append(f"{count}{by_arm} each count against the claim.")
+        arms = (
+            None if treatment is None else reading.arms(given["treatment"].rename(f"treatment {treatment!r}"))
+        )
+        keep, lost, on_rows = kept_rows(given, arms, missing_outcome)
+        if missing_outcome == "worst" and lost.any():
+            given["outcome"] = design.binary_with_gaps_filled(given["outcome"].where(keep))
         given = {role: values[keep] for role, values in given.items()}
+        others = frame.loc[keep, [name for name in frame if name not in (*used, *names)]]
         study = cls.__new__(cls)
-        study._read(
-            frame.loc[keep, names],
-            given["outcome"],
-            given.get("treatment"),
-            given.get("propensity", propensity),
-            given.get("stratum"),
-            given.get("cluster"),
-            text_columns,
-            image_columns,
-            frame.loc[keep, [name for name in frame if name not in (*used, *names)]],
-        )
-        study.notes[:0] = notes
-        study._dropped, study._unseen = (
-            missing_outcome == "drop" and bool(lost.any()),
-            np.flatnonzero(lost[keep]),
-        )
+        study._read(frame.loc[keep, names], given, given.pop("propensity", propensity), reading, others)
+        study.notes[:0] = notes + on_rows
+        study._dropped, study._unseen = bool((lost & ~keep).any()), np.flatnonzero(lost[keep])
         return study._against(1.0)
 
     def __len__(self) -> int:
@@ -257,6 +299,9 @@ class Study:
         total, x = hashlib.sha256(), self.source.x
         for part in (self.y, self.treatment, self.propensity, self.strata, self.cluster):
             total.update(digest(part))
+        for extra in (self.weights, self.follow_up, self.choice):
+            if extra is not None:
+                total.update(digest(getattr(extra, "__dict__", extra)))
         for rows in np.array_split(np.arange(len(self)), len(self) // 1024 + 1):
             batch = take(x, rows)
             for name, kind in self.source.schema.kinds.items():
@@ -265,96 +310,10 @@ class Study:
             total.update(digest(batch))
         return total.hexdigest()[:32]
 
-    def _check_design(self, strata: pd.Series | None, others: pd.DataFrame | None) -> None:
-        """Look at arms and covariates, and never at how outcomes differ by arm."""
-        tables = [each for each in (self.x, others) if isinstance(each, pd.DataFrame)]
-        if self.treatment is not None and self.propensity is not None:
-            assignment = Assignment.of(self.treatment, self.propensity, self.cluster)
-            overall = list(assignment.overall())
-            if strata is not None and self.strata is not None:
-                assignment.check_strata(self.strata, strata)
-            if overall:  # Columns are then judged against the share that there is.
-                assignment = replace(
-                    assignment,
-                    chance=np.full(len(assignment.arm), assignment.arm.mean().clip(1e-6, 1 - 1e-6)),
-                )
-            self._note([*overall, *assignment.covariates(self.x, self.schema, others)], doubt=True)
-        for table in tables:
-            if self.cluster is None and not self.doubts:
-                self._note(suspects.repeated_people(table), doubt=True)
-            self._note(suspects.event_flags(self.outcome_name, self.y, table))
-        named = [
-            name
-            for name, kind in self.schema.kinds.items()
-            if kind == NUMBER and suspects.is_identifier(self.x[name])
-        ]
-        if named:
-            self._note(
-                [
-                    f"The covariate {listed(named)} looks like an identifier. If rows were sorted or "
-                    "numbered after treatment, it leaks their outcomes and voids the guarantee. Leave it "
-                    "out (--exclude)."
-                ]
-            )
-
-    def _note(self, messages: Iterable[str], doubt: bool = False) -> None:
-        for message in messages:
-            self.notes.append(message)
-            self.doubts += [message] * doubt
-            warnings.warn(message, ChiselWarning, stacklevel=5)
-
-    def _check_covariates(self) -> None:
-        x, kinds = self.x, self.schema.kinds
-        if self.schema.content == IMAGE and isinstance(x, list) and isinstance(x[0], str | os.PathLike):
-            check_images(enumerate(x), "")
-        for name in (name for name, kind in kinds.items() if kind == IMAGE):
-            check_images(x[name].items(), f" of column {name!r}")
-        candidates: dict[Hashable, Any] = {name: x[name] for name in kinds if kinds[name] == NUMBER}
-        if isinstance(x, np.ndarray | torch.Tensor) and x.ndim == 2:
-            table = x if isinstance(x, np.ndarray) else as_array(x)
-            candidates = {
-                int(j): pd.Series(table[:, j]) for j in np.flatnonzero(np.isclose(table[0], self.y[0]))
-            }
-        for role, values in (("outcome", self.y), ("treatment", self.treatment)):
-            # With few rows, or one value, a covariate can equal the outcome by chance.
-            if values is not None and len(values) >= 30 and np.ptp(values) > 0:
-                for name, other in candidates.items():
-                    if np.allclose(numbers(other), values, rtol=1e-6, atol=0):
-                        raise InputError(
-                            f"The {role} is among the covariates, as column {name!r}. Leave it out."
-                        )
-
-
-def default_covariates(
-    columns: pd.DataFrame, strata: Hashable | None, media: Sequence[Hashable]
-) -> tuple[list[Hashable], list[str]]:
-    """The columns that describe their rows, and a note on those that only name them."""
-    named = [name for name in columns if name not in media and suspects.is_identifier(columns[name])]
-    remedy = (
-        "Declare free text with text_columns= (--text-column), or name a true covariate in covariates= "
-        "(--covariates)."
-    )
-    notes = [f"Column {name!r} looks like an identifier, and is left out. {remedy}" for name in named]
-    if named and len(named) == columns.shape[1]:
-        raise InputError(f"No covariate is left. {notes[0]}")
-    for note in notes:
-        warnings.warn(note, ChiselWarning, stacklevel=3)
-    # A small block is too small to learn anything of.
-    if (
-        strata in columns
-        and columns[strata].value_counts().max() <= SMALL
-        and len(named) + 1 < columns.shape[1]
-    ):
-        named.append(strata)
-    return [name for name in columns if name not in named], notes
-
-
-def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:
-    columns = getattr(frame, "columns", ())
-    wanted: list[Hashable] = [names] if isinstance(names, str) else list(names)
-    for name in wanted:
-        if name not in columns:
-            close = get_close_matches(str(name), [str(column) for column in columns], 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(columns, 20)}."
-            raise InputError(f"The {role} {name!r} is not a column of the table. {hint}")
-    return wanted
+    def _contrast(self, rows: np.ndarray, chosen: np.ndarray | None = None) -> Contrast:
+        """These rows' treatment against control: all treated arms, or each row's ``chosen`` one."""
+        parts = (self.treatment, self.propensity, self.weights)
+        pooled = Contrast(*(None if part is None else part[rows] for part in parts))
+        if self.choice is None or chosen is None:
+            return pooled
+        return self.choice.contrast(rows, chosen, pooled.weight)

@@ -52,6 +52,7 @@ _EVENT = {
     "relapse",
     "failure",
 }
+_CENSORING = {"cens", "censor", "censored", "censoring", "cnsr", "alive", "survived", "lost"}
 _QUALIFIERS = {"id", "no", "number", "code", "flag", "indicator", "observed", "vital", "is", "os", "pfs"}
 
 
@@ -83,6 +84,11 @@ def is_identifier(column: pd.Series) -> bool:
     ) * len(values)
 
 
+def marks_censoring(name: Hashable) -> bool:
+    """Whether, by its name, a flag's 1 may stand for censoring rather than for the event."""
+    return bool(_words(name) & _CENSORING)
+
+
 def repeated_people(columns: pd.DataFrame) -> Iterator[str]:
     for name in (name for name in columns if _is_called(name, _PERSON) and not holds_vectors(columns[name])):
         count, rows = columns[name].nunique(), columns[name].count()
@@ -101,6 +107,5 @@ def event_flags(outcome: str, y: np.ndarray, columns: pd.DataFrame) -> Iterator[
             yield (
                 f"The outcome {outcome!r} looks like a follow-up time, and {name!r} like its event flag. "
                 "Censored times are then taken for events, so the verdict is about time under observation, "
-                "not survival. As the outcome, use whether the event came by a time to which every row was "
-                "followed."
+                "not survival. Give it as event= (--event), with a horizon= (--horizon)."
             )

@@ -10,10 +10,19 @@ import pandas as pd
 
 from chisel_torch.data import design
 from chisel_torch.data.covariates import Schema
-from chisel_torch.errors import ChiselWarning
+from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.results.rule import BoxScore, Rule
 from chisel_torch.results.scores import Evaluator, Frozen, Score, on_device
 from chisel_torch.storage.records import stored
+
+#: Arms whose scores are this close, as a share of the largest, tie. Rounding then cannot choose among them.
+_ARM_TOLERANCE = 1e-4
+
+
+def best_arms(scores: np.ndarray) -> np.ndarray:
+    """Each row's highest of ``scores``, (rows, arms), by its place. Of arms that tie, the first."""
+    tolerance = _ARM_TOLERANCE * np.abs(scores).max(axis=1, keepdims=True)
+    return (scores >= scores.max(axis=1, keepdims=True) - tolerance).argmax(axis=1)
 
 
 @stored("tie-break")
@@ -52,6 +61,9 @@ class Region:
     cluster_name: Hashable | None = None
     #: A disjoint region that is joined to this one, as in cross-screening.
     joined: "Region | None" = None
+    #: Where arms were chosen: their labels, the control's first, and a score for each treated one.
+    arms: tuple[Any, ...] = ()
+    arm_score: Score | None = None
 
     def __repr__(self) -> str:
         return (
@@ -86,19 +98,48 @@ class Region:
         rows = self.schema.conform(x, self.columns)
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
-        unit = self._units(x, cluster, len(rows))
+        inside = self._survivors(self._evaluator(rows, device), self._units(x, cluster, len(rows)), device)
+        return inside | (self.joined.contains(x, cluster, device=device) if self.joined else False)
+
+    def best_arm(self, x: Any, cluster: Any = None, *, device: Any = None) -> np.ndarray:
+        """With ``choose_arm``, the label of each row's arm: the control's for a row outside the region.
+
+        What is certified is this policy's gain over control, not that a row's arm is its best.
+
+        Args:
+            x: covariates like the study's. All its columns are needed, even for a box.
+            cluster: as for ``contains``.
+            device: as for ``contains``.
+        """
+        if not self.arms or (self.cuts is not None and self.arm_score is None):
+            raise InputError("No arm was chosen in this run. That needs a Study with choose_arm=True.")
+        labels = pd.Series(self.arms).to_numpy()
+        rows = self.schema.conform(x, [] if self.cuts is None else None)
+        if self.arm_score is None or not len(rows):
+            return labels[np.zeros(len(rows), dtype=int)]
+        evaluator, chosen = self._evaluator(rows, device), np.zeros(len(rows), dtype=int)
+        unit = self._units(x, cluster, len(rows)) if self.cuts else np.arange(len(rows))
+        inside = np.flatnonzero(self._survivors(evaluator, unit, device))
+        score = self.arm_score if device is None else on_device(self.arm_score, device)
+        chosen[inside] = 1 + best_arms(evaluator(score, inside, len(labels) - 1))
+        elsewhere = self.joined.best_arm(x, cluster, device=device) if self.joined else labels[chosen]
+        return np.where(chosen > 0, labels[chosen], elsewhere)
+
+    def _evaluator(self, rows: Any, device: Any) -> Evaluator:
         if self.encoder is not None:
             rows = (self.encoder if device is None else on_device(self.encoder, device))(rows)
-        evaluator = Evaluator(rows)
+        return Evaluator(rows)
+
+    def _survivors(self, evaluator: Evaluator, unit: np.ndarray, device: Any) -> np.ndarray:
         inside = np.ones(unit.max() + 1, dtype=bool)
-        for cut in self.cuts:
+        for cut in self.cuts or ():
             undecided = inside.copy()
             for score, (low, high) in zip(cut.scores, cut.bands, strict=True):
                 moved = score if device is None else on_device(score, device)
                 values = _unit_scores(moved, evaluator, unit, undecided)
                 inside[undecided] = values > high
                 undecided[undecided] = (values >= low) & (values <= high)
-        return inside[unit] | (self.joined.contains(x, cluster, device=device) if self.joined else False)
+        return inside[unit]
 
     def _units(self, x: Any, cluster: Any, n: int) -> np.ndarray:
         if self.clustered:

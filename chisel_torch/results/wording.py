@@ -3,21 +3,55 @@
 import math
 from typing import TYPE_CHECKING
 
+from chisel_torch.files.values import listed
+
 if TYPE_CHECKING:
     from chisel_torch.results.result import Result
+
+
+def outcome(result: "Result") -> str:
+    facts = result.settings
+    if "horizon" not in facts:
+        return facts["outcome"]
+    time = "time" if facts["outcome"] == "the outcome" else f"{facts['outcome']} ="
+    measure = "survival at" if facts["measure"] == "survival" else "restricted mean survival up to"
+    return f"{measure} {time} {facts['horizon']:g}"
 
 
 def quantity(result: "Result") -> str:
     """What the cutoff is compared with."""
     facts = result.settings
+    if "arms" in facts:
+        return f"average effect on {outcome(result)} of the chosen arms against {facts['control']!r}"
     kind = "risk ratio of" if facts["ratio"] else "average effect on" if facts["trial"] else "mean of"
-    return f"{kind} {facts['outcome']}"
+    return outcome(result) if "horizon" in facts and not facts["trial"] else f"{kind} {outcome(result)}"
 
 
 def population(result: "Result") -> str:
     """Whom the verdict is about."""
-    whom = "the population of clusters" if result.region.clustered else "the population"
-    return whom + " whose outcome was seen" * result.settings.get("dropped_outcomes", False)
+    facts = result.settings
+    whom = "the weighted population" if "effective_rows" in facts else "the population"
+    whom += " of clusters" * result.region.clustered
+    return whom + " whose outcome was seen" * facts.get("dropped_outcomes", False)
+
+
+def cluster_counts(result: "Result") -> str:
+    how = "by the mean of its weights" if "effective_rows" in result.settings else "equally"
+    return f"Each cluster counts {how}, whatever its size."
+
+
+def censoring(result: "Result") -> list[str]:
+    """What is assumed of the rows that were censored before the horizon, if there are any."""
+    facts = result.settings
+    if not facts.get("censored"):
+        return []
+    given = facts["censoring_given"] and f", given {facts['censoring_given']}"
+    return [
+        f"{facts['censored']:,} rows were censored before the horizon. The guarantee assumes that censoring "
+        f"is independent of the event{given}."
+        + " A Cox model of one or the other must also be about right."
+        * ("covariates" in given)
+    ]
 
 
 def sentences(result: "Result") -> list[str]:
@@ -35,6 +69,7 @@ def sentences(result: "Result") -> list[str]:
             f"The run used alpha = {facts['alpha']:g} and {basis}. Trying other seeds or cutoffs until one "
             "succeeds voids the guarantee.",
         ]
+    lines += censoring(result)
     if any(not row["simultaneous"] for row in result.estimates):
         lines.append("Pointwise intervals do not share alpha with the tests or with one another.")
     return lines + [note for note in result.notes if not (result.certified and note in doubts)]
@@ -56,6 +91,11 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
         f"The {size} in this {group} is {_bounded(result, leading.bound)}.",
     ]
     lines += [f"The subgroup is: {rule}."] if rule and rule.conditions else []
+    if "arms" in facts:
+        lines.append(
+            f"Each member gets one of {listed(facts['arms'], 20)}, as best_arm says. The claim is that this "
+            "policy gains over control, not that each person's arm is their best."
+        )
     if doubts:
         lines += [f"The chance of an error may be above {facts['alpha']:g}, as a check failed.", *doubts]
     else:
@@ -65,7 +105,7 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
         )
     lines += [
         "The claim is about the average over the subgroup, not about each member."
-        + " Each cluster counts equally, whatever its size." * clustered,
+        + f" {cluster_counts(result)}" * clustered,
         f"The plain estimate is {result.estimate:.4g}, from {leading.n:,} tested {units}. "
         "It is optimistic, because it is reported only when it is good enough to certify.",
     ]

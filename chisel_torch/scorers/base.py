@@ -27,6 +27,9 @@ class Prediction(NamedTuple):
         effect: the treatment effect, or with one arm the mean outcome, (n,).
         spread: the standard deviation of that effect, (n,), if the model knows it.
         outcomes: the mean control and treated outcome, (n, 2), if the model knows them.
+
+    With ``choose_arm``, a model may tell the treated arms apart. Its effect and spread are then (n, arms),
+    and its outcomes (n, 1 + arms).
     """
 
     effect: np.ndarray
@@ -48,6 +51,10 @@ class Model(ABC):
         """The predicted gain over the cutoff, plus ``optimism`` spreads. Higher is better."""
         cls = FrozenGain if isinstance(self, Frozen) else Gain
         return cls(self, chiseler.cutoff, chiseler.sign, chiseler.ratio, optimism)
+
+    def arm_score(self) -> Score | None:
+        """For ``Chiseler.choose_arms``. With ``choose_arm``, any model from ``Scorer.fit`` has one."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -132,7 +139,12 @@ class Scorer(ABC):
             raise InputError(
                 "No row is revealed yet, so there is nothing to learn from. Call reveal_random first."
             )
-        return self.update(chiseler)
+        model = self.update(chiseler)
+        if chiseler.arms and model.arm_score() is None:
+            from chisel_torch.scorers.policy import as_policy  # It builds on this module.
+
+            return as_policy(model, chiseler)
+        return model
 
     def attach(self, chiseler: Chiseler) -> None:
         """Start afresh, unless this is the Chiseler that the scorer already works for."""
@@ -174,7 +186,8 @@ class FixedModel(Model):
 
     def predict(self, x: Any) -> Prediction:
         with in_eval_mode(self.modules):
-            return Prediction(apply(self.function, x).reshape(-1))
+            values = apply(self.function, x)
+        return Prediction(values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1))
 
     @property
     def movable(self) -> bool:
@@ -186,7 +199,11 @@ class FixedModel(Model):
 
 @dataclass(eq=False)
 class FixedScorer(Scorer):
-    """A function that already predicts the effect, from earlier data. It learns nothing."""
+    """A function that already predicts the effect, from earlier data. It learns nothing.
+
+    Args:
+        function: gives one number a row or, with ``choose_arm``, one for each treated arm.
+    """
 
     function: Score
 
@@ -197,7 +214,14 @@ class FixedScorer(Scorer):
 def pseudo_outcomes(rows: Rows, centred: bool = True) -> np.ndarray:
     """One number a revealed row, whose mean is the effect. Centring the outcome first lowers its variance."""
     if rows.treatment is None or rows.propensity is None:
-        return rows.y
-    squared_weights = ipw(1.0, rows.treatment, rows.propensity) ** 2
-    centre = np.average(rows.y, weights=squared_weights) if centred else 0.0
-    return ipw(rows.y - centre, rows.treatment, rows.propensity)
+        return rows.outcome
+    weights = ipw(1.0, rows.treatment, rows.propensity) ** 2 * row_weights(rows)
+    centre = np.average(rows.outcome, weights=weights) if centred and len(rows) else 0.0
+    return ipw(rows.outcome - centre, rows.treatment, rows.propensity)
+
+
+def row_weights(rows: Rows) -> np.ndarray:
+    """What each row counts for in a fit. They sum to the number of effective rows."""
+    if rows.weight is None or not rows.weight.any():
+        return np.ones(len(rows))
+    return rows.weight * (rows.weight.sum() / (rows.weight @ rows.weight))

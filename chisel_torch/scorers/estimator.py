@@ -7,11 +7,13 @@ import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import draw_seed
+from chisel_torch.core.rows import Rows
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
 from chisel_torch.scorers.encoders.columns import encode
+from chisel_torch.scorers.policy import for_each_arm
 from chisel_torch.statistics.outcomes import fit_estimator, predict_mean
 from chisel_torch.storage.records import stored
 
@@ -65,12 +67,16 @@ class EstimatorScorer(Scorer):
             raise InputError("A classifier needs a 0/1 outcome. Use a regressor.")
         tabulator = None if self.raw else Tabulator.fit(rows.x, chiseler.schema, as_given=True)
 
-        def fit(part: Any, y: np.ndarray) -> Any:
+        def fit(part: Rows, y: np.ndarray) -> Any:
             if len(y) < _FEWEST_ROWS:
                 return DummyRegressor().fit([[0]], [y.mean() if len(y) else 0.0])
-            return fit_estimator(self.estimator, tabulator.dense(part.x) if tabulator else part.x, y, seed)
+            x = tabulator.dense(part.x) if tabulator else part.x
+            return fit_estimator(self.estimator, x, y, seed, part.weight)
 
-        if chiseler.trial and (classifies or self.target == "arms"):
-            arms = [rows[rows.treatment == arm] for arm in (0, 1)]
-            return EstimatorModel(tabulator, tuple(fit(arm, arm.y) for arm in arms))
-        return EstimatorModel(tabulator, (fit(rows, pseudo_outcomes(rows, self.target == "centred")),))
+        def model(trial: Rows) -> Model:
+            if chiseler.trial and (classifies or self.target == "arms"):
+                arms = [trial[trial.treatment == arm] for arm in (0, 1)]
+                return EstimatorModel(tabulator, tuple(fit(arm, arm.outcome) for arm in arms))
+            return EstimatorModel(tabulator, (fit(trial, pseudo_outcomes(trial, self.target == "centred")),))
+
+        return for_each_arm(chiseler, model)

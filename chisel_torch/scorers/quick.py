@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Rows
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes, row_weights
+from chisel_torch.scorers.policy import for_each_arm
 from chisel_torch.storage.records import stored
 
 
@@ -27,10 +29,16 @@ class QuickScorer(Scorer):
     """The sum of each column's own regression line, for a complete numeric array. It overfits freely."""
 
     def update(self, chiseler: Chiseler) -> Model:
-        rows = chiseler.revealed()
-        if chiseler.schema.form != "array" or rows.x.ndim != 2:
+        if chiseler.schema.form != "array" or len(chiseler.schema.shape) != 1:
             raise InputError("QuickScorer needs a two-dimensional NumPy array. Use the default scorer.")
-        target, centre = pseudo_outcomes(rows), rows.x.mean(axis=0)
-        spread = np.einsum("ij,ij->j", rows.x, rows.x) - len(rows) * centre**2
-        slopes = (target - target.mean()) @ rows.x / np.where(spread > 1e-9, spread, np.inf)
-        return QuickModel(slopes, float(target.mean() - centre @ slopes))
+        return for_each_arm(chiseler, _lines)
+
+
+def _lines(rows: Rows) -> Model:
+    if not len(rows):
+        return QuickModel(np.zeros(rows.x.shape[1]), 0.0)
+    x, target, weight = rows.x, pseudo_outcomes(rows), row_weights(rows)
+    centre, mean = weight @ x / weight.sum(), np.average(target, weights=weight)
+    spread = np.einsum("i,ij,ij->j", weight, x, x) - weight.sum() * centre**2
+    slopes = (weight * (target - mean)) @ x / np.where(spread > 1e-9, spread, np.inf)
+    return QuickModel(slopes, float(mean - centre @ slopes))

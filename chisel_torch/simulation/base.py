@@ -12,7 +12,12 @@ from chisel_torch.data.study import Study
 
 @dataclass(frozen=True)
 class Draw:
-    """Simulated rows. ``effect`` is each row's true effect or, with one arm, its true mean."""
+    """Simulated rows. ``effect`` is each row's true effect or, with one arm, its true mean.
+
+    Attributes:
+        effect: with ``choose_arm``, that of each treated arm, (rows, arms). The arms are then 0, 1, 2, ...
+        options: further arguments of ``Study`` that are not a value a row, such as ``horizon``.
+    """
 
     x: Any
     y: np.ndarray
@@ -21,11 +26,13 @@ class Draw:
     propensity: Any = None
     cluster: np.ndarray | None = None
     strata: np.ndarray | None = None
+    weights: np.ndarray | None = None
+    event: np.ndarray | None = None
+    options: dict[str, Any] = field(default_factory=dict)
 
     def study(self) -> Study:
-        return Study(
-            self.x, self.y, self.treatment, self.propensity, strata=self.strata, cluster=self.cluster
-        )
+        columns = {name: getattr(self, name) for name in ("strata", "cluster", "weights", "event")}
+        return Study(self.x, self.y, self.treatment, self.propensity, **columns, **self.options)
 
     def rows(self, index: np.ndarray) -> "Draw":
         parts = (getattr(self, each.name) for each in fields(self))

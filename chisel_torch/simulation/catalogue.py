@@ -9,12 +9,14 @@ from typing import Any
 from chisel_torch.errors import InputError
 from chisel_torch.simulation import real
 from chisel_torch.simulation.base import Scenario
+from chisel_torch.simulation.designs import DESIGNS
 from chisel_torch.simulation.nulls import NULLS
 from chisel_torch.simulation.synthetic import TABLES
 
 SCENARIOS: dict[str, Any] = {
     **TABLES,
     **NULLS,
+    **DESIGNS,
     "gss": real.gss,
     "permuted": real.permuted,
     "digits": partial(real.media, "digits", n=3000),

@@ -157,14 +157,23 @@ def _run_many(
 
 def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:
     sign = 1 if result.settings["direction"] == "above" else -1
-    gain = sign * (fresh.effect - result.settings["cutoff"])
-    members = [finding.region.contains(fresh.x, fresh.cluster) for finding in result.findings]
-    total, best = float(gain @ members[0]), float(np.maximum(gain, 0).sum())
-    bounds = [sign * (finding.bound - result.settings["cutoff"]) for finding in result.findings]
-    too_high = any((gain - bound) @ inside <= 1e-9 for bound, inside in zip(bounds, members, strict=True))
+    cutoff, weight = (
+        result.settings["cutoff"],
+        np.ones(len(fresh.y)) if fresh.weights is None else fresh.weights,
+    )
+    gains = sign * (fresh.effect.reshape(len(weight), -1) - cutoff)
+    # For each finding, the weight of its members, and their total gain under the arms that it gives them.
+    sizes, totals = [], []
+    for region in (finding.region for finding in result.findings):
+        arm = (region.best_arm if region.arms else region.contains)(fresh.x, fresh.cluster).astype(int)
+        inside = weight * (arm > 0)
+        sizes.append(float(inside.sum()))
+        totals.append(float(inside @ gains[np.arange(len(arm)), arm - 1]))
+    best = float(weight @ gains.max(axis=1).clip(0))
+    bounds = np.array([sign * (finding.bound - cutoff) for finding in result.findings])
     return {
-        "bound_error": None if noisy else float(too_high),
-        "error": None if noisy else float(any(gain @ inside <= 1e-9 for inside in members)),
-        "share": float(members[0].mean()),
-        "utility": total / len(gain) if noisy else total / best if best else 0.0,
+        "bound_error": None if noisy else float((totals - bounds * sizes <= 1e-9).any()),
+        "error": None if noisy else float(min(totals) <= 1e-9),
+        "share": sizes[0] / weight.sum(),
+        "utility": totals[0] / weight.sum() if noisy else totals[0] / best if best else 0.0,
     }

@@ -8,6 +8,11 @@ from typing import ClassVar
 
 import numpy as np
 
+from chisel_torch.statistics.weighting import effective_rows
+
+#: What the exact tests ask of a design, for their messages.
+PLAIN_ROWS = "and no clusters, strata, weights, censoring or choice of arm"
+
 
 @dataclass(frozen=True)
 class Design:
@@ -17,7 +22,7 @@ class Design:
     cutoff: float
     trial: bool
     binary: bool
-    #: Rows are the units, with no strata, and share one propensity.
+    #: Rows are the units, with no strata, weights or arms to choose from, and share one propensity.
     simple: bool
 
 
@@ -26,13 +31,14 @@ class Sample:
     """The masked units of a region, each array of shape (n,).
 
     Attributes:
-        gain: the tested outcome minus the cutoff, signed so that higher is better.
-        y: the raw outcome.
+        gain: the tested outcome minus the cutoff, signed so that higher is better, times the unit's weight.
+        y: the raw outcome; for a time to an event, its transformation.
         treatment: the arm, or None with one arm or where the arm varies within a cluster.
         propensity: the probability of treatment, or None where ``treatment`` is.
         sign: +1 to certify a mean above the cutoff, -1 below.
         block: where small blocks were randomized, a code for each. Units that share one are not independent.
         overlap: with blocks, how much the sum of an earlier test, known by its ``n``, moves with this one's.
+        weight: what each unit counts for, or None if all count equally.
     """
 
     gain: np.ndarray
@@ -43,17 +49,33 @@ class Sample:
     sign: float
     block: np.ndarray | None = None
     overlap: Mapping[int, float] = field(default_factory=dict)
+    weight: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.gain)
 
+    @property
+    def effective(self) -> float:
+        """The number of units, or what they are worth if their weights differ."""
+        return len(self) if self.weight is None else effective_rows(self.weight)
+
+    @property
+    def relative(self) -> np.ndarray | float:
+        """Each unit's weight over their mean."""
+        return 1.0 if self.weight is None else self.weight / self.weight.mean()
+
+    def centred(self) -> np.ndarray:
+        """Each unit's part in the error of the mean gain."""
+        return self.gain - self.relative * self.gain.mean()
+
     def unscale(self, gain: float) -> float:
-        """A gain, back on the outcome's scale."""
-        return self.cutoff + self.sign * gain
+        """A mean of gains, back on the outcome's scale."""
+        return self.cutoff + self.sign * gain / (1.0 if self.weight is None else float(self.weight.mean()))
 
     def against(self, cutoff: float) -> "Sample":
         """The same units, to be tested against another cutoff."""
-        return replace(self, gain=self.gain - self.sign * (cutoff - self.cutoff), cutoff=cutoff)
+        shift = self.sign * (cutoff - self.cutoff) * (1.0 if self.weight is None else self.weight)
+        return replace(self, gain=self.gain - shift, cutoff=cutoff)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Totals of ``values`` that are independent of one another: of blocks, or of single units."""

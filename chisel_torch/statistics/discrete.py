@@ -7,7 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom, last_rejected
+from chisel_torch.statistics.base import (
+    PLAIN_ROWS,
+    Design,
+    Sample,
+    SequentialTest,
+    Verdict,
+    headroom,
+    last_rejected,
+)
 
 #: Past an odds ratio of a million, the risk difference no longer moves.
 _LARGEST_LOG_ODDS = 14.0
@@ -63,7 +71,7 @@ class BinomialTest(SequentialTest):
 
     def unsuitable(self, design: Design) -> str | None:
         if design.trial or not (design.binary and design.simple and 0 < design.cutoff < 1):
-            return "it needs one arm, a 0/1 outcome, a cutoff between 0 and 1, and no clusters or strata"
+            return "it needs one arm, a 0/1 outcome, a cutoff between 0 and 1, " + PLAIN_ROWS
         return None
 
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
@@ -103,7 +111,7 @@ class HypergeometricTest(SequentialTest):
 
     def unsuitable(self, design: Design) -> str | None:
         if not (design.trial and design.binary and design.simple and design.cutoff == 0):
-            return "it needs a trial, a 0/1 outcome, cutoff 0, one propensity, and no clusters or strata"
+            return "it needs a trial, a 0/1 outcome, cutoff 0, one propensity, " + PLAIN_ROWS
         return None
 
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:

@@ -23,7 +23,7 @@ def student_interval(mean: float, variance: float, n: int, alpha: float) -> tupl
     return mean - half, mean + half
 
 
-def wilson_interval(risk: float, n: int, alpha: float) -> tuple[float, float]:
+def wilson_interval(risk: float, n: float, alpha: float) -> tuple[float, float]:
     z = -float(ndtri(alpha / 2))
     centre, half = risk + z * z / (2 * n), z * math.sqrt(risk * (1 - risk) / n + z * z / (4 * n * n))
     return (centre - half) / (1 + z * z / n), (centre + half) / (1 + z * z / n)
@@ -33,16 +33,19 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
     """The region's mean or average effect.
 
     It is Clopper-Pearson's for one binary arm, Newcombe's for a trial with few events, and otherwise a t
-    interval whose variance is at least that pooled over the arms.
+    interval whose variance is at least that pooled over the arms. With weights, rows are effective ones.
     """
-    n, values = len(sample), sample.cutoff + sample.sign * sample.gain
+    n = len(sample)
     if not n:
         return math.nan, -math.inf, math.inf
-    mean = float(values.mean())
+    mean, weight = sample.unscale(float(sample.gain.mean())), 1.0 if sample.weight is None else sample.weight
+    values = sample.cutoff + sample.sign * sample.gain / weight
     if sample.treatment is None and np.isin(sample.y, (0, 1)).all() and np.allclose(values, sample.y):
-        k = sample.y.sum()
-        lower = betaincinv(k, n - k + 1, alpha / 2) if k > 0 else 0.0
-        return mean, float(lower), float(betaincinv(k + 1, n - k, 1 - alpha / 2) if k < n else 1.0)
+        good, bad = (
+            sample.effective * np.average(sample.y == each, weights=sample.weight) for each in (1, 0)
+        )
+        lower = betaincinv(good, bad + 1, alpha / 2) if good else 0.0
+        return mean, float(lower), float(betaincinv(good + 1, bad, 1 - alpha / 2) if bad else 1.0)
     if is_binary_trial(sample) and sample.propensity is not None and not np.ptp(sample.propensity):
         p1, p0, n1, n0 = arm_risks(sample)
         if min(p1 * n1, p0 * n0, (1 - p1) * n1, (1 - p0) * n0) < _FEW_EVENTS:
@@ -52,7 +55,7 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
                 p1 - p0 - math.hypot(p1 - low1, high0 - p0),
                 p1 - p0 + math.hypot(high1 - p1, p0 - low0),
             )
-    sums = sample.sums(values - mean)
+    sums = sample.sums(sample.relative * (values - mean))
     variance = float(sums @ sums) / max(len(sums) - 1, 1) * (len(sums) / n) ** 2
     return mean, *student_interval(mean, variance * max(pooling(sample.against(mean)), 1.0), len(sums), alpha)
 

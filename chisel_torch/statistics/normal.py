@@ -38,7 +38,7 @@ class NormalTest(SequentialTest):
     """The paper's truncated normal test (Definition 5), to the letter.
 
     Args:
-        n_min: the fewest masked units that may be tested.
+        n_min: the fewest masked units that may be tested; with weights, the fewest effective ones.
         distal: an earlier test lends no truncation once the region has under this share of its rows.
     """
 
@@ -63,15 +63,17 @@ class NormalTest(SequentialTest):
 
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
         n = len(sample)
+        if not n:
+            return Verdict(n, alpha, math.nan)
         total = float(sample.gain.sum())
-        centred = sample.sums(sample.gain - total / n)
+        centred = sample.sums(sample.centred())
         spread = math.sqrt(centred @ centred)
         estimate = sample.unscale(total / n)
         # A spread at the level of rounding error is a constant outcome, and the statistic is undefined.
         if not 1e-12 * abs(total) / math.sqrt(n) < spread < math.inf:
             return Verdict(n, alpha, estimate)
         widening = _widening(sample, alpha)
-        if widening == math.inf:
+        if widening == math.inf or (sample.weight is not None and sample.effective < self.n_min):
             return Verdict(n, alpha, estimate)
         bound = total + headroom([_as_lent(v, sample) for v in earlier if n >= self.distal * v.n])
         spreads = [widening * each for each in self._spreads(sample, spread, alpha)]
@@ -117,7 +119,7 @@ class RobustTest(NormalTest):
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:
         # A long left tail makes the studentized mean reject too often; a long right tail is safe.
         z = max(-float(ndtri(alpha)), 1.0)
-        sums = sample.sums(sample.gain - sample.gain.mean())
+        sums = sample.sums(sample.centred())
         inflated = spread * (1 + max(-skewness(sums), 0.0) * (2 * z * z + 1) / (6 * z * math.sqrt(len(sums))))
         return [spread, inflated, math.sqrt(null_variance(sample, spread**2)) or spread]
 

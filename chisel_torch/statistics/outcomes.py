@@ -20,11 +20,16 @@ def offset(control: np.ndarray, treated: np.ndarray, propensity: np.ndarray) -> 
 
 
 def cross_fitted_centre(
-    y: np.ndarray, treatment: np.ndarray, propensity: np.ndarray, fold: np.ndarray
+    y: np.ndarray,
+    treatment: np.ndarray,
+    propensity: np.ndarray,
+    fold: np.ndarray,
+    weights: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     """The offset of an intercept for each arm, fitted on the folds other than each row's own."""
 
     def other_folds(weight: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+        weight = weight * weights
         sums, counts = np.bincount(fold, weight * y, FOLDS), np.bincount(fold, weight, FOLDS)
         rest = counts.sum() - counts
         return np.where(rest > 1e-9, (sums.sum() - sums) / np.maximum(rest, 1e-9), fallback)
@@ -43,7 +48,7 @@ def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: 
     """
     slopes, bar = np.zeros((z.shape[1], FOLDS)), 2 + 2 * np.log(max(z.shape[1], 1))
     for held in range(FOLDS):
-        rows = np.flatnonzero(fold != held)[:_BASELINE_ROWS]
+        rows = np.flatnonzero((fold != held) & (weight > 0))[:_BASELINE_ROWS]
         if len(rows) < 10:
             continue
         root = np.sqrt(weight[rows] / weight[rows].sum()).astype(np.float32)
@@ -64,21 +69,17 @@ def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: 
     return slopes
 
 
-def stratum_centre(
-    y: np.ndarray,
-    treatment: np.ndarray,
-    propensity: np.ndarray,
-    stratum: np.ndarray,
-    most_shrinkage: np.ndarray,
+def stratum_levels(
+    y: np.ndarray, arm: np.ndarray, n_arms: int, stratum: np.ndarray, most_shrinkage: np.ndarray
 ) -> np.ndarray:
-    """The offset of each arm's mean among the other rows of a row's stratum, shrunk towards zero.
+    """Each arm's mean among the other rows of a row's stratum, shrunk towards zero, (rows, arms).
 
     Args:
         y: outcomes that are centred overall.
         most_shrinkage: per row, the most rows' worth of zero to add. Less is added if strata clearly differ.
     """
-    arm, sizes = treatment.astype(int), np.bincount(stratum)
-    spread = y - (np.bincount(arm, y, 2) / np.bincount(arm, minlength=2).clip(1))[arm]
+    sizes = np.bincount(stratum)
+    spread = y - (np.bincount(arm, y) / np.bincount(arm).clip(1))[arm]
     between = (np.bincount(stratum, spread) ** 2 - np.bincount(stratum, spread**2)).sum() / max(
         sizes @ (sizes - 1), 1
     )
@@ -89,8 +90,8 @@ def stratum_centre(
         return np.where(count > 0, total / count.clip(1), fallback)
 
     pooled, count = others(np.ones(len(y)), 0.0), sizes[stratum] - 1
-    centre = offset(others(1 - treatment, pooled), others(treatment, pooled), propensity)
-    return centre * count / (count + shrinkage).clip(1)
+    levels = np.column_stack([others(1.0 * (arm == each), pooled) for each in range(n_arms)])
+    return levels * (count / (count + shrinkage).clip(1))[:, None]
 
 
 def cross_fitted_arms(
@@ -108,18 +109,30 @@ def cross_fitted_arms(
     return predictions
 
 
-def fit_estimator(estimator: Any, x: Any, y: np.ndarray, seed: int) -> Any:
-    """Fit a clone of a scikit-learn estimator, seeding each part that would use the global generator."""
+def fit_estimator(estimator: Any, x: Any, y: np.ndarray, seed: int, weight: np.ndarray | None = None) -> Any:
+    """Fit a clone of a scikit-learn estimator, seeding each part that would use the global generator.
+
+    One that takes no ``sample_weight`` is fitted on rows drawn in proportion to their weights.
+    """
     from sklearn.base import clone, is_classifier
     from sklearn.dummy import DummyRegressor
+    from sklearn.utils.validation import has_fit_parameter
 
+    options = {}
+    if weight is not None and np.ptp(weight) > 0:
+        name, last = getattr(estimator, "steps", [("", estimator)])[-1]
+        if has_fit_parameter(last, "sample_weight"):
+            options[f"{name}__sample_weight".removeprefix("__")] = weight / weight.mean()
+        else:
+            rows = weight.cumsum().searchsorted((np.arange(len(y)) + 0.5) * weight.mean())
+            x, y = getattr(x, "iloc", x)[rows] if hasattr(x, "shape") else [x[row] for row in rows], y[rows]
     if is_classifier(estimator) and len(np.unique(y)) < 2:
         return DummyRegressor().fit(x, y)
     fresh = clone(estimator)
     unseeded = [
         key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None
     ]
-    return fresh.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y)
+    return fresh.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y, **options)
 
 
 def predict_mean(fitted: Any, x: Any) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln, xlog1py, xlogy
 
 from chisel_torch.errors import InputError
-from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, last_rejected
+from chisel_torch.statistics.base import PLAIN_ROWS, Design, Sample, SequentialTest, Verdict, last_rejected
 
 #: The search costs the product of the two arm sizes, for each grid point.
 MAX_ROWS = 2000
@@ -40,7 +40,7 @@ class PairsTest(SequentialTest):
 
     def unsuitable(self, design: Design) -> str | None:
         if not (design.trial and design.binary and design.simple):
-            return "it needs a trial, a 0/1 outcome, one propensity, and no clusters or strata"
+            return "it needs a trial, a 0/1 outcome, one propensity, " + PLAIN_ROWS
         if design.n > MAX_ROWS:
             return f"it is limited to {MAX_ROWS:,} rows, and the study has {design.n:,}"
         if not (design.cutoff > 0 if self.ratio else -1 < design.cutoff < 1):

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from chisel_torch.statistics.base import Sample
+from chisel_torch.statistics.weighting import effective_rows
 
 #: The arms' variances are pooled unless they differ by this many standard errors.
 _CLEARLY_UNEQUAL = 3.5
@@ -15,10 +16,12 @@ def is_binary_trial(sample: Sample) -> bool:
     return bool(both_arms and ((sample.y == 0) | (sample.y == 1)).all())
 
 
-def arm_risks(sample: Sample) -> tuple[float, float, int, int]:
-    """The treated and the control risk, and the size of each arm."""
-    treated, control = (sample.y[sample.treatment == arm] for arm in (1, 0))
-    return float(treated.mean()), float(control.mean()), len(treated), len(control)
+def arm_risks(sample: Sample) -> tuple[float, float, float, float]:
+    """The treated and the control risk, and the effective size of each arm."""
+    weight = np.ones(len(sample)) if sample.weight is None else sample.weight
+    arms = [sample.treatment == arm for arm in (1, 0)]
+    p1, p0 = (min(float(np.average(sample.y[rows], weights=weight[rows])), 1.0) for rows in arms)
+    return p1, p0, effective_rows(weight[arms[0]]), effective_rows(weight[arms[1]])
 
 
 def restricted_risks(p1: float, p0: float, ratio: float, difference: float) -> tuple[float, float]:
@@ -38,7 +41,8 @@ def null_variance(sample: Sample, variance: float) -> float:
         p1, p0, n1, n0 = arm_risks(sample)
         q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
         usual, restricted = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0, q1 * (1 - q1) / n1 + q0 * (1 - q0) / n0
-        return variance * restricted / usual if usual else len(sample) ** 2 * restricted
+        mass = len(sample) if sample.weight is None else float(sample.weight.sum())
+        return variance * restricted / usual if usual else mass**2 * restricted
     sums = sample.sums(sample.gain)
     return float(sums @ sums) * pooling(sample)
 
@@ -48,7 +52,7 @@ def pooling(sample: Sample) -> float:
     if sample.treatment is None or sample.propensity is None or not np.ptp(sample.treatment):
         return 1.0
     own = np.where(sample.treatment == 1, sample.propensity, 1 - sample.propensity)
-    squares = ((sample.gain - sample.gain.mean()) * own) ** 2
+    squares = (sample.centred() * own) ** 2
     if (
         not np.ptp(squares)
         or abs(np.corrcoef(squares, sample.treatment)[0, 1]) * math.sqrt(len(sample)) > _CLEARLY_UNEQUAL

@@ -17,7 +17,7 @@ KEYS = {
     for kind, keys in {
         "result": "findings nowhere tests estimates reveal_step settings notes",
         "finding": "region estimate share n bound",
-        "region": "schema cuts encoder clustered cluster_name joined",
+        "region": "schema cuts encoder clustered cluster_name joined arms arm_score",
         "cut": "scores bands",
         "schema": "form content shape kinds",
         "tabulator": "columns gaps levels centre scale",
@@ -32,9 +32,15 @@ KEYS = {
         "fixed model": "function",
         "quick model": "slopes intercept",
         "estimator model": "tabulator fitted",
-        "box model": "grids positions admitted gain spread max_columns teacher cutoff sign rows_wanted",
-        "pipeline model": "network layer calibration rows_wanted",
-        "network": "module inputs trial centre scale projector",
+        "box model": "grids positions admitted gain spread max_columns teacher cutoff sign rows_wanted "
+        "weight policy",
+        "pipeline model": "network layer calibration rows_wanted contrasts",
+        **dict.fromkeys(("policy", "frozen policy"), "model sign rows_wanted"),
+        **dict.fromkeys(("arm gains", "frozen arm gains"), "model sign"),
+        "models by arm": "models",
+        **dict.fromkeys(("contrasted", "frozen contrasted"), "model tabulator contrasts"),
+        "contrasts": "inputs kinds kernels weights",
+        "network": "module inputs trial centre scale projector arm_heads",
         "inputs": "tabulator image_size column tokens",
         "layer": "tabulator terms kernels weights logistic rules",
         "rules": "conditions factors",
@@ -54,7 +60,7 @@ KEYS = {
         "verdict": "n alpha estimate critical_value rejected margin accepted counts",
         "claim": "step cuts level verdict",
         "examination": "ledger offset gain tests first_truncating nominated nominated_gain lender intervals "
-        "cautions adjusted",
+        "cautions adjusted arm_score chosen",
     }.items()
 }
 _CLASSES: dict[str, Any] = {}

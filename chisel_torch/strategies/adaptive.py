@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.scorers.base import Model, Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import Model, Scorer, pseudo_outcomes, row_weights
 from chisel_torch.strategies.base import State, Strategy
 from chisel_torch.strategies.outlook import Outlook
 from chisel_torch.strategies.probe import Probe
@@ -56,7 +56,8 @@ class Adaptive(Strategy):
     Then cut down to the cutoff, and test along further cuts. There is no split to choose.
 
     Args:
-        whole: nominate the whole population too, if the pilot makes its success plausible.
+        whole: nominate the whole population too, if the pilot makes its success plausible. With
+            ``choose_arm`` it is not nominated.
     """
 
     whole: bool = True
@@ -71,7 +72,7 @@ class Adaptive(Strategy):
         elif progress.model is None:
             _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress)
         else:
-            going = _test(chiseler, scorer, Probe(chiseler, state), progress)
+            going = _test(chiseler, scorer, state, progress)
         state.update(vars(progress))
         return going
 
@@ -81,7 +82,9 @@ class Adaptive(Strategy):
             spend_up_to(chiseler, chiseler.alpha)
             return False
         chiseler.reveal_random(rows)
-        if self.whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
+        # A pilot is too small to choose arms by, and a nomination would freeze them.
+        whole = self.whole and not chiseler.arms
+        if whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
         chiseler.reveal_random(
             min(max(round(_LEAST * chiseler.n) - _revealed(chiseler), 0), spare_rows(chiseler))
@@ -91,9 +94,8 @@ class Adaptive(Strategy):
 
 def _share_for_everyone(chiseler: Chiseler) -> float:
     """The whole population's share of alpha: about a quarter, and more or less as the pilot looks."""
-    gain = chiseler.sign * (
-        pseudo_outcomes(chiseler.revealed()) - (0.0 if chiseler.ratio else chiseler.cutoff)
-    )
+    rows, cutoff = chiseler.revealed(), 0.0 if chiseler.ratio else chiseler.cutoff
+    gain = chiseler.sign * row_weights(rows) * (pseudo_outcomes(rows) - cutoff)
     z = gain.mean() * math.sqrt(len(gain)) / gain.std() if np.ptp(gain) > 0 else 0.0
     share = min(0.28 + 0.17 * z, 0.55)
     return share if share >= 0.1 else 0.0
@@ -130,14 +132,14 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
 
 def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook) -> int:
     """Regret falls as one over the rows learned from, and power with the masked ones."""
-    inside = chiseler.share * chiseler.n - chiseler.n_masked
+    inside = chiseler.row_share * chiseler.n - chiseler.n_masked
     learned_from = inside + _WORTH_OF_A_CUT_ROW * (~chiseler.revealed().at_random).sum()
     if outlook.regret * chiseler.n_masked <= outlook.price * learned_from:
         return 0
     return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
 
 
-def _test(chiseler: Chiseler, scorer: Scorer, probe: Probe, progress: Progress) -> bool:
+def _test(chiseler: Chiseler, scorer: Scorer, state: State, progress: Progress) -> bool:
     """Spend alpha in proportion to the rows that have left, then cut the worst of the rest."""
     end = max(progress.start * _KEEP**_CUTS, chiseler.min_rows)
     last = progress.cuts >= _CUTS or chiseler.n_masked <= end
@@ -149,7 +151,8 @@ def _test(chiseler: Chiseler, scorer: Scorer, probe: Probe, progress: Progress) 
     if progress.model is None or _revealed(chiseler) > (1 + _GROWTH / 2) * progress.fitted:
         progress.model, progress.fitted = scorer.fit(chiseler), _revealed(chiseler)
     rows = min(math.ceil((1 - _KEEP) * chiseler.n_masked), spare_rows(chiseler))
-    progress.cuts = progress.cuts + 1 if probe.shrink(progress.model.score(chiseler), rows) else _CUTS
+    cut = Probe(chiseler, state).shrink(progress.model.score(chiseler), rows)
+    progress.cuts = progress.cuts + 1 if cut else _CUTS
     return True
 
 

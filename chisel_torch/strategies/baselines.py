@@ -11,16 +11,20 @@ from chisel_torch.scorers.base import Scorer
 from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_centre, ipw
 from chisel_torch.statistics.simultaneous import simultaneous_binary, simultaneous_bootstrap
 from chisel_torch.strategies.base import Job, Procedure, State, Strategy, check_shares
-from chisel_torch.strategies.spending import adjust, first_split, spare_rows, spend_up_to
+from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows, spend_up_to
 
 _FEWEST_ROWS = 30
 
 
 @dataclass(frozen=True)
 class GlobalTest(Strategy):
-    """Test the whole population, and nothing else. With ``test="normal"`` it is the global t-test."""
+    """Test the whole population, and nothing else. With ``test="normal"`` it is the global t-test.
+
+    With ``choose_arm``, the arms are first chosen from half of the rows.
+    """
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        learn_arms(chiseler, scorer, 0.5)
         spend_up_to(chiseler, chiseler.alpha)
         return False
 
@@ -59,8 +63,12 @@ class SimultaneousSplitting(Procedure):
 
     def run(self, job: Job) -> Result:
         study, chiseler = job.study, job.chiseler()
-        if study.cluster is not None or chiseler.ratio:
-            raise InputError("Simultaneous splitting takes no clusters or risk ratios. Use DataSplitting.")
+        parts = study.cluster, study.weights, study.follow_up, study.choice
+        if chiseler.ratio or any(part is not None for part in parts):
+            raise InputError(
+                "Simultaneous splitting takes no clusters, risk ratios, weights, follow-up times or choice "
+                "of arm. Use DataSplitting."
+            )
         chiseler.reveal_random(first_split(chiseler, self.split))
         held_out, rng = chiseler.n_masked, chiseler.rng("simultaneous")
         score = job.scorer.fit(chiseler).score(chiseler)

@@ -7,8 +7,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.scorers.base import Gain, Model, pseudo_outcomes
+from chisel_torch.scorers.base import Gain, Model, pseudo_outcomes, row_weights
+from chisel_torch.scorers.policy import as_tested
 from chisel_torch.statistics.outcomes import ipw, offset
+from chisel_torch.statistics.weighting import weighted_variance
 from chisel_torch.strategies.probe import Probe
 
 #: Too few rows to stand in for the masked ones, and enough for any mean over them.
@@ -50,22 +52,30 @@ class Outlook:
         if len(rows) < _FEWEST_ROWS:
             return cls()
         effect, stated, arms = prediction = probe.predict(model, len(rows))
-        tested = pseudo_outcomes(rows)
+        weight, rows = row_weights(rows), as_tested(rows, model)
+        tested, counted = pseudo_outcomes(rows), row_weights(rows)
         if arms is not None and rows.treatment is not None and rows.propensity is not None:
-            design = rows.treatment, rows.propensity
-            tested = ipw(rows.y - offset(arms[:, 0], arms[:, 1], rows.propensity), *design)
-            plain = ipw(rows.y - revealed.y[revealed.at_random].mean(), *design)
-            variance_left = float(tested.var() / max(plain.var(), 1e-300))
-        noise = max(float((tested - effect).std()), 1e-100)
+            design, random = (rows.treatment, rows.propensity), revealed[revealed.at_random]
+            tested = ipw(rows.outcome - offset(arms[:, 0], arms[:, 1], rows.propensity), *design)
+            plain = ipw(rows.outcome - np.average(random.outcome, weights=row_weights(random)), *design)
+            variance_left = weighted_variance(tested, counted) / max(
+                weighted_variance(plain, counted), 1e-300
+            )
+        noise = max(math.sqrt(weighted_variance(tested - effect, counted)), 1e-100)
         if chiseler.binary and not chiseler.trial and 0 < chiseler.cutoff < 1:
             noise = math.sqrt(chiseler.cutoff * (1 - chiseler.cutoff))
-        unstated = noise * math.sqrt(_UNSTATED_WEIGHTS / len(revealed)) if stated is None else 0.0
+        effective = counted.mean()
+        unstated = noise * math.sqrt(_UNSTATED_WEIGHTS / len(revealed) / effective) if stated is None else 0.0
         gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
         spread = np.full(len(rows), unstated) if stated is None else stated.astype(float).clip(1e-9 * noise)
-        expected = max(float(promise(gain, spread).mean()), 1e-300)
-        statistic = expected * math.sqrt(chiseler.n_masked / (ndtr(gain / spread).mean() + 1e-9)) / noise
-        regret, price = 1 - float(gain.clip(0).mean()) / expected, _price(statistic, chiseler.alpha_left)
-        return cls(regret, price, expected / float(spread.mean()), variance_left, unstated)
+
+        def mean(values: np.ndarray) -> float:
+            return float(np.average(values, weights=weight))
+
+        expected = max(mean(promise(gain, spread)), 1e-300)
+        rows_kept = chiseler.n_masked * effective / (mean(ndtr(gain / spread)) + 1e-9)
+        price = _price(expected * math.sqrt(rows_kept) / noise, chiseler.alpha_left)
+        return cls(1 - mean(gain.clip(0)) / expected, price, expected / mean(spread), variance_left, unstated)
 
     def optimism(self, share: float) -> float:
         """How many spreads below the cutoff a row has only this share of the average row's promise."""

@@ -8,7 +8,7 @@ from chisel_torch.results.scores import Score
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.base import State, Strategy, check_shares
 from chisel_torch.strategies.probe import Probe
-from chisel_torch.strategies.spending import adjust, first_split, spare_rows, spend_up_to
+from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows, spend_up_to
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Paper(Strategy):
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
         if not state:
-            return self._open(chiseler, state)
+            return self._open(chiseler, scorer, state)
         model = scorer.fit(chiseler)
         score, probe = model.score(chiseler), Probe(chiseler, state, self.then_by, self.tiebreak)
         quota = max(round(self.refit * chiseler.n), 1)
@@ -65,15 +65,16 @@ class Paper(Strategy):
             spend_up_to(chiseler, state["spent"] + used * (chiseler.alpha - state["spent"]))
         return True
 
-    def _open(self, chiseler: Chiseler, state: State) -> bool:
+    def _open(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        is_split = bool(self.whole) and learn_arms(chiseler, scorer, self.split)
         if self.whole:
             chiseler.test(self.whole * chiseler.alpha)
         if chiseler.done or not chiseler.alpha_left:
             return False
-        if self.prior is None:
-            chiseler.reveal_random(first_split(chiseler, self.split))
-        else:
+        if self.prior is not None:
             chiseler.shrink(self.prior, first_split(chiseler, self.split or self.refit))
+        elif not is_split:
+            chiseler.reveal_random(first_split(chiseler, self.split))
         state["stride"] = self.stride_rows(chiseler)
         return True
 

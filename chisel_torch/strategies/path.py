@@ -10,7 +10,7 @@ from chisel_torch.scorers.base import Model, Scorer
 from chisel_torch.statistics.intervals import Estimand, mean_interval
 from chisel_torch.strategies.base import State, Strategy, check_shares
 from chisel_torch.strategies.probe import Probe
-from chisel_torch.strategies.spending import adjust, first_split, spare_rows
+from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows
 
 _CUT_BETWEEN_FITS = 0.25
 
@@ -42,9 +42,11 @@ class ClosedTesting(Strategy):
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
         if not state:
-            if self.whole:
+            is_split = bool(self.whole) and learn_arms(chiseler, scorer, self.split)
+            if self.whole and chiseler.n_masked >= chiseler.min_rows:
                 chiseler.nominate(self.whole * chiseler.alpha)
-            chiseler.reveal_random(first_split(chiseler, self.split))
+            if not is_split:
+                chiseler.reveal_random(first_split(chiseler, self.split))
             state.update(made=0, size=0)
             return self.whole < 1 and self.subgroups > 0
         model = scorer.fit(chiseler)

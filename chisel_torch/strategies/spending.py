@@ -2,7 +2,7 @@
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.base import FrozenOutcomes, Model, Outcomes
+from chisel_torch.scorers.base import FrozenOutcomes, Model, Outcomes, Scorer
 
 
 def spare_rows(chiseler: Chiseler) -> int:
@@ -23,6 +23,17 @@ def spend_up_to(chiseler: Chiseler, total: float) -> None:
 
 
 def adjust(chiseler: Chiseler, model: Model) -> None:
-    """Test residuals from the model's outcomes, if it has any."""
+    """Fix the arms by the model, if that is still to do, and test residuals from its outcomes, if any."""
+    if chiseler.needs_arms and (score := model.arm_score()) is not None:
+        chiseler.choose_arms(score)
     if chiseler.trial and model.predict(chiseler.revealed()[:1].x).outcomes is not None:
         chiseler.adjust((FrozenOutcomes if isinstance(model, Frozen) else Outcomes)(model))
+
+
+def learn_arms(chiseler: Chiseler, scorer: Scorer, share: float) -> bool:
+    """Before a test of everyone, choose the arms, if there are any, from a random ``share`` of rows."""
+    if not chiseler.needs_arms:
+        return False
+    chiseler.reveal_random(first_split(chiseler, share))
+    adjust(chiseler, scorer.fit(chiseler))
+    return True

@@ -39,7 +39,7 @@ BAD = {
     "too few rows: 3": lambda: ct.Study(X[:3], Y[:3]),
     "too few rows: the robust test needs 30": lambda: ct.Chiseler(ct.Study(X[:20], Y[:20])),
     "but no rows": lambda: ct.Study.from_frame(pd.DataFrame(columns=["x", "y", "w"]), "y", "w", treated="a"),
-    "in one arm": lambda: ct.Study(X, Y, W, "constant", strata=W),
+    "an arm has no rows": lambda: ct.Study(X, Y, W, "constant", strata=W),
     "may hold a label": lambda: ct.Study(TensorDataset(torch.tensor(X), torch.tensor(Y)), Y),
     "over the limit of 10,000": lambda: ct.Study(
         pd.DataFrame({"id": np.arange(10_001).astype(str)}), np.ones(10_001)

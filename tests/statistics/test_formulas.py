@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import stratum_centre
 from scipy import optimize, stats
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import ExtraTreeRegressor
@@ -242,7 +243,7 @@ def test_a_stratums_centre_is_shrunk_as_a_random_effect():
         return (0.3 * arms[0] + 0.7 * arms[1]) * rows.sum() / (rows.sum() + spread.var() / between - 1)
 
     expected = [literal(rows) if rows.any() else 0 for rows in others]
-    assert outcomes.stratum_centre(y, w, e, stratum, np.full(40, 9.0)) == pytest.approx(expected)
+    assert stratum_centre(y, w, e, stratum, np.full(40, 9.0)) == pytest.approx(expected)
 
 
 def test_a_baseline_is_weighted_least_squares_on_the_columns_that_stand_out():

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import first
+from helpers import first, stratum_centre
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -303,9 +303,9 @@ def test_a_stratum_is_centred_by_each_arm_of_its_other_rows():
     y, w, e = y + 2 * stratum - 2, np.arange(24) % 2 * 1.0, np.full(24, 0.3)
     others = [(stratum == stratum[i]) & (np.arange(24) != i) for i in range(24)]
     literal = np.array([0.3 * y[rows & (w == 0)].mean() + 0.7 * y[rows & (w == 1)].mean() for rows in others])
-    assert outcomes.stratum_centre(y, w, e, stratum, np.zeros(24)) == pytest.approx(literal)
+    assert stratum_centre(y, w, e, stratum, np.zeros(24)) == pytest.approx(literal)
     alike = np.tile(y[:8] - y[:8].mean(), 3)
-    assert not outcomes.stratum_centre(alike, w, e, stratum, np.full(24, np.inf)).any()
+    assert not stratum_centre(alike, w, e, stratum, np.full(24, np.inf)).any()
 
 
 def test_a_baseline_owes_nothing_to_its_own_fold():

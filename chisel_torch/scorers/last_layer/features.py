@@ -45,21 +45,19 @@ class Terms:
     pairs: np.ndarray
 
     @classmethod
-    def fit(cls, z: torch.Tensor, lines: np.ndarray, curves: np.ndarray, pairs: np.ndarray) -> "Terms":
-        head = columns(z[:_TREND_ROWS], curves[:, 0])
-        return cls(lines, curves, _trends(_curves(head, curves[:, 1]), head), pairs)
+    def fit(cls, z: torch.Tensor, lines: np.ndarray, bent: np.ndarray, pairs: np.ndarray) -> "Terms":
+        head = columns(z[:_TREND_ROWS], bent[:, 0])
+        return cls(lines, bent, _trends(curves(head, bent[:, 1]), head), pairs)
 
     def __call__(self, z: torch.Tensor) -> list[torch.Tensor]:
         """The lines, the curves and the pairs, each (n, k)."""
         inputs = columns(z, self.curves[:, 0])
-        bent = (_curves(inputs, self.curves[:, 1]) - self.trends[0] - self.trends[1] * inputs) / self.trends[
-            2
-        ]
+        bent = (curves(inputs, self.curves[:, 1]) - self.trends[0] - self.trends[1] * inputs) / self.trends[2]
         products = (columns(z, self.pairs[:, 0]) * columns(z, self.pairs[:, 1])).clamp_(-6, 6)
         return [z if len(self.lines) == z.shape[1] else columns(z, self.lines), bent, products]
 
 
-def _curves(inputs: torch.Tensor, kinds: np.ndarray) -> torch.Tensor:
+def curves(inputs: torch.Tensor, kinds: np.ndarray) -> torch.Tensor:
     """``curve`` of each column's own kind."""
     knots, slopes = beside(inputs, np.r_[0, 0, _KNOTS][kinds]), beside(inputs, np.where(kinds > 1, 4, 1))
     return torch.lerp(tanh((inputs - knots) * slopes), curve(0, inputs), beside(inputs, kinds == 0))

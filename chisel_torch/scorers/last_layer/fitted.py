@@ -20,11 +20,13 @@ class Seen(NamedTuple):
         outputs: what it predicts, (rows, k). A user's network has the effect first.
         features: its backbone's, for a kernel, (rows, width).
         outcomes: its control and treated outcome, (rows, 2).
+        arms: how each treated arm differs from their mean, if it has a head for each, (rows, arms).
     """
 
     outputs: torch.Tensor
     features: torch.Tensor | None = None
     outcomes: torch.Tensor | None = None
+    arms: torch.Tensor | None = None
 
 
 def design(z: torch.Tensor, terms: Terms, experts: list[torch.Tensor]) -> torch.Tensor:

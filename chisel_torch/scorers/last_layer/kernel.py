@@ -85,16 +85,20 @@ def fit_kernel(
     stretches: list[np.ndarray],
     targets: np.ndarray,
     honest: np.ndarray | None,
+    weight: np.ndarray,
+    most: int = 2,
 ) -> tuple[Kernel, HeldOut] | None:
-    """Fit the two of ``targets``, (rows, k), that leave-one-out predicts best; None if none beats zero.
+    """Fit the ``most`` of ``targets``, (rows, k), that leave-one-out predicts best; None if none beats zero.
 
     Args:
         stretches: the distances to choose from, likewise by leave-one-out.
         honest: the rows to judge by, if the inputs were learned from the outcomes of the others.
     """
-    judges = (np.ones(len(inputs)) if honest is None else honest)[-_MOST_ROWS:]
-    last, goals = inputs[-_MOST_ROWS:], targets[-_MOST_ROWS:]
-    fits = [_ridge(source, last, beside(inputs, stretch), goals, judges) for stretch in stretches]
+    judges = (weight if honest is None else weight * honest)[-_MOST_ROWS:]
+    last, goals, weight = inputs[-_MOST_ROWS:], targets[-_MOST_ROWS:], weight[-_MOST_ROWS:]
+    fits = [
+        _ridge(source, last, beside(inputs, stretch), goals, judges, weight, most) for stretch in stretches
+    ]
     explained, kernel, left_out, error = max(fits, key=lambda fit: fit[0])
     if explained <= 0:
         return None
@@ -102,7 +106,13 @@ def fit_kernel(
 
 
 def _ridge(
-    source: str, inputs: torch.Tensor, stretch: torch.Tensor, targets: np.ndarray, judges: np.ndarray
+    source: str,
+    inputs: torch.Tensor,
+    stretch: torch.Tensor,
+    targets: np.ndarray,
+    judges: np.ndarray,
+    weight: np.ndarray,
+    most: int,
 ) -> tuple[float, Kernel, torch.Tensor, np.ndarray]:
     """The share of variance explained, the fit, its leave-one-out predictions and their error."""
     (n, width), centre = inputs.shape, inputs.mean(0)
@@ -114,15 +124,17 @@ def _ridge(
     similarity = _similarity(inputs, landmarks, stretch)
     typical = similarity.mean(0)
     features = (similarity - typical) @ whiten
-    spectrum, rotation = eigh((features.T @ features).cpu().numpy(), driver="evd")
+    root = beside(inputs, np.sqrt(weight))[:, None]
+    weighted = features * root
+    spectrum, rotation = eigh((weighted.T @ weighted).cpu().numpy(), driver="evd")
     axes, shrink = beside(inputs, rotation), beside(inputs, 1 / (spectrum.clip(0)[:, None] + _PENALTIES))
     features = features @ axes
-    along, leverage = features.T @ goals, (features**2 @ shrink)[:, :, None]
+    along, leverage = features.T @ (root**2 * goals), (root**2 * (features**2 @ shrink))[:, :, None]
     fitted = (features @ (shrink[:, :, None] * along[:, None]).flatten(1)).reshape(n, len(_PENALTIES), -1)
     left_out = (fitted - leverage * goals[:, None]) / (1 - leverage)
     missed = host(beside(inputs, judges) @ (goals[:, None] - left_out).square().flatten(1))
     explained = 1 - missed.reshape(len(_PENALTIES), -1) / (judges @ targets**2 + 1e-12)
-    chosen = [int(k) for k in np.argsort(-explained.max(axis=0))[:2] if explained[:, k].max() > 0]
+    chosen = [int(k) for k in np.argsort(-explained.max(axis=0))[:most] if explained[:, k].max() > 0]
     penalty = explained.argmax(axis=0)[chosen].tolist()
     weights = whiten @ (axes @ (shrink[:, penalty] * along[:, chosen]))
     # The posterior variance of a Gaussian process is the noise variance times the leverage.

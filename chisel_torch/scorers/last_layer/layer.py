@@ -21,7 +21,7 @@ from chisel_torch.scorers.last_layer.table import Table, beside, host
 from chisel_torch.scorers.last_layer.target import Target
 
 #: Posterior draws behind a spread, and rounds of refitting the noise.
-_DRAWS, _ROUNDS = 24, 2
+DRAWS, _ROUNDS = 24, 2
 #: Newton's steps fall short, so logits get more rounds, until one moves them by a chi-squared under this.
 _MOST_ROUNDS, _SETTLED = 8, 2.0
 #: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
@@ -31,7 +31,7 @@ _HIDDEN = 0.4
 #: A network's output for one row is taken to be off by this share of its standard deviation.
 _NETWORK_ERROR = 0.4
 #: On fewer rows, leave-one-out cannot tell whether a kernel helps.
-_KERNEL_ROWS = 50
+KERNEL_ROWS = 50
 #: The most relevant inputs, which are all that the default's network reads.
 LEADING_INPUTS = 8
 #: Log odds from which rules do not come back, so that later fits save the time of searching them.
@@ -114,14 +114,14 @@ class LastLayer:
         experts = {("kernel", kernel.source): held_out for kernel, held_out in fitted}
         width = len(table.names)
         if lesson is not None:
-            outputs, features, _ = lesson.seen
+            outputs, features = lesson.seen.outputs, lesson.seen.features
             error = _NETWORK_ERROR * host(outputs.std(0, correction=0))
             experts["network", ""] = HeldOut(outputs, error, lesson.held_out)
             width += 0 if features is None else features.shape[1]
         fit, mixing = self._fit_weights(table.z, screening, experts, target)
         posterior, rules = fit.posterior, None
 
-        scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, _DRAWS))
+        scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, DRAWS))
         scatter = np.c_[np.zeros(len(scatter)), scatter].reshape(*posterior.mean.shape, -1)
         draws, of_rules = posterior.mean[..., None] + scatter, scatter[:, :0]
         if table.names and "rules" not in self.without:
@@ -131,11 +131,11 @@ class LastLayer:
         # Two doubts are not in the layer's posterior, so they widen the draws of its constant: a thin signal
         # that stays hidden until the rows far outnumber the columns, and each expert's own error.
         draws[-1, -1, 1:] += (
-            _HIDDEN / np.sqrt(1 + len(table.z) / max(width, 1) / 2) * rng.standard_normal(_DRAWS)
+            _HIDDEN / np.sqrt(1 + target.weight.sum() / max(width, 1) / 2) * rng.standard_normal(DRAWS)
         )
         error = np.concatenate([np.zeros(0), *(each.error for each in experts.values())])
         draws[:, -1, 1:] += (
-            draws[:, len(screening.keys) : -1, 0] * error @ rng.standard_normal((len(error), _DRAWS))
+            draws[:, len(screening.keys) : -1, 0] * error @ rng.standard_normal((len(error), DRAWS))
         )
         draws = np.concatenate([of_rules, draws], axis=1) * self.unit * target.scale
         draws[0, -1] += target.centre
@@ -146,15 +146,15 @@ class LastLayer:
 
     def _kernels(self, table: Table, lesson: Lesson | None, target: Target) -> list[tuple[Kernel, HeldOut]]:
         """A kernel on a table with too many columns for lines, and one on a backbone's features."""
-        if "kernel" in self.without or len(table.z) < _KERNEL_ROWS:
+        if "kernel" in self.without or len(table.z) < KERNEL_ROWS:
             return []
-        fits = []
+        fits, goals = [], target.contrasts()
         if len(table.names) > LINES:
-            fits.append(fit_kernel("table", table.z, table_stretches(table), target.contrasts(), None))
+            fits.append(fit_kernel("table", table.z, table_stretches(table), goals, None, target.weight))
         if lesson is not None and (features := lesson.seen.features) is not None:
             honest = None if lesson.free_features else lesson.held_out
             fits.append(
-                fit_kernel("backbone", features, feature_stretches(features), target.contrasts(), honest)
+                fit_kernel("backbone", features, feature_stretches(features), goals, honest, target.weight)
             )
         return [fit for fit in fits if fit]
 
@@ -221,7 +221,8 @@ class LastLayer:
         sites, memberships = self._warm_start(keys, forms)
         if target.propensity is not None:
             features = torch.cat([features, features * beside(features, target.coding[:, 1:])], dim=1)
-        gram = None if target.logistic else host(features.T @ features)
+        weight = target.weight
+        gram = None if target.logistic else _gram(features, weight)
         for done in range(1, _MOST_ROUNDS + 1):
             if gram is None:
                 self.unit, chance = _LOGIT_NOISE, expit(fitted)
@@ -229,13 +230,12 @@ class LastLayer:
                 curvature = (
                     np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(fitted))) + 1e-3
                 )
-                pull = self.unit * (curvature * fitted + target.y - chance)
-                curvature *= self.unit**2
-                weighted = features * beside(features, np.sqrt(curvature))[:, None]
-                information = host(weighted.T @ weighted)
+                pull = weight * self.unit * (curvature * fitted + target.y - chance)
+                curvature *= weight * self.unit**2
+                information = _gram(features, curvature)
             else:
-                self.unit, information, pull = self.noise, gram, target.y / self.noise
-                curvature = np.ones(len(pull))
+                self.unit, information, pull = self.noise, gram, weight * target.y / self.noise
+                curvature = weight
             problem = solver.Problem(
                 information, host(beside(features, pull) @ features), groups, candidates, forms
             )
@@ -244,7 +244,7 @@ class LastLayer:
             before, fitted = fitted, host(features @ beside(features, self.unit * posterior.mean.ravel()))
             if gram is not None:
                 used = len(gram) - sites[0].ravel() @ np.einsum("ij,ij->j", posterior.root, posterior.root)
-                variance = (((target.y - fitted) ** 2).sum() + 1) / (max(len(fitted) - used, 0) + 1)
+                variance = ((weight * (target.y - fitted) ** 2).sum() + 1) / (max(weight.sum() - used, 0) + 1)
                 self.noise = float(np.sqrt(variance).clip(0.02, 1.2))
             moving = gram is None and curvature @ ((fitted - before) / self.unit) ** 2 > _SETTLED
             if done >= _ROUNDS + (self.posterior is None) and not moving:
@@ -263,3 +263,8 @@ class LastLayer:
                 self.posterior.memberships[then],
             )
         return sites, memberships
+
+
+def _gram(features: torch.Tensor, weight: np.ndarray) -> np.ndarray:
+    weighted = features if (weight == 1).all() else features * beside(features, np.sqrt(weight))[:, None]
+    return host(weighted.T @ weighted)

@@ -65,7 +65,7 @@ def screen(table: Table, target: Target, known: list[Known], without: tuple[str,
         return Screening(
             Terms.fit(z, nothing[:, 0], nothing, nothing), [], np.zeros(3), fitted, nothing[:, 0], remainder
         )
-    residual, chances = target.residual(fitted), np.zeros(width)
+    residual, chances = target.weight * target.residual(fitted), np.zeros(width)
     chances[list(lines)] = [each.chance for each in lines.values()]
     relevance = screen_lines(z, beside(z, signals(residual, target.coding))) + _INCUMBENT * chances
     # The more lines matter, the more room there is, so a dense signal gets them all.

@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Tabulator
+
+#: The most that the layer is solved on. A network is still trained on every revealed row.
+_MOST_CELLS, _MOST_ROWS, _MOST_ITEMS = 20_000_000, 100_000, 20_000
 
 
 @dataclass(frozen=True)
@@ -38,3 +42,11 @@ def host(tensor: torch.Tensor) -> np.ndarray:
 
 def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
     return z.gather(1, torch.tensor(which).to(z.device).expand(len(z), -1))
+
+
+def layer_positions(chiseler: Chiseler) -> np.ndarray:
+    """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
+    count, most = len(chiseler.revealed()), _MOST_ITEMS
+    if chiseler.schema.is_table:
+        most = min(_MOST_ROWS, max(_MOST_CELLS // int(np.prod(chiseler.schema.shape)), 2000))
+    return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from chisel_torch.core.rows import Rows
+from chisel_torch.scorers.base import row_weights
 
 
 @dataclass(frozen=True)
@@ -15,10 +16,12 @@ class Target:
     Attributes:
         y: 0 or 1, or else standardized with wild values pulled in.
         coding: 1, and in a trial the treatment less its propensity, (rows, blocks).
+        weight: what each row counts for.
     """
 
     y: np.ndarray
     coding: np.ndarray
+    weight: np.ndarray
     propensity: float | None
     logistic: bool
     centre: float = 0.0
@@ -32,13 +35,14 @@ class Target:
                 np.c_[coding, rows.treatment - rows.propensity],
                 float(rows.propensity.mean()),
             )
+        y, weight = rows.outcome, row_weights(rows)
         if binary:
-            return cls(rows.y, coding, propensity, True)
-        low, lower, upper, high = np.quantile(rows.y, [0.01, 0.05, 0.95, 0.99], method="nearest")
+            return cls(y, coding, weight, propensity, True)
+        low, lower, upper, high = np.quantile(y, [0.01, 0.05, 0.95, 0.99], method="nearest")
         reach = max(upper - lower, (high - low) / 2)
-        y = rows.y.clip(min(low, lower - reach), max(high, upper + reach)) if reach else rows.y
+        y = y.clip(min(low, lower - reach), max(high, upper + reach)) if reach else y
         scale = float(y.std()) or 1.0
-        return cls((y - y.mean()) / scale, coding, propensity, False, float(y.mean()), scale)
+        return cls((y - y.mean()) / scale, coding, weight, propensity, False, float(y.mean()), scale)
 
     def residual(self, fitted: np.ndarray) -> np.ndarray:
         return self.y - (expit(fitted) if self.logistic else fitted)

@@ -1,5 +1,6 @@
 """Small backbones that need no download."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -46,3 +47,13 @@ class ImageLayers(nn.Sequential):
     @classmethod
     def from_record(cls, layers: list[nn.Module]) -> "ImageLayers":
         return cls(*layers).eval()
+
+
+def step_with_features(head: Any, step: Callable[[Any], Any], batch: Any) -> tuple[Any, Any]:
+    """The loss of a head's ``step``, if it has one, and what its backbone gave on the way."""
+    seen: list[Any] = []
+    with head.backbone.register_forward_hook(lambda _, __, output: seen.append(output)):
+        own = step(batch)
+    if own is None:
+        return None, None
+    return own["loss"] if isinstance(own, dict) else own, seen[0] if seen else head.backbone(batch.x)

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from chisel_torch.core.rows import Batch
 from chisel_torch.data.images import channels_first
-from chisel_torch.scorers.neural.backbones import flat_features
+from chisel_torch.scorers.neural.backbones import flat_features, step_with_features
 
 #: The width of the projection, and a temperature mild enough to leave like rows together.
 _WIDTH, _TEMPERATURE = 64, 0.4
@@ -30,18 +30,16 @@ class Contrastive(nn.Module):
 
     def loss(self, head: Any, step: Callable[[Batch], Any], batch: Batch) -> Any:
         """The head's ``step`` runs on the first view, so that the loss costs only one more pass."""
-        first, seen = replace(batch, x=self._view(_spare(batch.x))), []
-        with head.backbone.register_forward_hook(lambda _, __, output: seen.append(output)):
-            own = step(first)
+        own, features = step_with_features(head, step, replace(batch, x=self._view(_spare(batch.x))))
         if own is None:
             return None
-        pair = seen[0] if seen else head.backbone(first.x), head.backbone(self._view(batch.x))
+        pair = features, head.backbone(self._view(batch.x))
         points = functional.normalize(
             self.projector(torch.cat([flat_features(each) for each in pair])).float()
         )
         likeness = (points @ points.T / _TEMPERATURE).fill_diagonal_(-1e4)
         partners = torch.arange(len(points), device=points.device).roll(len(points) // 2)
-        return (own["loss"] if isinstance(own, dict) else own) + functional.cross_entropy(likeness, partners)
+        return own + functional.cross_entropy(likeness, partners)
 
 
 def _spare(x: Any) -> Any:

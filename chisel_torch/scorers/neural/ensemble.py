@@ -81,7 +81,7 @@ class OnlineEnsemble:
         data = torch.cat([columns(z, placed.clip(0)) * beside(z, placed >= 0), beside(z, remainder)], dim=1)
         steps = max(round(effort * _STEPS_PER_1000_ROWS * np.clip((len(z) / 1000) ** 0.5, 0.3, 8)), 1)
         with trainer.fitting(epochs=1, batches=steps):
-            trainer.train(self._batches(data, fold, rng, steps))
+            trainer.train(self._batches(data, fold, rows.weight, rng, steps))
             with evaluating():
                 used = np.flatnonzero(placed >= 0)
                 frozen = Ensemble(
@@ -103,11 +103,21 @@ class OnlineEnsemble:
         return np.array([-1 if name is None else names.index(name) for name in self._slots])
 
     def _batches(
-        self, data: torch.Tensor, fold: np.ndarray, rng: np.random.Generator, steps: int
+        self,
+        data: torch.Tensor,
+        fold: np.ndarray,
+        weight: np.ndarray | None,
+        rng: np.random.Generator,
+        steps: int,
     ) -> Iterator[torch.Tensor]:
         fabric = self._trainer.fabric
-        pools = [np.flatnonzero(fold != member) for member in range(_MEMBERS)]
-        draws = np.stack([pool[rng.integers(len(pool), size=(steps, _BATCH))] for pool in pools], axis=1)
+
+        def drawn(pool: np.ndarray) -> np.ndarray:
+            if weight is None or not weight[pool].any():
+                return pool[rng.integers(len(pool), size=(steps, _BATCH))]
+            return rng.choice(pool, (steps, _BATCH), p=weight[pool] / weight[pool].sum())
+
+        draws = np.stack([drawn(np.flatnonzero(fold != member)) for member in range(_MEMBERS)], axis=1)
         for rows in torch.from_numpy(draws[..., fabric.global_rank :: fabric.world_size]).to(data.device):
             yield data.index_select(0, rows.flatten()).reshape(*rows.shape, -1)
 

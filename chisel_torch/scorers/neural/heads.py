@@ -19,7 +19,8 @@ class Head(LightningModule):
     """A new head defines ``training_step``, and ``forward``, which gives the effect.
 
     ``outcomes``, if it is defined, gives the control and treated outcome, (rows, 2), and lowers the
-    variance of the test. With one arm, each of the library's heads regresses the outcome.
+    variance of the test. With one arm, each of the library's heads regresses the outcome. A head's
+    ``batch.y`` is standardized; for a time to an event, it is the completed outcome at the horizon.
 
     Args:
         backbone: by default, a small multilayer perceptron.
@@ -97,7 +98,7 @@ class Direct(Head):
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
         target = batch.y if batch.treatment is None else ipw(batch.y, batch.treatment, batch.propensity)
-        return mse_loss(self(batch.x), target)
+        return weighted_mse(self(batch.x), target, batch)
 
 
 @stored("tarnet")
@@ -112,8 +113,8 @@ class TARNet(Head):
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
         if batch.treatment is None:
-            return mse_loss(self(batch.x), batch.y)
-        return mse_loss(_observed(self.outcomes(batch.x), batch), batch.y)
+            return weighted_mse(self(batch.x), batch.y, batch)
+        return weighted_mse(_observed(self.outcomes(batch.x), batch), batch.y, batch)
 
 
 @stored("t-learner")
@@ -149,11 +150,11 @@ class RLearner(Head):
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
         treatment, propensity = batch.treatment, batch.propensity
         if treatment is None or propensity is None:
-            return mse_loss(self(batch.x), batch.y)
+            return weighted_mse(self(batch.x), batch.y, batch)
         if self.training:
             self.get_buffer("propensity").lerp_(propensity.mean(), 0.1)
         baseline, effect = self.outputs(batch.x).unbind(1)
-        return mse_loss(baseline + (treatment - propensity) * effect, batch.y)
+        return weighted_mse(baseline + (treatment - propensity) * effect, batch.y, batch)
 
 
 @stored("dr-learner")
@@ -170,12 +171,19 @@ class DRLearner(Head):
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
         if batch.treatment is None:
-            return mse_loss(self(batch.x), batch.y)
+            return weighted_mse(self(batch.x), batch.y, batch)
         outputs = self.outputs(batch.x)
         residual = batch.y - _observed(outputs, batch)
         pseudo = (outputs[:, 1] - outputs[:, 0] + ipw(residual, batch.treatment, batch.propensity)).detach()
-        return residual.square().mean() + mse_loss(outputs[:, 2], pseudo) / 4
+        fit = weighted_mse(_observed(outputs, batch), batch.y, batch)
+        return fit + weighted_mse(outputs[:, 2], pseudo, batch) / 4
 
 
 def _observed(outcomes: torch.Tensor, batch: Batch) -> torch.Tensor:
     return torch.where(torch.as_tensor(batch.treatment) > 0, outcomes[:, 1], outcomes[:, 0])
+
+
+def weighted_mse(fitted: torch.Tensor, target: torch.Tensor, batch: Batch) -> torch.Tensor:
+    if batch.weight is None:
+        return mse_loss(fitted, target)
+    return (batch.weight * (fitted - target).square()).mean()

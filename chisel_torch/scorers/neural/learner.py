@@ -13,6 +13,7 @@ from chisel_torch.core.rows import Batch, Rows
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import IMAGE
 from chisel_torch.results.precision import in_eval_mode
+from chisel_torch.scorers.neural.arm_heads import ArmHeads
 from chisel_torch.scorers.neural.backbones import flat_features
 from chisel_torch.scorers.neural.contrastive import Contrastive, affine_view, is_from_scratch
 from chisel_torch.scorers.neural.feed import Feed, chunks
@@ -60,13 +61,17 @@ class Learner:
         self.recipe = (inputs, centre, scale) if self._is_head else (inputs, 0.0, 1.0)
         sample = inputs(chiseler.revealed()[:_SAMPLE_ROWS].x)
         self._take_shapes(sample)
-        contrastive = self._contrastive(chiseler, sample)
+        contrastive = self._contrastive = self._second_loss(chiseler, sample)
+        self._arm_heads = None
+        if chiseler.arms and not self.is_whole and self.module.automatic_optimization:
+            self._arm_heads = ArmHeads(self._width(sample), len(chiseler.arms), self.module.lr)
         #: Whether the backbone's features owe little or nothing to outcomes.
         self.free_features = not self.is_whole and (
             contrastive is not None
             or not any(weight.requires_grad for weight in self.module.backbone.parameters())
         )
-        self.trainer, self._freeze = OnlineTrainer(built, fabric, contrastive), Freezer()
+        extras = [each for each in (self._arm_heads, contrastive) if each is not None]
+        self.trainer, self._freeze = OnlineTrainer(built, fabric, extras), Freezer()
 
     def _take_shapes(self, sample: Any) -> None:
         for name, arguments in (("prepare_data", ()), ("setup", ("fit",)), ("configure_model", ())):
@@ -82,7 +87,7 @@ class Learner:
                 "has any."
             ) from error
 
-    def _contrastive(self, chiseler: Chiseler, sample: Any) -> Contrastive | None:
+    def _second_loss(self, chiseler: Chiseler, sample: Any) -> Contrastive | None:
         scorer, head = self._scorer, self.module
         possible = not self.is_whole and head.automatic_optimization
         pixels = isinstance(sample, torch.Tensor) and sample.ndim in (3, 4)
@@ -92,17 +97,18 @@ class Learner:
                 return None
         elif not scorer.self_supervised:
             return None
-        with in_eval_mode([head]):
-            width = flat_features(head.backbone(sample)).shape[1]
-        return Contrastive(width, scorer.augment or affine_view, head.lr)
+        return Contrastive(self._width(sample), scorer.augment or affine_view, head.lr)
+
+    def _width(self, sample: Any) -> int:
+        with in_eval_mode([self.module]):
+            return flat_features(self.module.backbone(sample)).shape[1]
 
     def feed(self, chiseler: Chiseler) -> Feed:
         inputs, centre, scale = self.recipe
 
         def convert(rows: Rows) -> Batch:
-            return replace(
-                rows.batch(inputs(rows.x)), y=torch.tensor((rows.y - centre) / scale, dtype=torch.float32)
-            )
+            y = (rows.outcome - centre) / scale if self._is_head else rows.y
+            return replace(rows.batch(inputs(rows.x)), y=torch.tensor(y, dtype=torch.float32))
 
         return Feed(chiseler, convert, self._fabric.device)
 
@@ -121,7 +127,7 @@ class Learner:
         training, judging = (np.flatnonzero(part if part.any() else ~part) for part in (~held, held))
         # A contrastive loss cannot overfit outcomes, and the layer discounts a head that does. So there is
         # nothing to stop for, and the passes follow the share of rows that are new.
-        stops_early = trainer.contrastive is None or not scorer.last_layer
+        stops_early = self._contrastive is None or not scorer.last_layer
         epochs = (
             scorer.epochs
             if stops_early
@@ -151,24 +157,33 @@ class Learner:
                 trainer.load_weights(best)
 
     def _augmented(self, batch: Batch) -> Batch:
-        if self._scorer.augment is not None and self.trainer.contrastive is None:
+        if self._scorer.augment is not None and self._contrastive is None:
             batch.x = self._scorer.augment(batch.x)
         return batch
 
     def _loss(self, batch: Batch) -> torch.Tensor:
         """For a module that states no held-out loss: a head's own, or else that of the pseudo-outcomes."""
         if self._is_head and self.module.automatic_optimization:
-            loss = self.module.training_step(batch, 0)
+
+            def step(batch: Batch) -> Any:
+                return self.module.training_step(batch, 0)
+
+            loss = self._arm_heads.loss(self.module, step, batch) if self._arm_heads else step(batch)
             if loss is not None:
                 return loss["loss"] if isinstance(loss, dict) else loss
+        if not self._is_head and batch.outcome is not None:
+            batch = replace(batch, y=batch.outcome)
         return Direct.training_step(lambda x: self.module(x).reshape(-1), batch, 0)  # type: ignore[arg-type]
 
     def frozen(self, trial: bool) -> Network:
         """A copy on the host. It has features for a kernel, unless it only learned a table's outcomes."""
-        contrastive, projector = self.trainer.contrastive, None
+        contrastive, projector = self._contrastive, None
         if self._scorer.last_layer and not self.is_whole and (self.free_features or not self._is_table):
             projector = Freezer()(contrastive.projector) if contrastive else nn.Identity()
-        return Network(self._freeze(self.module), self.recipe[0], trial, *self.recipe[1:], projector)
+        arm_heads = Freezer()(self._arm_heads.layer) if self._arm_heads else None
+        return Network(
+            self._freeze(self.module), self.recipe[0], trial, *self.recipe[1:], projector, arm_heads
+        )
 
 
 def _as_lightning(module: nn.Module | None, trial: bool) -> nn.Module:

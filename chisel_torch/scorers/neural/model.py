@@ -13,7 +13,8 @@ from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.base import Model, Prediction
 from chisel_torch.scorers.last_layer.calibration import Calibration
-from chisel_torch.scorers.last_layer.fitted import Layer
+from chisel_torch.scorers.last_layer.contrasts import Contrasts, with_contrasts
+from chisel_torch.scorers.last_layer.fitted import Layer, Seen
 from chisel_torch.scorers.neural.network import Ensemble, Network
 from chisel_torch.storage.modules import frozen_copy
 from chisel_torch.storage.records import stored
@@ -32,6 +33,7 @@ class PipelineModel(Model, Frozen):
     calibration: Calibration | None = None
     rows_wanted: int = 0
     device: torch.device = field(default=torch.device("cpu"))
+    contrasts: Contrasts | None = None
 
     @property
     def foreign(self) -> bool:
@@ -40,32 +42,43 @@ class PipelineModel(Model, Frozen):
     def on_device(self, device: Any) -> "PipelineModel":
         return replace(self, device=torch.device(device))
 
-    def resident(self) -> tuple[Any, Layer | None]:
-        """The network and the layer, on the device."""
+    def resident(self) -> tuple[Any, Layer | None, Contrasts | None]:
+        """The network, the layer and the contrasts, on the device."""
         if self.device.type == "cpu":
-            return self.network, self.layer
+            return self.network, self.layer, self.contrasts
         parts = _RESIDENT.get(self)
         if parts is None:
             _RESIDENT.clear()
-            parts = _RESIDENT[self] = moved((self.network, self.layer), self.device)
+            parts = _RESIDENT[self] = moved((self.network, self.layer, self.contrasts), self.device)
         return parts
 
     def predict(self, x: Any) -> Prediction:
-        network, layer = self.resident()
+        network, layer, contrasts = self.resident()
         table = layer.tabulator(x) if layer and layer.tabulator else np.zeros((count_rows(x), 0), np.float32)
         with evaluating():
             z = torch.from_numpy(table).to(self.device)
             seen = network and network(x, z)
-            if layer is not None and self.calibration is None:
-                return layer(z, seen)
-            effect = seen.outputs[:, 0].cpu().numpy()
-            outcomes = None if seen.outcomes is None else seen.outcomes.cpu().numpy()
-            if layer is None or self.calibration is None:
-                return Prediction(effect, None, outcomes)
-            spread = np.full(len(effect), self.calibration.spread, dtype=np.float32)
-            return Prediction(
-                self.calibration(effect), spread, layer(z, seen).outcomes if outcomes is None else outcomes
-            )
+            pooled = pooled_prediction(layer, self.calibration, z, seen)
+            if contrasts is not None:
+                return contrasts(z, seen, pooled)
+            if seen is not None and seen.arms is not None:
+                return with_contrasts(pooled, seen.arms.cpu().numpy(), 0.0)
+            return pooled
+
+
+def pooled_prediction(
+    layer: Layer | None, calibration: Calibration | None, z: torch.Tensor, seen: Seen | None
+) -> Prediction:
+    """The effect of treatment, whichever the treated arm."""
+    if layer is not None and calibration is None:
+        return layer(z, seen)
+    assert seen is not None
+    effect = seen.outputs[:, 0].cpu().numpy()
+    outcomes = None if seen.outcomes is None else seen.outcomes.cpu().numpy()
+    if layer is None or calibration is None:
+        return Prediction(effect, None, outcomes)
+    spread = np.full(len(effect), calibration.spread, dtype=np.float32)
+    return Prediction(calibration(effect), spread, layer(z, seen).outcomes if outcomes is None else outcomes)
 
 
 def moved(value: Any, device: Any) -> Any:

@@ -29,6 +29,7 @@ class Network:
 
     Attributes:
         projector: maps the backbone's features to those of the layer's kernel, or None if it has none.
+        arm_heads: maps them to an output for each treated arm, where one is to be chosen.
     """
 
     module: nn.Module
@@ -37,6 +38,7 @@ class Network:
     centre: float
     scale: float
     projector: nn.Module | None = None
+    arm_heads: nn.Module | None = None
 
     def __call__(self, x: Any, z: torch.Tensor) -> Seen:
         return self.see(to_device(self.inputs(x), z.device), len(z))
@@ -61,7 +63,10 @@ class Network:
                 features = nn.functional.adaptive_avg_pool1d(features, _MOST_FEATURES)
             if not isinstance(self.projector, nn.Identity):  # The contrastive loss shapes directions only.
                 features = nn.functional.normalize(features)
-        return Seen(outputs, features, outcomes)
+        if self.arm_heads is None:
+            return Seen(outputs, features, outcomes)
+        arms = self.arm_heads(flat_features(module.backbone(x)).float())[:, 1:] * self.scale
+        return Seen(outputs, features, outcomes, arms - arms.mean(1, keepdim=True))
 
 
 def _remembering(module: nn.Module) -> Any:

@@ -10,17 +10,16 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.base import Model, Scorer
 from chisel_torch.scorers.last_layer.calibration import Calibration
+from chisel_torch.scorers.last_layer.contrasts import fit_contrasts
 from chisel_torch.scorers.last_layer.layer import LastLayer, Lesson
 from chisel_torch.scorers.last_layer.screening import LINES, Screening
-from chisel_torch.scorers.last_layer.table import Table, host
+from chisel_torch.scorers.last_layer.table import Table, host, layer_positions
 from chisel_torch.scorers.last_layer.target import Target
 from chisel_torch.scorers.neural.feed import read
 from chisel_torch.scorers.neural.hardware import Hardware
-from chisel_torch.scorers.neural.model import PipelineModel, moved
+from chisel_torch.scorers.neural.model import PipelineModel, moved, pooled_prediction
 from chisel_torch.scorers.neural.network import Ensemble, Network
 
-#: The most that the layer is solved on. A network is still trained on every revealed row.
-_MOST_CELLS, _MOST_ROWS, _MOST_ITEMS = 20_000_000, 100_000, 20_000
 #: A signal spread over many numeric columns is underrated if learned from cut rows, so it wants random ones.
 _RANDOM_ROWS_PER_COLUMN = 4
 #: Names the layout of ``state``. A checkpoint with another is refitted from the revealed rows.
@@ -57,7 +56,7 @@ class Pipeline(Scorer):
         return _RANDOM_ROWS_PER_COLUMN * columns if columns > LINES and self._layer.is_thin() else 0
 
     def update(self, chiseler: Chiseler) -> Model:
-        positions, device = _layer_positions(chiseler), self._fabric.device
+        positions, device = layer_positions(chiseler), self._fabric.device
 
         def tabulate(rows: Rows) -> tuple[Table, Target]:
             return Table.of(rows, chiseler.schema, device), Target.of(rows, chiseler.binary)
@@ -73,9 +72,14 @@ class Pipeline(Scorer):
             )
             if lesson is not None and self._keeps_its_ranking():
                 calibration = Calibration.fit(host(lesson.seen.outputs[:, 0]), layer(table.z, lesson.seen))
-        fit = moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table)
-        layer, calibration, rows_wanted = chiseler.agree(fit)
-        return PipelineModel(network, layer, calibration, rows_wanted, device)
+            contrasts = None
+            if chiseler.arms:
+                pooled = pooled_prediction(layer, calibration, table.z, lesson.seen if lesson else None)
+                rows, rng = chiseler.revealed()[positions], chiseler.rng("arms")
+                contrasts = fit_contrasts(table, rows, len(chiseler.arms), pooled, lesson, rng)
+        fit = moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table), moved(contrasts, "cpu")
+        layer, calibration, rows_wanted, contrasts = chiseler.agree(fit)
+        return PipelineModel(network, layer, calibration, rows_wanted, device, contrasts)
 
     def state(self) -> Any:
         return {"layout": _LAYOUT, "network": self._network_state(), "layer": self._layer.state()}
@@ -84,11 +88,3 @@ class Pipeline(Scorer):
         if state and state.get("layout") == _LAYOUT:
             self._load_network(state["network"])
             self._layer.load_state(state["layer"])
-
-
-def _layer_positions(chiseler: Chiseler) -> np.ndarray:
-    """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
-    count, most = len(chiseler.revealed()), _MOST_ITEMS
-    if chiseler.schema.is_table:
-        most = min(_MOST_ROWS, max(_MOST_CELLS // int(np.prod(chiseler.schema.shape)), 2000))
-    return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

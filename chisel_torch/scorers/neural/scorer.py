@@ -160,7 +160,7 @@ class NeuralScorer(Pipeline):
         )
         if learner and before and inputs.tabulator and set(inputs.tabulator.names) <= set(before.names):
             return learner
-        moments = float(rows.y.mean()), float(rows.y.std()) or 1.0
+        moments = float(rows.outcome.mean()), float(rows.outcome.std()) or 1.0
         try:
             return Learner(self, chiseler, self._fabric, inputs, *moments)
         except InputError:

@@ -1,8 +1,9 @@
 """Online training under Fabric: weights and optimizer state live for the whole run."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -11,7 +12,6 @@ from torch.utils._pytree import tree_map_only
 
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import in_eval_mode
-from chisel_torch.scorers.neural.contrastive import Contrastive
 from chisel_torch.scorers.neural.journal import Journal
 from chisel_torch.scorers.neural.lightning import TrainerView, own_hook, step_hook
 from chisel_torch.scorers.neural.optimization import Optimization
@@ -42,20 +42,18 @@ class OnlineTrainer:
 
     Args:
         module: a LightningModule of either package, which may be compiled.
-        contrastive: a loss to add to that of a head.
+        extras: modules that each add a loss to that of a head, around those before it.
     """
 
-    def __init__(self, module: nn.Module, fabric: "Fabric", contrastive: Contrastive | None = None) -> None:
+    def __init__(self, module: nn.Module, fabric: "Fabric", extras: Sequence[Any] = ()) -> None:
         self.module: Any = getattr(module, "_orig_mod", module)
-        self.fabric, self.contrastive, self._hooks = fabric, contrastive, _Hooks(self.module)
+        self.fabric, self._extras, self._hooks = fabric, extras, _Hooks(self.module)
         self.view, self.journal = TrainerView(self), Journal(fabric.loggers if fabric.is_global_zero else [])
         self._step: Any = getattr(module, "dynamo_ctx", lambda step: step)(
             step_hook(self.module, "training_step")
         )
         self._precision: Any = fabric.strategy.precision
-        self._trained = nn.ModuleList(
-            [self.module.to(fabric.device), *([contrastive] if contrastive else [])]
-        ).to(fabric.device)
+        self._trained = nn.ModuleList([self.module.to(fabric.device), *extras]).to(fabric.device)
         self._total: Any = 0.0
         self._batches_seen = 0
         self._share_from_first_rank(self._trained.state_dict().values())
@@ -64,7 +62,7 @@ class OnlineTrainer:
 
     def _configure(self) -> None:
         self.view.asked_for_length = False
-        extra = [self.contrastive.configure_optimizers()] if self.contrastive else []
+        extra = [each.configure_optimizers() for each in self._extras]
         self.optimization = Optimization([self.module.configure_optimizers(), *extra])
         self._renews = self.view.asked_for_length or self.optimization.ends
         optimizers = self.optimization.optimizers
@@ -188,10 +186,13 @@ class OnlineTrainer:
         return nullcontext() if half is None else torch.autocast(self.fabric.device.type, half)
 
     def _forward(self, batch: Any, index: int) -> Any:
-        with self._autocast():
-            if self.contrastive is None:
+        def step(batch: Any, extras: int = len(self._extras)) -> Any:
+            if not extras:
                 return self._step(batch, index)
-            return self.contrastive.loss(self.module, lambda view: self._step(view, index), batch)
+            return self._extras[extras - 1].loss(self.module, partial(step, extras=extras - 1), batch)
+
+        with self._autocast():
+            return step(batch)
 
     def _optimize(self, batch: Any, index: int) -> Any:
         """One step of every optimizer. The first gets the closure, which LBFGS calls many times."""

@@ -11,8 +11,17 @@ from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.results.scores import Score
-from chisel_torch.scorers.base import Gain, Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import (
+    FixedModel,
+    Gain,
+    Model,
+    Prediction,
+    Scorer,
+    pseudo_outcomes,
+    row_weights,
+)
 from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.policy import as_policy, as_tested
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
 from chisel_torch.storage.records import stored
@@ -34,6 +43,8 @@ class BoxModel(Model):
     Attributes:
         positions: each row's step in each column's grid, (columns, rows).
         admitted: whether the region's condition on each column admits each row, (columns, rows).
+        weight: what each row counts for.
+        policy: with ``choose_arm``, the model that picks each row's arm.
     """
 
     grids: tuple[Steps, ...]
@@ -46,6 +57,11 @@ class BoxModel(Model):
     cutoff: float
     sign: float
     rows_wanted: int = 0
+    weight: np.ndarray | float = 1.0
+    policy: Model | None = None
+
+    def arm_score(self) -> Score | None:
+        return self.policy.arm_score() if self.policy else None
 
     def predict(self, x: Any) -> Prediction:
         if self.teacher:
@@ -65,19 +81,21 @@ class BoxModel(Model):
 
     def _marginal(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
         """The paper's fit: each column by itself on all rows. Those that vary most are kept."""
+        weight = self.weight * np.ones(len(gain))
         fits = [
-            fit_steps(steps, at, gain, np.ones(len(gain)), 10.0)
+            fit_steps(steps, at, gain, weight, 10.0)
             for steps, at in zip(self.grids, self.positions, strict=True)
         ]
         ranked = sorted(range(len(fits)), key=lambda j: (j not in used, -fits[j][self.positions[j]].var()))
         # One shift for all columns leaves their order alone, and lets a cap see that the box has improved.
         inside = self.admitted.all(axis=0)
-        shift = (gain[inside] - gain.mean()).sum() / (inside.sum() + 10)
+        excess = weight * (gain - np.average(gain, weights=weight))
+        shift = excess[inside].sum() / (weight[inside].sum() + 10)
         return [(self.grids[j], fits[j] + shift) for j in ranked[: self.max_columns]]
 
     def _distilled(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
         """Aim for the box with the most expected gain, and fit each of its columns within the others."""
-        weight = _weights(list(self.admitted))
+        weight = self.weight * _weights(list(self.admitted))
         low, high = np.quantile(self.gain, [_EXTREME, 1 - _EXTREME], weights=weight, method="inverted_cdf")
         mean = np.average(self.gain, weights=weight)
         # If hardly any row beats the cutoff, the aim is the best rows; if nearly all do, to drop the worst.
@@ -86,7 +104,7 @@ class BoxModel(Model):
         fits = []
         for j in aim:
             others = (rows & self.admitted[k] for k, rows in aim.items() if k != j)
-            weight = _weights([self.admitted[j], *others])
+            weight = self.weight * _weights([self.admitted[j], *others])
             steps, positions = rounded(self.grids[j], self.positions[j], weight * excess)
             fits.append((steps, fit_steps(steps, positions, gain, weight, 0.5)))
         return fits
@@ -133,6 +151,7 @@ class BoxScorer(Scorer):
         rows = rows[:: -(-len(rows) // _MOST_ROWS)]  # Evenly, as the first rows to be cut are the worst.
         model = self._teacher.fit(chiseler) if self._teacher else None
         self._remarks = self._teacher._remarks if self._teacher else ()
+        policy, weight = model if chiseler.arms else None, row_weights(rows)
         if model:
             prediction = model.predict(rows.x)
             gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
@@ -141,7 +160,11 @@ class BoxScorer(Scorer):
         elif chiseler.ratio:
             raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
         else:
-            gain = chiseler.sign * (pseudo_outcomes(rows) - chiseler.cutoff)
+            tested = rows
+            if chiseler.arms:  # With no teacher, the arms are told apart on top of a flat effect.
+                policy = as_policy(FixedModel(BoxScore(())), chiseler)
+                tested = as_tested(rows, policy)
+            gain, weight = chiseler.sign * (pseudo_outcomes(tested) - chiseler.cutoff), row_weights(tested)
             spread = np.full(len(rows), gain.std() * np.sqrt(4 / len(rows)))
         grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.by_name.items())
         conditions = {each.column: each.admits(rows.x) for each in (rule.conditions if rule else ())}
@@ -150,7 +173,18 @@ class BoxScorer(Scorer):
         most = min(self.max_columns or len(grids), len(grids))
         wanted = round(_RANDOM_SHARE * chiseler.n)
         return BoxModel(
-            grids, positions, admitted, gain, spread, most, model, chiseler.cutoff, chiseler.sign, wanted
+            grids,
+            positions,
+            admitted,
+            gain,
+            spread,
+            most,
+            model,
+            chiseler.cutoff,
+            chiseler.sign,
+            wanted,
+            weight,
+            policy,
         )
 
     @property

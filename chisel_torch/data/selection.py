@@ -1,0 +1,100 @@
+"""Which of a table's columns and rows a study uses."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from difflib import get_close_matches
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data import design, suspects
+from chisel_torch.data.arms import Arms
+from chisel_torch.data.blocks import SMALL
+from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.files.values import listed
+
+
+class Kept(NamedTuple):
+    """Per row, whether it is kept and whether its outcome is missing; and notes on both."""
+
+    rows: np.ndarray
+    lost: np.ndarray
+    notes: list[str]
+
+
+def kept_rows(given: Mapping[str, pd.Series], arms: Arms | None, missing_outcome: str) -> Kept:
+    """The rows of the arms that are compared, less those that are dropped for a missing outcome."""
+    if missing_outcome not in ("refuse", "drop", "worst"):
+        raise InputError(f"missing_outcome is 'refuse', 'drop' or 'worst', not {missing_outcome!r}.")
+    keep = np.ones(len(given["outcome"]), dtype=bool) if arms is None else arms.code >= 0
+    notes = [f"{(~keep).sum():,} rows of other arms were left out."] if not keep.all() else []
+    lost = keep & np.any([given[role].isna() for role in ("outcome", "event") if role in given], axis=0)
+    if missing_outcome == "refuse" or not lost.any():
+        return Kept(keep, lost, notes)
+    count = f"{lost.sum():,} rows with a missing outcome"
+    by_arm = ""
+    if arms is not None:
+        by_arm = f" ({(arms.code[lost] > 0).sum()} treated, {(arms.code[lost] == 0).sum()} control)"
+    if missing_outcome == "worst":
+        if "event" in given:
+            raise InputError(
+                "missing_outcome='worst' is for an outcome of 0 and 1. Censor a row at the last time that it "
+                "was seen, or use 'drop'."
+            )
+        return Kept(keep, lost, [*notes, f"{count}{by_arm} each count against the claim."])
+    notes.append(
+        f"{count} were dropped{by_arm}. The guarantee now assumes that treatment does not change which "
+        "outcomes are missing."
+    )
+    warnings.warn(notes[-1], ChiselWarning, stacklevel=3)
+    return Kept(keep & ~lost, lost, notes)
+
+
+def role_columns(frame: pd.DataFrame, roles: Mapping[str, Any], propensity: Any) -> dict[str, pd.Series]:
+    """The column of each role that is named, and of a propensity that is a column or a value a row."""
+    if isinstance(propensity, str) and propensity != "constant":
+        roles = {**roles, "propensity": propensity}
+    given = {
+        role: frame[existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
+    }
+    if np.ndim(propensity) > 0:
+        given["propensity"] = design.as_column(propensity, "propensity", len(frame), frame.index).rename(None)
+    return given
+
+
+def default_covariates(
+    columns: pd.DataFrame, strata: Hashable | None, media: Sequence[Hashable]
+) -> tuple[list[Hashable], list[str]]:
+    """The columns that describe their rows, and a note on those that only name them."""
+    named = [name for name in columns if name not in media and suspects.is_identifier(columns[name])]
+    remedy = (
+        "Declare free text with text_columns= (--text-column), or name a true covariate in covariates= "
+        "(--covariates)."
+    )
+    notes = [f"Column {name!r} looks like an identifier, and is left out. {remedy}" for name in named]
+    if named and len(named) == columns.shape[1]:
+        raise InputError(f"No covariate is left. {notes[0]}")
+    for note in notes:
+        warnings.warn(note, ChiselWarning, stacklevel=3)
+    # A small block is too small to learn anything of.
+    if (
+        strata in columns
+        and columns[strata].value_counts().max() <= SMALL
+        and len(named) + 1 < columns.shape[1]
+    ):
+        named.append(strata)
+    return [name for name in columns if name not in named], notes
+
+
+def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:
+    columns = getattr(frame, "columns", ())
+    wanted: list[Hashable] = [names] if isinstance(names, str) else list(names)
+    for name in wanted:
+        if not isinstance(name, Hashable):
+            raise InputError(f"The {role} is given by the name of its column, not by its values.")
+        if name not in columns:
+            close = get_close_matches(str(name), [str(column) for column in columns], 1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(columns, 20)}."
+            raise InputError(f"The {role} {name!r} is not a column of the table. {hint}")
+    return wanted

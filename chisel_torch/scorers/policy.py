@@ -1,0 +1,155 @@
+"""From a model of several treated arms to a policy: each row's best arm, and its effect."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Rows
+from chisel_torch.data.covariates import count_rows, take
+from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.errors import InputError
+from chisel_torch.results.precision import evaluating
+from chisel_torch.results.region import best_arms
+from chisel_torch.results.scores import Frozen, Score, evaluate, on_device
+from chisel_torch.scorers.base import Model, ModelReadout, Outcomes, Prediction
+from chisel_torch.scorers.last_layer.contrasts import Contrasts, fit_contrasts
+from chisel_torch.scorers.last_layer.table import Table, layer_positions
+from chisel_torch.storage.records import stored
+
+
+@dataclass(frozen=True)
+class _Around(Model):
+    """A model that is built on another, and runs where that one does."""
+
+    model: Model
+
+    @property
+    def foreign(self) -> bool:
+        return getattr(self.model, "foreign", False)
+
+    @property
+    def movable(self) -> bool:
+        return getattr(self.model, "movable", False)
+
+    def on_device(self, device: Any) -> Self:
+        return replace(self, model=on_device(self.model, device))
+
+
+@stored("policy")
+@dataclass(frozen=True)
+class Policy(_Around):
+    """Predicts for each row's best arm, as for the one treated arm of any trial."""
+
+    sign: float
+    rows_wanted: int = 0
+
+    def predict(self, x: Any) -> Prediction:
+        effect, spread, outcomes = self.model.predict(x)
+        rows, best = np.arange(len(effect)), best_arms(self.sign * effect)
+        return Prediction(
+            effect[rows, best],
+            None if spread is None else spread[rows, best],
+            None if outcomes is None else np.c_[outcomes[:, 0], outcomes[rows, 1 + best]],
+        )
+
+    def arm_score(self) -> Score:
+        return (FrozenArmGains if isinstance(self, Frozen) else ArmGains)(self.model, self.sign)
+
+
+@stored("frozen policy")
+class FrozenPolicy(Policy, Frozen):
+    """The policy of a model that never changes."""
+
+
+@stored("arm gains")
+@dataclass(frozen=True)
+class ArmGains(ModelReadout):
+    """Each treated arm's effect, signed so that higher is better."""
+
+    sign: float
+
+    def outputs(self, x: Any) -> np.ndarray:
+        return self.model.predict(x).effect
+
+    def read(self, outputs: np.ndarray) -> np.ndarray:
+        return self.sign * outputs
+
+
+@stored("frozen arm gains")
+class FrozenArmGains(ArmGains, Frozen):
+    """The same, of a model that never changes."""
+
+
+@stored("contrasted")
+@dataclass(frozen=True)
+class Contrasted(_Around):
+    """A model of the pooled treated arms, and how each arm differs from that."""
+
+    tabulator: Tabulator | None
+    contrasts: Contrasts
+
+    def predict(self, x: Any) -> Prediction:
+        z = self.tabulator(x) if self.tabulator else np.zeros((count_rows(x), 0), np.float32)
+        pooled = Outcomes.prediction(Outcomes(self.model).outputs(x))
+        with evaluating():
+            return self.contrasts(torch.from_numpy(z), None, pooled)
+
+
+@stored("frozen contrasted")
+class FrozenContrasted(Contrasted, Frozen):
+    """The same, of a model that never changes."""
+
+
+@stored("models by arm")
+@dataclass(frozen=True)
+class ByArm(Model):
+    """A model of each treated arm against control."""
+
+    models: tuple[Model, ...]
+
+    def predict(self, x: Any) -> Prediction:
+        each = [model.predict(x) for model in self.models]
+        effect, outcomes = np.column_stack([part.effect for part in each]), each[0].outcomes
+        if outcomes is not None:
+            outcomes = outcomes[:, :1] + np.c_[np.zeros(len(effect)), effect]
+        return Prediction(effect, None, outcomes)
+
+
+def for_each_arm(chiseler: Chiseler, fit: Callable[[Rows], Model]) -> Model:
+    """``fit`` on the revealed rows; with ``choose_arm``, on those of each treated arm and control."""
+    rows = chiseler.revealed()
+    if rows.arm is None:
+        return fit(rows)
+    arms = range(1, len(chiseler.arms) + 1)
+    return ByArm(tuple(fit(rows.contrast(arm)[np.isin(rows.arm, (0, arm))]) for arm in arms))
+
+
+def as_policy(model: Model, chiseler: Chiseler) -> Policy:
+    """If the model has one effect for all treated arms, their differences are fitted here."""
+    rows, frozen, wanted = chiseler.revealed(), isinstance(model, Frozen), model.rows_wanted
+    shape = np.shape(model.predict(take(rows.lazy_x, np.arange(1))).effect)[1:] if len(rows) else None
+    if shape not in (None, (), (1,), (len(chiseler.arms),)):
+        raise InputError(
+            f"A model gives one effect, or one for each of {len(chiseler.arms)} arms, not {shape}."
+        )
+    if shape in ((), (1,)):
+        rows = rows[layer_positions(chiseler)]
+        table, readout = Table.of(rows, chiseler.schema, "cpu"), Outcomes(model)
+        pooled = readout.prediction(evaluate(readout.outputs, rows.lazy_x, np.arange(len(rows)), None))
+        with evaluating():
+            contrasts = fit_contrasts(table, rows, len(chiseler.arms), pooled, None, chiseler.rng("arms"))
+        model = (FrozenContrasted if frozen else Contrasted)(
+            model, table.tabulator, chiseler.agree(contrasts)
+        )
+    return (FrozenPolicy if frozen else Policy)(model, chiseler.sign, wanted)
+
+
+def as_tested(rows: Rows, model: Model) -> Rows:
+    """The rows as a test would count them, if the model chose their arms."""
+    if rows.arm is None or (score := model.arm_score()) is None:
+        return rows
+    return rows.contrast(1 + best_arms(evaluate(score, rows.lazy_x, np.arange(len(rows)), None)))

@@ -1,0 +1,138 @@
+"""The augmented censoring transformation (Rubin and van der Laan 2007), for the rows of one arm.
+
+It gives each row a number whose mean, given the covariates, is that of its outcome at the horizon. That holds
+if either of two Cox models is right: that of censoring, or that of the event. So the error of fitting them
+is of second order, and a test may ignore it. Plain censoring weights lack that.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from chisel_torch.statistics.hazards import Timeline, risks
+from chisel_torch.statistics.weighting import effective_rows
+
+#: A row's chance of being followed is taken to be at least this, so that no row counts for over twenty.
+LEAST_FOLLOWED = 0.05
+#: What a row is expected to come to is held fixed over each of so many spans of censoring times.
+_SPANS = 16
+#: The most rows that hazard ratios are fitted on, and the fewest events that they need.
+_MOST_ROWS, _FEWEST_EVENTS = 20_000, 10
+#: The most columns that each of two rounds adds, and the most that may bend.
+_NEW_COLUMNS, _BENT_COLUMNS = 6, 3
+#: A column bends at about its quartiles, if its squared z-score is at least this.
+_QUARTILES, _CLEAR = np.array([-0.67, 0.0, 0.67]), 16.0
+
+
+class Completed(NamedTuple):
+    """Per row: the transformed outcome, and the chance of being followed to the horizon."""
+
+    outcome: np.ndarray
+    followed: np.ndarray
+
+
+def at_horizon(time: np.ndarray, event: np.ndarray, horizon: float, measure: str) -> np.ndarray:
+    """The outcome of rows that were not censored before the horizon."""
+    return np.minimum(time, horizon) if measure == "rmst" else 1.0 - (event & (time <= horizon))
+
+
+def complete(
+    time: np.ndarray, event: np.ndarray, weight: np.ndarray, z: np.ndarray, horizon: float, measure: str
+) -> Completed:
+    """Transform the outcomes of rows with the standardized covariates ``z``, which may have no columns."""
+    line = Timeline(time, event, weight, horizon)
+    outcome, followed = at_horizon(time, event, horizon, measure), np.ones(len(time))
+    if line.lost.any():
+        event_risk, loss_risk = (risk[line.order] for risk in _risks(time, event, weight, z, horizon))
+        outcome[line.order], followed[line.order] = _augmented(
+            line, outcome[line.order], event_risk, loss_risk, horizon, measure
+        )
+    return Completed(outcome, followed)
+
+
+def _augmented(
+    line: Timeline,
+    outcome: np.ndarray,
+    event_risk: np.ndarray,
+    loss_risk: np.ndarray,
+    horizon: float,
+    measure: str,
+) -> Completed:
+    """The weighted outcome plus the censoring martingale's term, which sums in closed form over a span."""
+    of_event, of_loss = line.hazard(line.ended, event_risk), line.hazard(line.lost, loss_risk)
+
+    def inverse_chance(times: np.ndarray) -> np.ndarray:
+        return 1 / np.maximum(np.exp(-loss_risk * line.before(of_loss, times)), LEAST_FOLLOWED)
+
+    losses = line.time[line.lost]
+    starts = np.unique(losses[np.arange(_SPANS) * len(losses) // _SPANS])
+    first = losses.searchsorted(starts)
+    marks = np.r_[losses[(first + np.r_[first[1:], len(losses)] - 1) // 2], horizon]
+    hazards, areas = line.through(of_event, marks), _areas(line, of_event, marks)
+
+    # Going back through the spans, `later` is a row's weight where it leaves the present one.
+    later = ~line.lost * inverse_chance(line.time)
+    total = later * outcome
+    prospect = np.full(len(outcome), horizon if measure == "rmst" else 1.0)
+    for j in reversed(range(len(starts))):
+        rise, length = hazards[j + 1] - hazards[j], marks[j + 1] - marks[j]
+        surviving, if_ended = np.exp(-event_risk * rise), 0.0
+        if measure == "rmst" and rise > 0:  # The mean time of an event between the two marks.
+            if_ended = marks[j + 1] - (length - areas[j]) / -np.expm1(-rise)
+        prospect = surviving * prospect + (1 - surviving) * if_ended
+        reached = (line.time > starts[j]) | ((line.time == starts[j]) & line.lost)
+        now = np.where(reached, inverse_chance(starts[j : j + 1]), later)
+        total += prospect * (now - later)
+        later = now
+    return Completed(total, np.exp(-loss_risk * of_loss[-1]))
+
+
+def _areas(line: Timeline, hazard: np.ndarray, marks: np.ndarray) -> list[float]:
+    """From each mark to the next, the mean time free of the event of those who are free at the first."""
+    places, areas = line.time.searchsorted(marks, side="right"), []
+    for j in range(len(marks) - 1):
+        low, high = places[j : j + 2]
+        lengths = np.diff(np.r_[marks[j], line.time[low:high], marks[j + 1]])
+        areas.append(float(lengths @ np.exp(hazard[low] - hazard[low : high + 1])))
+    return areas
+
+
+def _risks(
+    time: np.ndarray, event: np.ndarray, weight: np.ndarray, z: np.ndarray, horizon: float
+) -> list[np.ndarray]:
+    """Each row's hazard ratio for the event, and for censoring. A column that bears on either enters both."""
+    some = np.arange(0, len(time), -(-len(time) // _MOST_ROWS))
+    scale = effective_rows(weight[some]) / max(weight[some].sum(), 1e-300)
+    line = Timeline(time[some], event[some], weight[some] * scale, horizon)
+    table, kinds = z[some[line.order]].astype(float), (line.ended, line.lost)
+    fitted = [k for k, happened in enumerate(kinds) if line.weight @ happened >= _FEWEST_EVENTS]
+    chosen, bent = list[int](), list[int]()
+    x, slopes = table[:, :0], [np.zeros(0), np.zeros(0)]
+    for _ in range(2 if fitted and z.shape[1] else 0):
+        scores = np.max([_scores(line, kinds[k], risks(x, slopes[k]), table) for k in fitted], axis=0)
+        scores[chosen] = 0
+        ranked = np.argsort(-scores, kind="stable")[:_NEW_COLUMNS].tolist()
+        # About what the best of so many columns of noise reaches. A needless column costs little.
+        if not (new := [j for j in ranked if scores[j] > 3 + 2 * np.log(z.shape[1])]):
+            break
+        chosen += new
+        bent = [*bent, *(j for j in new if scores[j] > _CLEAR)][:_BENT_COLUMNS]
+        x = _features(table, chosen, bent)
+        slopes = [line.cox(kinds[k], x) if k in fitted else np.zeros(x.shape[1]) for k in range(2)]
+    x = _features(z, chosen, bent)
+    return [risks(x, each) for each in slopes]
+
+
+def _scores(line: Timeline, happened: np.ndarray, risk: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """For each column, the squared z-score of its line, or of its distance from the centre if more."""
+    expected, scores = line.expected(happened, risk), []
+    for values in (table, np.abs(table)):
+        values = values - expected @ values / expected.sum()
+        residual = line.weight * happened - expected
+        scores.append((residual @ values) ** 2 / ((line.weight * expected) @ values**2 + 1e-6))
+    return np.maximum(*scores)
+
+
+def _features(z: np.ndarray, chosen: list[int], bent: list[int]) -> np.ndarray:
+    steps = (z[:, bent, None] > _QUARTILES).reshape(len(z), -1) - 0.5
+    return np.c_[z[:, chosen], np.abs(z[:, bent]) / 2, steps / 2].astype(float)
