@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
-os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = os.environ["CHISEL_TRACEBACK"] = "1"
 torch.set_num_threads(1)
 threadpool_limits(1)
 torch.manual_seed(0)

@@ -1,5 +1,7 @@
 """``chisel-torch apply``: flag the rows of a table that are in a saved region."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,15 +9,19 @@ import pandas as pd
 
 from chisel_torch.cli.config import FileConfig
 from chisel_torch.cli.main import say
-from chisel_torch.cli.studies import open_sheet, parse, spelt_as
+from chisel_torch.cli.studies import open_sheet, parse
+from chisel_torch.data.selection import spelt_as
 from chisel_torch.errors import InputError
 from chisel_torch.files.atomic import write_file
-from chisel_torch.files.reading import tidy_name
-from chisel_torch.files.values import CATEGORY, listed
+from chisel_torch.files.identifiers import shown
+from chisel_torch.files.reading import names_a_column, split_code
+from chisel_torch.files.sheet import Sheet, tidy_name
+from chisel_torch.files.values import CATEGORY, MISSING, fold
 from chisel_torch.files.writing import render
-from chisel_torch.results.result import load
+from chisel_torch.results.contents import categories
+from chisel_torch.results.result import Result, load
 
-FLAG = "in_subgroup"
+FLAG, ARM = "in_subgroup", "best_arm"
 
 
 def main(flags: dict[str, Any]) -> None:
@@ -23,40 +29,56 @@ def main(flags: dict[str, Any]) -> None:
     if not flags.pop("overwrite", False) and out.exists():
         raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
     result = load(flags.pop("run"), allow_pickle=flags.pop("allow_pickle", False))
-    region = result.region
+    region, of_the_run = result.region, result.settings.get("config", {})
     if region.schema.form != "frame":
         raise InputError("This run's covariates had no column names. In Python, use region.contains(x).")
-    # The codes for missing values are part of the analysis, so they carry over from the run.
-    flags["missing"] = [*result.settings.get("config", {}).get("missing", ()), *flags.get("missing", ())]
     config = FileConfig(**flags)
-    sheet = open_sheet(path, config)
+    sheet = open_sheet(path, config, of_the_run.get("sheet"))
     header = [tidy_name(name) for name in sheet.cells]
-    if FLAG in header:
-        raise InputError(f"{path} already has a column {FLAG!r}. Rename or remove it.")
-    wanted = {name: region.schema.kinds[name] for name in region.columns}
+    for name in (name for name in (FLAG, *[ARM] * bool(region.arms)) if name in header):
+        raise InputError(f"{path} already has a column {name!r}. Rename or remove it.")
+    # The codes for missing values are part of the analysis, so they carry over from the run.
+    codes = of_the_run.get("missing", ())
+    config.missing[:0] = [code for code in codes if not names_a_column(code) or split_code(code, header)[0]]
+    table = _as_in_the_study(result, sheet, path, config)
+    added = {FLAG: pd.Series(region.contains(table), table.index)}
+    if region.arms:
+        added[ARM] = pd.Series(region.best_arm(table), table.index)
+    out.resolve().parent.mkdir(parents=True, exist_ok=True)
+    write_file(out, render(sheet, added, out))
+    verdict = "" if result.certified else " The run certified no subgroup."
+    if conditions := result.settings.get("where"):
+        verdict += f" The guarantee is only for rows where {' and '.join(conditions)}."
+    say(f"{added[FLAG].sum():,} of {len(table):,} rows are in the subgroup.{verdict} Wrote {out}.")
+
+
+def _as_in_the_study(result: Result, sheet: Sheet, path: str, config: FileConfig) -> pd.DataFrame:
+    """The columns that the region needs, with their names, types and labels as the study had them."""
+    region, header = result.region, [tidy_name(name) for name in sheet.cells]
+    needed = region.schema.kinds if region.arm_score is not None else region.columns
     # A column of vectors is in the file under one name, and in the study under one for each entry.
-    wanted = {
-        whole if (whole := str(name).rpartition("::")[0]) in header else name: kind
-        for name, kind in wanted.items()
+    wanted: dict[Hashable, str] = {
+        whole if (whole := str(name).rpartition("::")[0]) in header else name: region.schema.kinds[name]
+        for name in needed
     }
     if region.clustered and region.cluster_name is not None:
         wanted.setdefault(region.cluster_name, CATEGORY)
     names = dict(zip(spelt_as(wanted, header), wanted, strict=True))
-    table = parse(
-        sheet, path, config, {here: wanted[there] for here, there in names.items()}, list(names)
-    ).rename(columns=names)
-    for name, known in result.settings.get("categories", {}).items():
-        if name in table:
-            found = table[name].dropna().unique()
-            table[name] = table[name].map(dict(zip(found, spelt_as(found, known), strict=True)))
-            if unseen := set(table[name].dropna()) - set(known):
-                say(
-                    f"Warning: Column {name!r} has categories that the study had not: "
-                    f"{listed(sorted(unseen))}.",
-                    aside=True,
-                )
-    inside = pd.Series(region.contains(table), table.index)
-    out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    write_file(out, render(sheet, FLAG, inside, out))
-    verdict = "" if result.certified else " The run certified no subgroup."
-    say(f"{inside.sum():,} of {len(inside):,} rows are in the subgroup.{verdict} Wrote {out}.")
+    # A run in format 1 lists every label. A later one has those of its model, and says where that is all.
+    listed = result.settings.get("categories", {})
+    known, complete = (categories(region) or {}) | listed, [*listed, *result.settings.get("fully_used", ())]
+    # A label such as "NA" is one here if it was one in the study, whatever the format of this file.
+    labelled = [here for here, there in names.items() if MISSING & set(map(fold, known.get(there, ())))]
+    sheet = replace(
+        sheet, typed=sheet.typed and result.settings.get("typed_file", "config" not in result.settings)
+    )
+    kinds = {here: wanted[there] for here, there in names.items()}
+    table = parse(sheet, path, config, kinds, list(names), labelled).rename(columns=names)
+    table.attrs = {}
+    for name in (name for name in known if name in table):
+        found = table[name].dropna().unique()
+        table[name] = table[name].map(dict(zip(found, spelt_as(found, known[name]), strict=True)))
+        if name in complete and (unseen := set(table[name].dropna()) - set(known[name])):
+            labels = shown(table[name], sorted(unseen))
+            say(f"Warning: Column {name!r} has categories that the study had not: {labels}.", aside=True)
+    return table

@@ -8,12 +8,14 @@ from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
 from chisel_torch.cli.studies import load_study
 from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.data.study import Study
+from chisel_torch.statistics.weighting import effective_rows
 
 
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
     config = settle(RunConfig, flags)
-    test, study = build_method(config)["test"], load_study(config)
+    test, (study, _) = build_method(config)["test"], load_study(config)
     # With no outcome model, the choice of test tells nothing of how well covariates predict the outcome.
     chiseler = Chiseler(
         study, config.cutoff, config.alpha, test, direction=config.direction, outcome="intercept"
@@ -28,15 +30,33 @@ def main(flags: dict[str, Any]) -> None:
         for name, kind in study.schema.kinds.items()
     ]
     treated = None if study.treatment is None else int(study.treatment.sum())
-    cautions = study.notes
+    cautions, design = study.notes, _design(study)
     if as_json:
-        facts = {"n_rows": len(study), "n_units": study.n_units, "n_treated": treated, "columns": columns}
+        facts = {
+            "n_rows": len(study),
+            "n_units": study.n_units,
+            "n_treated": treated,
+            "columns": columns,
+        } | design
         say(json.dumps(facts | {"test": chiseler.test_name, "exact": chiseler.exact, "warnings": cautions}))
         return
     say(f"Rows: {len(study):,}" + ("" if study.cluster is None else f", in {study.n_units:,} clusters"))
-    say(f"Outcome: {study.outcome_name} ({'binary' if chiseler.binary else 'numeric'})")
+    if "effective_rows" in design:
+        say(f"Weights: the rows are worth {design['effective_rows']:,} equal ones")
+    kind = "time to an event" if study.follow_up else "binary" if chiseler.binary else "numeric"
+    say(f"Outcome: {study.outcome_name} ({kind})")
+    if study.follow_up:
+        say(
+            "By the horizon {horizon:g} ({measure}): {events:,} events, {censored:,} censored before it, "
+            "{followed:,} still followed".format(**design)
+        )
     if treated is None or study.propensity is None:
         say("Arms: one")
+    elif study.choice:
+        control, *others = (
+            f"{each['arm']!r} ({each['rows']:,} rows, chance {each['chance']:.3g})" for each in design["arms"]
+        )
+        say(f"Arms: the best of {', '.join(others)}, against {control}")
     else:
         say(
             f"Arms: {treated:,} treated and {len(study) - treated:,} control; propensity "
@@ -56,3 +76,21 @@ def main(flags: dict[str, Any]) -> None:
     for caution in cautions:
         say(f"Warning: {caution}")
     say("No alpha was spent.")
+
+
+def _design(study: Study) -> dict[str, Any]:
+    """Counts of events are of all arms together."""
+    facts: dict[str, Any] = {}
+    if (follow_up := study.follow_up) is not None:
+        events = int((follow_up.event & (study.y <= follow_up.horizon)).sum())
+        censored = int(follow_up.lost(study.y).sum())
+        facts |= {"horizon": follow_up.horizon, "measure": follow_up.measure, "events": events}
+        facts |= {"censored": censored, "followed": len(study) - events - censored}
+    if (choice := study.choice) is not None:
+        facts["arms"] = [
+            {"arm": name, "rows": int((choice.code == k).sum()), "chance": float(choice.chances[:, k].mean())}
+            for k, name in enumerate(choice.labels)
+        ]
+    if study.weights is not None:
+        facts["effective_rows"] = round(effective_rows(study.weights))
+    return facts

@@ -1,5 +1,6 @@
 """YAML configs. A key that is unknown, or given twice, is an error."""
 
+import re
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -26,6 +27,7 @@ class FileConfig(Strict):
     dayfirst: bool | None = None
     header_row: int | None = None
     sheet: str | None = None
+    no_header: bool = False
 
     @field_validator(
         "missing",
@@ -36,11 +38,15 @@ class FileConfig(Strict):
         "categorical",
         "text_column",
         "image_column",
+        "where",
         mode="before",
         check_fields=False,
     )
     @classmethod
     def _as_list(cls, value: Any) -> Any:
+        if isinstance(value, dict):  # Missing codes, by column.
+            by_column = {name: each if isinstance(each, list) else [each] for name, each in value.items()}
+            return [f"{name}={code}" for name, codes in by_column.items() for code in codes]
         values = value if value is None or isinstance(value, list) else [value]
         return values and [str(item) if isinstance(item, bool) else item for item in values]
 
@@ -65,7 +71,7 @@ class RunConfig(FileConfig, MethodConfig):
     treatment: str | None = None
     treated: list[str] | None = None
     control: list[str] | None = None
-    propensity: float | str | None = Field(None, union_mode="left_to_right")
+    propensity: float | str | dict[str, float] | None = Field(None, union_mode="left_to_right")
     covariates: list[str] | None = None
     exclude: list[str] = []
     categorical: list[str] = []
@@ -74,12 +80,36 @@ class RunConfig(FileConfig, MethodConfig):
     strata: str | None = None
     cluster: str | None = None
     missing_outcome: Literal["refuse", "drop", "worst"] = "refuse"
+    outcome_level: str | None = None
+    where: list[str] = []
+    weights: str | None = None
+    event: str | None = None
+    event_level: str | None = None
+    horizon: float | None = None
+    measure: Literal["survival", "rmst"] = "survival"
+    choose_arm: bool = False
+    examples: bool = True
     cutoff: float = 0.0
     seed: int = 0
     checkpoint: str | None = None
     out: str | None = None
     overwrite: bool = False
     allow_pickle: bool = False
+
+    @field_validator("outcome_level", "event_level", mode="before")
+    @classmethod
+    def _as_label(cls, value: Any) -> Any:
+        """YAML reads Yes as true."""
+        return str(value) if isinstance(value, bool) else value
+
+    @field_validator("propensity", mode="before")
+    @classmethod
+    def _by_arm(cls, value: Any) -> Any:
+        """On the command line, each arm's chance is written as A=0.5,B=0.25,C=0.25."""
+        pair = r"(.+?)=\s*([\d.]+)\s*(?:,|$)"
+        if isinstance(value, str) and "=" in value and not re.sub(pair, "", value):
+            return {arm.strip(): chance for arm, chance in re.findall(pair, value)}
+        return {str(arm): chance for arm, chance in value.items()} if isinstance(value, dict) else value
 
 
 class SimulatedMethod(MethodConfig):

@@ -1,6 +1,7 @@
 """The command line. This module imports nothing heavy, so that help is instant."""
 
 import argparse
+import os
 import re
 import sys
 import warnings
@@ -28,29 +29,50 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
+def _codes(text: str) -> list[str]:
+    """In "bmi=-999,-99", both codes are for that column."""
+    codes, column = [], ""
+    for code in _names(text):
+        column = found[0] if (found := re.match(r"[^=<>!]+=", code)) else column
+        codes.append(code if found else column + code)
+    return codes
+
+
 def _file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (needed only where it is ambiguous)").add_argument
     add(
-        "--missing", type=_names, action="extend", metavar="A,B", help="codes that mean missing, such as -999"
+        "--missing",
+        type=_codes,
+        action="extend",
+        metavar="A,B",
+        help="codes that mean missing, such as -999; or COLUMN=A,B for one column",
     )
-    add("--encoding", help="a legacy code page, such as cp1252")
-    add("--delimiter", help="the character between cells, or 'tab'")
+    add("--encoding", help="a legacy code page, such as cp1250, where the guess is wrong")
+    add("--delimiter", help="the character between cells, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--header-row", type=int, metavar="N", help="the row of column names, counted from 1")
-    add("--sheet", help="the worksheet of an Excel file")
+    add("--no-header", action="store_true", help="the file has no column names, so they are V1, V2, ...")
+    add("--sheet", help="the worksheet of an Excel file, or the data frame of an .rda file")
 
 
 def _study_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", nargs="?", help="a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file")
+    parser.add_argument("data", nargs="?", help="a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file")
     parser.add_argument("--config", help="a YAML file of these settings; flags override it")
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     add = parser.add_argument_group("the study").add_argument
     add("--outcome", help="the column of outcomes")
+    add("--outcome-level", metavar="LABEL", help="for an outcome of labels, the one that counts as 1")
     add("--treatment", help="the column of arms; leave it out to ask where the mean outcome is high")
     add("--treated", action="append", help="the treated arm; repeat it to pool arms")
     add("--control", action="append", help="the control arm; rows of other arms are left out")
-    add("--propensity", help="the chance of treatment by design: a number, a column, or 'constant'")
+    add("--choose-arm", action="store_true", help="give each row its best treated arm, rather than pool them")
+    add(
+        "--propensity",
+        help="the chance of treatment by design: a number, a column, A=0.5,B=0.25,C=0.25, or 'constant'",
+    )
+    add("--weights", metavar="COLUMN", help="survey weights; the effect is then the weighted population's")
+    add("--where", action="append", metavar="CONDITION", help='keep only such rows, as in "site != south"')
     add("--covariates", type=_names, metavar="A,B", help="by default, every other column")
     add("--exclude", type=_names, metavar="A,B", help="columns that are not covariates")
     add("--categorical", type=_names, metavar="A,B", help="columns whose numbers are category codes")
@@ -63,6 +85,11 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         choices=["refuse", "drop", "worst"],
         help="what to do with rows that have no outcome",
     )
+    add = parser.add_argument_group("time to an event (the outcome is then the follow-up time)").add_argument
+    add("--event", metavar="COLUMN", help="whether each time ended in the event, or was censored")
+    add("--event-level", metavar="CODE", help="the code or label of the event, unless it is 1 or yes")
+    add("--horizon", type=float, metavar="TIME", help="when the arms are compared; choose it in advance")
+    add("--measure", choices=["survival", "rmst"], help="free of the event then (default), or mean time free")
     add = parser.add_argument_group("the question").add_argument
     add("--cutoff", type=float, help="the mean or effect to beat (default 0)")
     add("--direction", choices=["above", "below"], help="'below' if a lower outcome is better")
@@ -97,9 +124,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
     add("--out", metavar="FOLDER", help="where to save the result and its report")
     add("--overwrite", action="store_true", help="replace an earlier run in that folder")
+    add(
+        "--examples", action=argparse.BooleanOptionalAction, help="show sample texts and images in the report"
+    )
     add("--allow-pickle", action="store_true", help="resume a checkpoint that holds a pickled estimator")
 
-    apply = command("apply", "add the column in_subgroup to a table")
+    apply = command("apply", "add the column in_subgroup to a table, and best_arm where arms were chosen")
     apply.add_argument("run", help="the folder of a saved run")
     apply.add_argument("data", help="the rows to flag")
     apply.add_argument("--out", required=True, help="a .csv, .tsv, .csv.gz, .xlsx or .parquet file")
@@ -133,7 +163,7 @@ def _join_negatives(arguments: Sequence[str]) -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 whether or not a subgroup is certified, and 2 for bad input."""
+    """Returns 0 whether or not a subgroup is certified, 2 for bad input, and 1 for a fault of ours."""
     flags = vars(build_parser().parse_args(_join_negatives(sys.argv[1:] if argv is None else argv)))
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", aside=True)
@@ -145,4 +175,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             say("Interrupted.", aside=True)
             return 130
+        except Exception as error:
+            if os.environ.get("CHISEL_TRACEBACK"):
+                raise
+            say(
+                f"Error: chisel-torch met a fault of its own ({type(error).__name__}). "
+                "Run it again with CHISEL_TRACEBACK=1 to see where, and report that.",
+                aside=True,
+            )
+            return 1
     return 0

@@ -17,13 +17,14 @@ from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.data.covariates import labels
 from chisel_torch.errors import InputError
 from chisel_torch.files.atomic import write_file
-from chisel_torch.files.values import CATEGORY, listed
+from chisel_torch.files.values import listed
+from chisel_torch.results.contents import categories
 from chisel_torch.results.result import Result
 from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
 
-_MOST_LEVELS = 500
+_OF_SOME_DESIGNS = ("horizon", "measure", "censored", "arms", "control", "effective_rows", "where")
 
 
 def main(flags: dict[str, Any]) -> None:
@@ -35,7 +36,7 @@ def main(flags: dict[str, Any]) -> None:
         if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    method, study = build_method(config), load_study(config)
+    method, (study, sheet) = build_method(config), load_study(config)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
         say("Each must be measured before treatment, or the guarantee is void.\n")
@@ -47,17 +48,18 @@ def main(flags: dict[str, Any]) -> None:
     if dist.is_initialized() and dist.get_rank() > 0:
         return
     result.settings["config"] = config.model_dump(
-        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint"}
+        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where"}
     )
-    # apply needs these to recognize a category in another letter case.
-    levels = {name: labels(study.x[name])[1] for name, kind in study.schema.kinds.items() if kind == CATEGORY}
-    result.settings["categories"] = {
-        name: found for name, found in levels.items() if len(found) <= _MOST_LEVELS
-    }
+    # With these, apply reads labels as this run did, and knows where it can tell that one is new.
+    used = categories(result.region) or {}
+    result.settings["typed_file"] = sheet.typed
+    result.settings["fully_used"] = [
+        name for name in used if name in study.x and set(labels(study.x[name])[1]) <= used[name]
+    ]
     rule = result.region.rule
     if out:
         result.save(out, overwrite=config.overwrite)
-        result.report(out / "report.html")
+        result.report(out / "report.html", examples=config.examples)
         if rule:
             write_file(out / "rule.json", rule.to_json().encode())
     if as_json:
@@ -91,6 +93,7 @@ def _facts(result: Result) -> dict[str, Any]:
             key: result.settings[key]
             for key in ("n_rows", "cutoff", "alpha", "direction", "test", "exact", "seed")
         },
+        **{key: result.settings[key] for key in _OF_SOME_DESIGNS if key in result.settings},
         "covariates": list(result.region.schema.kinds),
         "rule": rule and rule.to_dict(),
         "intervals": [{key: _finite(value) for key, value in row.items()} for row in result.estimates],

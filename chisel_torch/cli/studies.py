@@ -2,43 +2,47 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from chisel_torch.cli.config import FileConfig, RunConfig
-from chisel_torch.data.selection import default_covariates, existing
+from chisel_torch.data.selection import default_covariates, existing, spelt_as
 from chisel_torch.data.study import Study
+from chisel_torch.data.where import Where, restrict
 from chisel_torch.errors import InputError
-from chisel_torch.files.cells import MixedColumnWarning, Spelling, fold
-from chisel_torch.files.reading import Sheet, interpret, read_sheet, tidy_name
-from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, TEXT, label
+from chisel_torch.files.cells import MixedColumnWarning, Spelling
+from chisel_torch.files.reading import interpret, read_sheet
+from chisel_torch.files.sheet import Header, Sheet, tidy_name
+from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, TEXT
 
 
-def open_sheet(path: str, config: FileConfig) -> Sheet:
-    return read_sheet(path, config.encoding, config.delimiter, config.header_row, config.sheet)
-
-
-def spelt_as(wanted: Iterable[Any], found: Iterable[Any]) -> list[Any]:
-    """Each wanted name as it is spelt among those found, where only case or spaces differ."""
-    found = list(found)
-    loose: dict[str, list[Any]] = {}
-    for name in found:
-        loose.setdefault(fold(name), []).append(name)
-    return [name if len(loose.get(fold(name), ())) != 1 else loose[fold(name)][0] for name in wanted]
+def open_sheet(path: str, config: FileConfig, usual_sheet: str | None = None) -> Sheet:
+    """``usual_sheet`` is taken if the config names none, and the file has it."""
+    header = Header(config.header_row, config.no_header)
+    return read_sheet(
+        path, config.encoding, config.delimiter, header, config.sheet or usual_sheet, not config.sheet
+    )
 
 
 def parse(
-    sheet: Sheet, path: str, config: FileConfig, kinds: Mapping[Any, str], only: Sequence[Any]
+    sheet: Sheet,
+    path: str,
+    config: FileConfig,
+    kinds: Mapping[Any, str],
+    only: Sequence[Any],
+    keeps_labels: Sequence[Any] = (),
 ) -> pd.DataFrame:
     """The columns ``only``, with image paths made relative to the table."""
+    spelling = Spelling(
+        tuple(config.missing), config.decimal, config.dayfirst, keeps_labels=tuple(keeps_labels)
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error", MixedColumnWarning)
         try:
-            table = interpret(
-                sheet, Spelling(tuple(config.missing), config.decimal, config.dayfirst), kinds, only
-            )
+            table = interpret(sheet, spelling, kinds, only)
         except MixedColumnWarning as mixed:
             raise InputError(f"{mixed} If they are categories, say so with --categorical.") from None
     for name in (name for name, kind in kinds.items() if kind == IMAGE and name in table):
@@ -49,7 +53,7 @@ def parse(
     return table
 
 
-def load_study(config: RunConfig) -> Study:
+def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     sheet = open_sheet(config.data, config)
     header = pd.DataFrame(columns=[name for name in map(tidy_name, sheet.cells) if name])
 
@@ -57,10 +61,8 @@ def load_study(config: RunConfig) -> Study:
         return existing(header, spelt_as(names, header.columns), role)
 
     named = {
-        "outcome": config.outcome,
-        "treatment": config.treatment,
-        "strata": config.strata,
-        "cluster": config.cluster,
+        role: getattr(config, role)
+        for role in ("outcome", "treatment", "strata", "cluster", "event", "weights")
     }
     if isinstance(config.propensity, str) and config.propensity != "constant":
         named["propensity"] = config.propensity
@@ -78,34 +80,36 @@ def load_study(config: RunConfig) -> Study:
         if role in roles and roles[role] not in covariates
     }
     kinds |= dict.fromkeys(texts, TEXT) | dict.fromkeys(images, IMAGE)
-    codes = {tidy_name(name): labels for name, labels in sheet.labels.items()}
-    if not all(fold(name) in ("yes", "no") for name in codes.get(roles["outcome"], {0: ""}).values()):
-        kinds[roles["outcome"]] = NUMBER
-    table = parse(sheet, config.data, config, kinds, [*roles.values(), *covariates, *texts, *images])
+    if roles["outcome"] in map(tidy_name, sheet.labels) and config.outcome_level is None:
+        kinds[roles["outcome"]] = NUMBER  # Codes may share a label, so a scale is read by its codes.
+
+    # Rows are left out before the other columns are parsed, as what they hold is then no matter.
+    conditions = [Where.parse(text, header, (roles["outcome"], roles.get("event"))) for text in config.where]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MixedColumnWarning)
+        spelling = Spelling(tuple(config.missing), config.decimal, config.dayfirst)
+        deciding = interpret(sheet, spelling, {}, [each.column for each in conditions])
+    restriction = restrict(deciding, conditions)
+    kept = replace(sheet, cells=sheet.cells.loc[deciding.index[restriction.rows]], captions=0)
+    table = parse(kept, config.data, config, kinds, [*roles.values(), *covariates, *texts, *images])
+    attributes, table.attrs = table.attrs, {}
     for name in (name for name, kind in kinds.items() if kind == CATEGORY and name in table):
         table[name] = table[name].astype("category")
 
-    arms: dict[str, Any] = {"treated": config.treated, "control": config.control}
-    if labels := {label(code): name for code, name in codes.get(roles.get("treatment", ""), {}).items()}:
-        # An arm with a value label goes by its code or by its label.
-        if not any(arms.values()) and set(labels) == {"0", "1"}:
-            arms["treated"] = ["1"]
-        if table[roles["treatment"]].dtype.kind not in "if":
-            arms = {role: given and [labels.get(arm, arm) for arm in given] for role, given in arms.items()}
-    design: dict[str, Any] = {"propensity": config.propensity, **roles, **arms}
     notes: list[str] = []
     if config.covariates is None:
         covariates, notes = default_covariates(table[covariates], roles.get("strata"), [*texts, *images])
     # Columns with no role are not parsed, but can still show undeclared clusters or an event flag.
-    unused = sheet.cells.set_axis([tidy_name(name) for name in sheet.cells], axis=1).loc[table.index]
+    unused = kept.cells.set_axis([tidy_name(name) for name in sheet.cells], axis=1).loc[table.index]
     unused = unused.loc[:, ~unused.columns.duplicated() & ~unused.columns.isin(["", *table])]
-    study = Study.from_frame(
-        pd.concat([table, unused.mask(unused.isin([""]))], axis=1),
-        **design,
-        covariates=covariates,
-        text_columns=texts,
-        image_columns=images,
-        missing_outcome=config.missing_outcome,
+    table = pd.concat([table, unused.mask(unused.isin([""]))], axis=1)
+    table.attrs = attributes
+    passed_on = (
+        "treated control propensity missing_outcome outcome_level event_level horizon measure choose_arm"
     )
-    study.notes[:0] = notes
-    return study
+    settings = {name: getattr(config, name) for name in passed_on.split()} | roles
+    study = Study.from_frame(
+        table, **settings, covariates=covariates, text_columns=texts, image_columns=images
+    )
+    study.notes[:0], study._where = [*restriction.notes, *notes], restriction.conditions
+    return study, sheet

@@ -39,6 +39,8 @@ def prepared_blind(study: Study, prepare: Callable[[Study], Study]) -> Study:
         "outcome_name",
         "notes",
         "doubts",
+        "_where",
+        "_written",
         "_dropped",
         "_unseen",
     )

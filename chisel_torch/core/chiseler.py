@@ -22,6 +22,7 @@ from chisel_torch.core.scoring import Scoring
 from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.data.blocks import Blocks
 from chisel_torch.data.study import Study
+from chisel_torch.display import card
 from chisel_torch.errors import InputError, ProtocolError
 from chisel_torch.results.region import Region, TieBreak, best_arms
 from chisel_torch.results.result import Result
@@ -110,6 +111,18 @@ class Chiseler:
 
     def __repr__(self) -> str:
         return f"Chiseler({self.n_masked:,} of {self.n:,} masked, alpha left {self.alpha_left:.4g})"
+
+    def _repr_html_(self) -> str:
+        """Only what the public methods tell, and so nothing of a masked row."""
+        record = self._examiner.record
+        facts = {
+            "Question": f"{self._question()['direction']} {self.cutoff:g}, by the {self.test_name} test",
+            "Masked": f"{self.n_masked:,} of {self.n:,}; a test needs {self.min_rows:,}",
+            "Region": f"{self.region.rule or 'learned'}: about {self.share:.0%} of the population",
+            "Alpha": f"{self.alpha_spent:.3g} of {self.alpha:g} spent, {self.alpha_left:.3g} left",
+            "Tests": f"{len(record.tests)} run, {len(record.nominated)} nominated",
+        }
+        return card("A run that is over: call finish()" if self.done else "A run in progress", facts)
 
     @property
     def test_name(self) -> str:

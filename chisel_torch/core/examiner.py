@@ -261,6 +261,20 @@ class Examiner:
         parts = weight / np.bincount(step[gone], weight).clip(1e-300)[step[gone]]
         return float(gain[gone] @ (lost[step[gone]] * parts))
 
+    def standard_error(self) -> float:
+        """That of an estimate from all units, by the outcome last tested. Only for a finished run."""
+        record = self.record
+        claims = record.tests[record.first_truncating :]
+        if record.gain is not None and claims and not self.test.exact:
+            sample = self.tested.sample(record.gain, claims[0].step)
+            if sample.effective > 1:
+                sums, share = (
+                    sample.sums(sample.centred()),
+                    len(self._mask.masked_at(claims[0].step)) / len(self._mask.step),
+                )
+                return abs(sample.unscale(math.sqrt(sums @ sums * share) / len(sample)) - sample.cutoff)
+        return self.tested.plain_error()
+
     def doubts(self, certified: list[Claim]) -> list[str]:
         """Why the approximation may fail. At the end all rows are read, and may show a new tail."""
         if certified and not self.test.exact:

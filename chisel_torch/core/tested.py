@@ -253,6 +253,15 @@ class TestedOutcome:
 
     def skew(self, rows: np.ndarray, y: np.ndarray) -> float:
         """The skewness of the gains of these rows, or of their clusters. ``y`` is every row's outcome."""
+        return skewness(self._centred_gains(rows, y))
+
+    def plain_error(self) -> float:
+        """The standard error of the whole study's estimate, with no help from covariates."""
+        gains = self._centred_gains(np.arange(len(self._study)), self.y)
+        weights = self.weights(np.arange(len(self._mask.step)))
+        return math.sqrt(gains @ gains) / float(len(gains) if weights is None else weights.sum())
+
+    def _centred_gains(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         if (weight := self._contrast(rows).weight) is not None:
             rows = rows[weight > 0]
         values, (treatment, chance, weight), cluster = y[rows], self._contrast(rows), self._study.cluster
@@ -264,7 +273,7 @@ class TestedOutcome:
         if cluster is not None:
             sizes = np.bincount(cluster[rows])
             values = np.bincount(cluster[rows], values)[sizes > 0] / sizes[sizes > 0]
-        return skewness(self.sign * values)
+        return self.sign * values
 
     def unfollowed(self, step: int) -> float:
         """The share of an arm's tested rows with little chance of being followed, where it is most."""

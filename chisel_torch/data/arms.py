@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.design import LEAVE_OUT, as_numbers, key, refuse
+from chisel_torch.data.design import LEAVE_OUT, as_numbers, key, refuse, stratum_named, without_gaps
 from chisel_torch.errors import InputError
+from chisel_torch.files.identifiers import shown
 from chisel_torch.files.values import label, listed
 
 #: Chances that are written to two places may sum to this.
@@ -34,7 +35,7 @@ class Arms:
     def of(cls, column: pd.Series, treated: Any, control: Any, choose: bool) -> "Arms":
         """Unless one of them is to be chosen, the treated arms are pooled."""
         codes, values = pd.factorize(column)
-        refuse(column, codes < 0, "is missing", f"Every row needs an arm: fill it in, or {LEAVE_OUT}.")
+        refuse(column, codes < 0, "is missing", without_gaps(column))
         keys, names = [key(value) for value in values], [label(value) for value in values]
 
         def named(chosen: Any) -> list[str]:
@@ -42,7 +43,7 @@ class Arms:
             chosen = [] if chosen is None else list(chosen) if many else [chosen]
             if unknown := [arm for arm in chosen if key(arm) not in keys]:
                 raise InputError(
-                    f"The {column.name} has no arm {listed(unknown)}. Its arms are {listed(names)}."
+                    f"The {column.name} has no arm {listed(unknown)}. Its arms are {shown(column, names)}."
                 )
             return sorted({key(arm) for arm in chosen})
 
@@ -56,11 +57,15 @@ class Arms:
         rest = sorted(set(keys) - {*ones, *zeros})
         if not (ones and zeros):
             if len(set(keys)) < 2 or not rest:
-                raise InputError(f"The {column.name} leaves no arm to compare with: it has {listed(names)}.")
+                raise InputError(
+                    f"The {column.name} leaves no arm to compare with: it has {shown(column, names)}."
+                )
             if len(rest) > 1 and not (choose and zeros):
                 missing = "treated (--treated), and control if there are three"
                 missing = "control (--control)" if ones or choose else missing
-                raise InputError(f"The {column.name} has the arms {listed(names)}. Say which is {missing}.")
+                raise InputError(
+                    f"The {column.name} has the arms {shown(column, names)}. Say which is {missing}."
+                )
             ones, zeros = ones or rest, zeros or rest
         if choose and len(ones) < 2:
             raise InputError(
@@ -124,7 +129,7 @@ class Arms:
         shares = np.column_stack(counts) / np.bincount(block, weight)[:, None]
         if strata is not None and (lone := (shares.min(axis=1) < 1e-9)[block]).any():
             raise InputError(
-                f"Where the {strata.name} is {listed(strata[lone].unique(), 5)}, an arm has no rows, so the "
+                f"In {stratum_named(strata, lone)}, an arm has no rows, so the "
                 f"propensity there is 0 or 1. Merge those strata, or {LEAVE_OUT}."
             )
         return shares[block]

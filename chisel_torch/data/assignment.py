@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from chisel_torch.data.covariates import Schema, as_array, numbers, take
+from chisel_torch.data.design import stratum_named
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, DATE, NUMBER, listed
 
@@ -77,9 +78,10 @@ class Assignment:
         evidence = _tilt_evidence(cell, self.arm, self.chance)
         if _combined(evidence) > -math.log(_FALSE_REFUSALS):
             worst = cell == evidence.argmax()
+            named = stratum_named(given, strata == evidence.argmax())
             raise InputError(
-                f"Within the {given.name}, the stated propensity is not the treated share: in "
-                f"{listed([given.iloc[self.rows[worst][0]]])} it is {self.chance[worst].mean():.3g}, but "
+                "Within strata, the stated propensity is not the treated share: in "
+                f"{named} it is {self.chance[worst].mean():.3g}, but "
                 f"{self.arm[worst].sum():.0f} of {worst.sum()} are treated. That biases the effect. Give "
                 "each row its own propensity, or 'constant' for the share in each stratum (--propensity "
                 "constant)."

@@ -14,7 +14,8 @@ from chisel_torch.data.assignment import Assignment
 from chisel_torch.data.covariates import as_array, numbers
 from chisel_torch.data.images import check_images
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import IMAGE, NUMBER, listed
+from chisel_torch.files.identifiers import is_personal
+from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, listed
 from chisel_torch.statistics.weighting import effective_rows
 
 if TYPE_CHECKING:
@@ -85,6 +86,18 @@ def remarks(study: "Study", others: pd.DataFrame | None) -> Iterator[str]:
             f"The covariate {listed(named)} looks like an identifier. If rows were sorted or numbered after "
             "treatment, it leaks their outcomes and voids the guarantee. Leave it out (--exclude)."
         )
+    if named := [name for name in kinds if kinds[name] == CATEGORY and is_personal(study.x[name])]:
+        yield (
+            f"The covariate {listed(named)} looks like a personal identifier. Values of it that the model "
+            "uses go into a saved run and its rule. Leave it out (--exclude) unless that is meant."
+        )
+    yield from suspects.missing_codes(study.outcome_name, study.y)
+    for name in (name for name in kinds if kinds[name] == NUMBER):
+        yield from suspects.missing_codes(name, numbers(study.x[name]))
+    if isinstance(study.x, np.ndarray | torch.Tensor) and study.x.ndim == 2:
+        table = as_array(study.x)
+        for j in suspects.ending_in_codes(table):
+            yield from suspects.missing_codes(j, table[:, j])
     if study.weights is not None:
         weights = np.sort(study.weights[study.weights > 0])
         largest, effective = weights[-max(len(weights) // 100, 3) :], effective_rows(weights)

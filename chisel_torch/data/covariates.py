@@ -16,7 +16,8 @@ from chisel_torch import limits
 from chisel_torch.data.paths import IMAGE_SUFFIXES, opened
 from chisel_torch.errors import InputError
 from chisel_torch.files.frames import as_pandas, holds_arrow_dates, holds_decimals, with_vectors_spread
-from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, label, listed
+from chisel_torch.files.identifiers import is_personal
+from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, TRUTH, label, listed
 
 TABLE, OTHER = "table", "other"
 #: An array with a shorter side is not taken for a greyscale image.
@@ -254,16 +255,24 @@ class Schema:
         if absent := [name for name in needed if name not in x.columns]:
             raise InputError(f"The rows lack the covariate {listed(absent)}. Add it, under the same name.")
         x = x.reindex(columns=list(self.kinds))
+        x.attrs = {}  # Pandas would copy them at every step.
         for (name, kind), dtype in zip(self.kinds.items(), x.dtypes, strict=True):
             try:
                 if kind == NUMBER and dtype.kind not in "biufm":
-                    x[name] = pd.to_numeric(x[name].astype(object)).astype("Float64").astype(float)
+                    x[name] = (
+                        pd.to_numeric(x[name].astype(object).map(_yes_as_one)).astype("Float64").astype(float)
+                    )
                 elif kind == DATE and dtype.kind != "M":
                     x[name] = pd.to_datetime(x[name], format="ISO8601")
             except (TypeError, ValueError) as error:
                 if name in needed:
-                    raise InputError(f"Column {name!r} must hold {kind}s, as in the study: {error}") from None
+                    fault = "it has other values." if is_personal(x[name]) else error
+                    raise InputError(f"Column {name!r} must hold {kind}s, as in the study: {fault}") from None
         return x
+
+
+def _yes_as_one(cell: Any) -> Any:
+    return TRUTH.get(cell.strip().lower(), cell) if isinstance(cell, str) else cell
 
 
 def _are_images(x: Any, shape: tuple[int, ...]) -> bool:

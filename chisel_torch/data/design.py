@@ -7,10 +7,15 @@ import pandas as pd
 
 from chisel_torch.data.covariates import as_array
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import TRUTH, label, listed
+from chisel_torch.files.identifiers import is_personal, rows_named, shown
+from chisel_torch.files.values import TRUTH, label
 
 #: The way on from a refusal of some rows.
 LEAVE_OUT = "leave those rows out with where= (--where)"
+_FOR_LABELS = (
+    "If those are labels, name the one that counts as 1 with outcome_level= (--outcome-level). Otherwise "
+    "mend them, or declare them missing (--missing)."
+)
 
 
 def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Series:
@@ -35,27 +40,48 @@ def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Seri
 
 def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> None:
     if bad.any():
-        rows = column.index[np.asarray(bad)]
-        raise InputError(f"The {column.name} {fault} in {len(rows)} row(s): {listed(rows, 5)}. {remedy}")
+        rows = rows_named(column.index, bad)
+        raise InputError(f"The {column.name} {fault} in {bad.sum()} row(s): {rows}. {remedy}")
 
 
-def as_numbers(column: pd.Series) -> np.ndarray:
+def without_gaps(column: pd.Series) -> str:
+    """The way on from a refusal of the rows where a column is missing."""
+    name = str(column.name).partition(" ")[2].strip("'") or "COLUMN"
+    return f'Fill it in, or leave those rows out with where= (--where "{name} is not missing").'
+
+
+def stratum_named(strata: pd.Series, rows: np.ndarray) -> str:
+    """The strata of these rows for a message; or the rows, if their labels point to people."""
+    if is_personal(strata):
+        return f"the {strata.name} of the rows {rows_named(strata.index, rows)}"
+    return f"{shown(strata, strata[rows].unique(), 5)} of the {strata.name}"
+
+
+def as_numbers(
+    column: pd.Series, remedy: str = "Recode those values, or declare them missing."
+) -> np.ndarray:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-    spelt = column.astype(object).map(lambda value: TRUTH.get(str(value).strip().lower(), value))
+    spelt = column.astype(str if column.dtype.kind in "M" else object).map(
+        lambda value: TRUTH.get(str(value).strip().lower(), value)
+    )
+    if column.dtype.kind == "m":
+        raise InputError(f"The {column.name} holds durations. Give them as numbers, such as days.")
     values = pd.to_numeric(spelt, errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
     bad = np.isnan(values) & column.notna().to_numpy()
-    fault = f"is not a number, or yes or no ({listed(column[bad].unique(), 3)}),"
-    refuse(column, bad, fault, "Recode those values, or declare them missing.")
+    if bad.any():
+        found = shown(column, column[bad].astype(str).unique(), 3)
+        refuse(column, bad, f"is not a number, or yes or no ({found}),", remedy)
     return values
 
 
 def outcomes(column: pd.Series) -> np.ndarray:
     """The outcome as finite float64."""
-    y = as_numbers(column)
+    y = as_numbers(column, _FOR_LABELS)
     remedy = (
-        "Fill them in, or drop those rows with missing_outcome='drop' (--missing-outcome drop). With a "
-        "binary outcome, 'worst' counts each against the claim."
+        "Fill them in, or leave those rows out with missing_outcome='drop' (--missing-outcome drop). With a "
+        "binary outcome, 'worst' counts each against the claim. If another column marks them, there is "
+        "where= (--where)."
     )
     refuse(column, np.isnan(y), "is missing", remedy)
     refuse(column, np.isinf(y), "is infinite", "Correct those values.")
@@ -64,7 +90,7 @@ def outcomes(column: pd.Series) -> np.ndarray:
 
 def binary_with_gaps_filled(column: pd.Series) -> pd.Series:
     """A 0/1 outcome with 0 in each gap, until it is known which value counts against the claim."""
-    y = np.nan_to_num(as_numbers(column), posinf=2, neginf=2)
+    y = np.nan_to_num(as_numbers(column, _FOR_LABELS), posinf=2, neginf=2)
     if not np.isin(y, (0, 1)).all():
         raise InputError(
             f"missing_outcome='worst' needs an outcome of 0 and 1, and {column.name!r} has other values. "
@@ -76,14 +102,14 @@ def binary_with_gaps_filled(column: pd.Series) -> pd.Series:
 def groups(column: pd.Series) -> np.ndarray:
     """Codes from 0 for strata or clusters."""
     codes, _ = pd.factorize(column)
-    refuse(column, codes < 0, "is missing", f"Every row needs one: fill it in, or {LEAVE_OUT}.")
+    refuse(column, codes < 0, "is missing", without_gaps(column))
     return codes
 
 
 def weights(column: pd.Series) -> np.ndarray | None:
     """Weights with a mean of 1, or None if they are all the same."""
     values = as_numbers(column)
-    refuse(column, np.isnan(values), "is missing", f"Every row needs one: fill it in, or {LEAVE_OUT}.")
+    refuse(column, np.isnan(values), "is missing", without_gaps(column))
     refuse(column, (values < 0) | np.isinf(values), "is negative or infinite", "Correct those values.")
     if not values.any():
         raise InputError(f"The {column.name} is 0 in every row. Name the column that holds the weights.")

@@ -12,7 +12,8 @@ import pandas as pd
 from chisel_torch.data.design import LEAVE_OUT, key, refuse
 from chisel_torch.data.suspects import marks_censoring
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import label, listed
+from chisel_torch.files.identifiers import shown
+from chisel_torch.files.values import label
 from chisel_torch.statistics.censoring import LEAST_FOLLOWED, at_horizon
 from chisel_torch.statistics.hazards import Timeline
 
@@ -95,7 +96,7 @@ def _events(column: pd.Series, level: Any) -> np.ndarray:
     remedy = f"Fill it in, use missing_outcome='drop' (--missing-outcome drop), or {LEAVE_OUT}."
     refuse(column, codes < 0, "is missing", remedy)
     keys = np.array([key(value) for value in values])
-    found = f"The {column.name} has {listed(sorted(map(label, values)))}"
+    found = f"The {column.name} has {shown(column, sorted(map(label, values)))}"
     if len(set(keys)) > 2:
         raise InputError(
             f"{found}, but it needs one code for the event and one for censoring. Competing risks are not "

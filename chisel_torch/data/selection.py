@@ -1,18 +1,18 @@
 """Which of a table's columns and rows a study uses."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data import design, suspects
+from chisel_torch.data import suspects
 from chisel_torch.data.arms import Arms
 from chisel_torch.data.blocks import SMALL
 from chisel_torch.errors import ChiselWarning, InputError
-from chisel_torch.files.values import listed
+from chisel_torch.files.values import fold, listed
 
 
 class Kept(NamedTuple):
@@ -59,7 +59,7 @@ def role_columns(frame: pd.DataFrame, roles: Mapping[str, Any], propensity: Any)
         role: frame[existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
     }
     if np.ndim(propensity) > 0:
-        given["propensity"] = design.as_column(propensity, "propensity", len(frame), frame.index).rename(None)
+        given["propensity"] = propensity.rename(None)
     return given
 
 
@@ -98,3 +98,12 @@ def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]
             hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(columns, 20)}."
             raise InputError(f"The {role} {name!r} is not a column of the table. {hint}")
     return wanted
+
+
+def spelt_as(wanted: Iterable[Any], found: Iterable[Any]) -> list[Any]:
+    """Each wanted name as it is spelt among those found, where only case or spaces differ."""
+    found = list(found)
+    loose: dict[str, list[Any]] = {}
+    for name in found:
+        loose.setdefault(fold(name), []).append(name)
+    return [name if len(loose.get(fold(name), ())) != 1 else loose[fold(name)][0] for name in wanted]

@@ -3,8 +3,8 @@
 import copy
 import hashlib
 import warnings
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,16 @@ from chisel_torch.data.arms import Arms, Choice, Contrast
 from chisel_torch.data.covariates import Schema, normalize, take
 from chisel_torch.data.digest import digest
 from chisel_torch.data.follow_up import FollowUp
+from chisel_torch.data.levels import read_outcome
 from chisel_torch.data.paths import opened, refuse_paths
 from chisel_torch.data.selection import default_covariates, existing, kept_rows, role_columns
+from chisel_torch.data.where import Where, restrict
+from chisel_torch.display import card
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.files.frames import with_vectors_spread
-from chisel_torch.files.values import IMAGE, TEXT
+from chisel_torch.files.values import IMAGE, TEXT, listed
+from chisel_torch.files.written import Written, recall, resolve
+from chisel_torch.statistics.weighting import effective_rows
 
 _FEWEST_ROWS = 4
 
@@ -38,6 +43,15 @@ class _Reading:
     choose_arm: bool
     treated: Any = None
     control: Any = None
+
+    def resolved(self, arms: Sequence[Written], events: Sequence[Written]) -> "_Reading":
+        """With arms and the event named as the table has them. In a file, each goes by code or by label."""
+        treated, control = resolve(self.treated, arms), resolve(self.control, arms)
+        codes = {code for each in arms if each.value is not None for code in each.codes}
+        if treated is None and control is None and 0 in codes and (self.choose_arm or codes == {0, 1}):
+            labelled = any(isinstance(each.value, str) for each in arms)
+            control = resolve(0, arms) if labelled else None
+        return replace(self, treated=treated, control=control, event_level=resolve(self.event_level, events))
 
     def arms(self, column: pd.Series) -> Arms:
         if not isinstance(self.choose_arm, bool | np.bool_):
@@ -106,6 +120,8 @@ class Study:
             item for item in (x, y, given.get("treatment")) if isinstance(item, pd.Series | pd.DataFrame)
         ]
         index = indexed[0].index if indexed else None
+        #: How the file has the covariates' values, so that a rule can be true of it.
+        self._written = recall(x)
         x = opened(normalize(x))
         if np.ndim(propensity) > 0 or (
             isinstance(propensity, str) and propensity in getattr(x, "columns", ())
@@ -137,6 +153,8 @@ class Study:
         self.encoder: Callable[[Any], pd.DataFrame] | None = None
         #: Whether rows with no outcome were dropped; or which they are, if they count against the claim.
         self._dropped, self._unseen = False, np.zeros(0, dtype=int)
+        #: The conditions that the rows were chosen by.
+        self._where: list[str] = []
         checks.check_covariates(self)
         #: Those of the notes that put the guarantee in doubt.
         self.doubts: list[str] = checks.doubts(self, columns.get("stratum"), others)
@@ -206,6 +224,8 @@ class Study:
         horizon: float | None = None,
         measure: str = "survival",
         choose_arm: bool = False,
+        outcome_level: Any = None,
+        where: str | Sequence[str] = (),
     ) -> "Study":
         """A study from the columns of one table.
 
@@ -229,27 +249,52 @@ class Study:
             horizon: the time at which arms are compared.
             measure: ``"survival"`` or ``"rmst"``, as for ``Study``.
             choose_arm: give each row the best of the treated arms, rather than pool them.
+            outcome_level: for an outcome of labels, the one that counts as 1. Where it is the only label,
+                blanks count as 0.
+            where: conditions that a row must meet, such as ``"site != south"``, ``"age >= 18"`` or
+                ``"arm is not missing"``. None may name the outcome.
         """
         frame = normalize(frame)
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError("from_frame takes a table with named columns. For arrays, use Study(x, y).")
         if not len(frame):
             raise InputError("The table has column names but no rows. It needs a row for each subject.")
-        reading = _Reading(
-            text_columns, image_columns, horizon, measure, event_level, choose_arm, treated, control
-        )
+        written, notes = recall(frame), list(frame.attrs.get("notes", ()))
+        texts = [where] if isinstance(where, str) else where
+        restriction = restrict(frame, [Where.parse(text, frame, (outcome, event)) for text in texts])
+        if np.ndim(propensity) > 0:
+            propensity = design.as_column(propensity, "propensity", len(frame), frame.index)[restriction.rows]
+        frame = frame[restriction.rows] if texts else frame.copy(deep=False)
+        frame.attrs = {}
+
         roles = {"outcome": outcome, "treatment": treatment, "event": event}
         given = role_columns(
             frame, roles | {"stratum": strata, "cluster": cluster, "weight": weights}, propensity
         )
         media = existing(frame, text_columns, "text column") + existing(frame, image_columns, "image column")
-        used, notes = [column.name for role, column in given.items() if role != "stratum"], list[str]()
+        used = [column.name for role, column in given.items() if role != "stratum"]
         if covariates is None:
-            covariates, notes = default_covariates(
+            covariates, left_out = default_covariates(
                 frame[[name for name in frame if name not in used]], strata, media
             )
+            notes += left_out
         names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
         for role in (role for role in roles if role in given and roles[role] in names):
             raise InputError(f"The {role} {roles[role]!r} is among the covariates. Leave it out of them.")
 
+        reading = _Reading(
+            text_columns, image_columns, horizon, measure, event_level, choose_arm, treated, control
+        )
+        reading = reading.resolved(written.get(treatment, ()), written.get(event, ()))
+        if isinstance(propensity, Mapping):
+            propensity = {resolve(arm, written.get(treatment, ())): each for arm, each in propensity.items()}
+        if event is not None and outcome_level is not None:
+            raise InputError("With event=, the outcome is a time. The event's label goes in event_level=.")
+        given["outcome"], level, on_levels = read_outcome(
+            given["outcome"], written.get(outcome, ()), outcome_level
+        )
+        for note in on_levels:
+            warnings.warn(note, ChiselWarning, stacklevel=2)
         arms = (
             None if treatment is None else reading.arms(given["treatment"].rename(f"treatment {treatment!r}"))
         )
@@ -258,9 +303,12 @@ class Study:
             given["outcome"] = design.binary_with_gaps_filled(given["outcome"].where(keep))
         given = {role: values[keep] for role, values in given.items()}
         others = frame.loc[keep, [name for name in frame if name not in (*used, *names)]]
+
         study = cls.__new__(cls)
         study._read(frame.loc[keep, names], given, given.pop("propensity", propensity), reading, others)
-        study.notes[:0] = notes + on_rows
+        study.outcome_name += "" if level is None else f" = {level}"
+        study.notes[:0] = [*restriction.notes, *notes, *on_levels, *on_rows]
+        study._written, study._where = written, restriction.conditions
         study._dropped, study._unseen = bool((lost & ~keep).any()), np.flatnonzero(lost[keep])
         return study._against(1.0)
 
@@ -269,6 +317,28 @@ class Study:
 
     def __repr__(self) -> str:
         return f"Study({len(self):,} rows, {'one arm' if self.treatment is None else 'a trial'})"
+
+    def _repr_html_(self) -> str:
+        """The design, and no value of any row."""
+        schema, follow_up, choice = self.source.schema, self.follow_up, self.choice
+        facts = {"Outcome": self.outcome_name, "Arms": "one"}
+        if follow_up is not None:
+            facts["Outcome"] += f", a time to an event ({follow_up.measure} at {follow_up.horizon:g})"
+        if choice is not None:
+            facts["Arms"] = f"the best of {listed(choice.labels[1:])}, against {choice.labels[0]!r}"
+        elif self.treatment is not None:
+            facts["Arms"] = f"{self.treatment.sum():,.0f} treated, {(1 - self.treatment).sum():,.0f} control"
+        for name, codes in (("Strata", self.strata), ("Clusters", self.cluster)):
+            facts |= {} if codes is None else {name: f"{codes.max() + 1:,}"}
+        if self.weights is not None:
+            facts["Weights"] = f"worth {effective_rows(self.weights):,.0f} equal rows"
+        for kind in dict.fromkeys(schema.kinds.values()):
+            facts[f"Covariates: {kind}"] = listed(
+                [name for name in schema.kinds if schema.kinds[name] == kind], 20
+            )
+        if not schema.kinds:
+            facts["Covariates"] = schema.content + f" of shape {schema.shape}" * bool(schema.shape)
+        return card(f"A study of {len(self):,} rows", facts, self.notes)
 
     def encoded(self, encoder: Callable[[Any], pd.DataFrame], x: pd.DataFrame) -> "Study":
         """This study with its covariates replaced by ``x``, which ``encoder`` made from each row alone."""

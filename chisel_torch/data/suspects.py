@@ -1,6 +1,5 @@
 """Columns whose name or form says that they are not what they are used as."""
 
-import re
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -8,22 +7,11 @@ import pandas as pd
 
 from chisel_torch.data.covariates import kind_of
 from chisel_torch.files.frames import holds_vectors
-from chisel_torch.files.values import CATEGORY, NUMBER
+from chisel_torch.files.identifiers import PERSON, RECORD, is_called, is_personal, words
+from chisel_torch.files.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
 _FEWEST_ROWS = 20
-_IDENTIFIER = {"id", "uuid", "identifier", "record", "usubjid", "subjid", "mrn"}
-_PERSON = {
-    "patient",
-    "subject",
-    "participant",
-    "person",
-    "user",
-    "customer",
-    "respondent",
-    "usubjid",
-    "subjid",
-}
 _TIME = {
     "time",
     "times",
@@ -52,28 +40,34 @@ _EVENT = {
     "relapse",
     "failure",
 }
+_OF_AN_EVENT = {"flag", "indicator", "observed", "vital", "is", "os", "pfs"}
+#: What surveys and registers write for a missing number, and by how many ranges of the rest it stands apart.
+_NINES = [
+    *(10**k - less for k in range(2, 9) for less in (1, 2, 3)),
+    77,
+    88,
+    777,
+    888,
+    7777,
+    8888,
+    99.9,
+    999.9,
+]
+_CODES, _FAR = np.array([-9, *_NINES, *(-code for code in _NINES)]), 1.5
 _CENSORING = {"cens", "censor", "censored", "censoring", "cnsr", "alive", "survived", "lost"}
-_QUALIFIERS = {"id", "no", "number", "code", "flag", "indicator", "observed", "vital", "is", "os", "pfs"}
-
-
-def _words(name: Hashable) -> set[str]:
-    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))}
-
-
-def _is_called(name: Hashable, names: set[str]) -> bool:
-    """Whether the name is one of these, and says little else."""
-    return bool(_words(name) & names) and _words(name) <= names | _QUALIFIERS
 
 
 def is_identifier(column: pd.Series) -> bool:
     """Whether a column names its rows rather than describes them."""
+    if is_personal(column):
+        return True
     head = column.iloc[:2000].dropna()
     if len(head) < _FEWEST_ROWS or holds_vectors(head) or head.nunique() < 0.9 * len(head):
         return False
     kind, values = kind_of(column), column.dropna()
     if kind == NUMBER and (column.dtype.kind == "m" or (head.astype(float) % 1).any()):
         return False
-    called_so = "id" in _words(column.name) or _is_called(column.name, _IDENTIFIER | _PERSON)
+    called_so = "id" in words(column.name) or is_called(column.name, RECORD | PERSON)
     if kind == CATEGORY or (kind == NUMBER and called_so):
         return values.nunique() > 0.9 * len(values)
     if kind != NUMBER or not values.is_unique:
@@ -86,11 +80,11 @@ def is_identifier(column: pd.Series) -> bool:
 
 def marks_censoring(name: Hashable) -> bool:
     """Whether, by its name, a flag's 1 may stand for censoring rather than for the event."""
-    return bool(_words(name) & _CENSORING)
+    return bool(words(name) & _CENSORING)
 
 
 def repeated_people(columns: pd.DataFrame) -> Iterator[str]:
-    for name in (name for name in columns if _is_called(name, _PERSON) and not holds_vectors(columns[name])):
+    for name in (name for name in columns if is_called(name, PERSON) and not holds_vectors(columns[name])):
         count, rows = columns[name].nunique(), columns[name].count()
         if _FEWEST_ROWS <= count < 0.9 * rows:
             yield (
@@ -100,12 +94,40 @@ def repeated_people(columns: pd.DataFrame) -> Iterator[str]:
 
 
 def event_flags(outcome: str, y: np.ndarray, columns: pd.DataFrame) -> Iterator[str]:
-    if _words(outcome) & _TIME and y.min() >= 0 and len(np.unique(y[:2000])) > 2:
+    if words(outcome) & _TIME and y.min() >= 0 and len(np.unique(y[:2000])) > 2:
         for name in (
-            name for name in columns if _is_called(name, _EVENT) and 2 <= columns[name].nunique() <= 3
+            name
+            for name in columns
+            if is_called(name, _EVENT, _OF_AN_EVENT) and 2 <= columns[name].nunique() <= 3
         ):
             yield (
                 f"The outcome {outcome!r} looks like a follow-up time, and {name!r} like its event flag. "
                 "Censored times are then taken for events, so the verdict is about time under observation, "
                 "not survival. Give it as event= (--event), with a horizon= (--horizon)."
             )
+
+
+def ending_in_codes(table: np.ndarray) -> list[int]:
+    """The columns whose lowest or highest value is a usual code for a missing one."""
+    ends = [np.fmin.reduce(table), np.fmax.reduce(table)]
+    return np.flatnonzero(np.isin(ends, _CODES).any(axis=0)).tolist()
+
+
+def missing_codes(name: Hashable, values: np.ndarray) -> Iterator[str]:
+    """A warning, if codes such as -999 stand far from the rest of a column."""
+    if not ending_in_codes(values[:, None]):
+        return
+    distinct = np.unique(values[np.isfinite(values)])
+    codes, rest = distinct[np.isin(distinct, _CODES)], distinct[~np.isin(distinct, _CODES)]
+    if not len(rest):
+        return
+    gaps = np.maximum(rest[0] - codes, codes - rest[-1])
+    # Among values that are never negative, a negative code is far however wide they range.
+    far = ((gaps > _FAR * np.ptp(rest)) & (len(rest) > 1)) | ((codes < -9) & (rest[0] >= 0))
+    if far.any():
+        found = [label(code) for code in codes[far]]
+        yield (
+            f"Column {name!r} has {' and '.join(found)} in {np.isin(values, codes[far]).sum():,} row(s), far "
+            "from its other values, and that is taken as a number. If it means missing, say so with missing= "
+            f'(--missing "{name}={",".join(found)}").'
+        )

@@ -14,6 +14,9 @@ from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, listed
 
 _MOST_LEVELS = 100
+#: A column that is mostly blank, with more labels than this, is one of remarks. Those are seldom worth an
+#: input each, so a label of theirs needs this share of all rows.
+_FEW_LEVELS, _COMMON_REMARK, _BLANK = 10, 0.01, (None, "")
 _SCALING_ROWS = 1000
 _CLIP = 5.0
 
@@ -67,6 +70,13 @@ class Tabulator:
     @property
     def n_numeric(self) -> int:
         return len(self.centre) - len(self.gaps) - sum(map(len, self.levels.values()))
+
+    @property
+    def n_filled(self) -> int:
+        """The outputs, without those of categorical columns whose commonest value is a blank."""
+        return len(self.centre) - sum(
+            len(kept) for kept in self.levels.values() if kept and kept[0] in _BLANK
+        )
 
     @property
     def names(self) -> list[str]:
@@ -133,7 +143,9 @@ def _common_levels(column: pd.Series) -> tuple[str | None, ...]:
     codes, found = labels(column)
     counts = np.bincount(codes % (len(found) + 1), minlength=len(found) + 1)
     names = [*found, None]
-    common = [names[i] for i in np.argsort(-counts, kind="stable")[:_MOST_LEVELS] if counts[i] >= 2]
+    remarks = len(found) > _FEW_LEVELS and names[counts.argmax()] in _BLANK and 2 * counts.max() > len(codes)
+    fewest = max(_COMMON_REMARK * len(codes) * remarks, 2)
+    common = [names[i] for i in np.argsort(-counts, kind="stable")[:_MOST_LEVELS] if counts[i] >= fewest]
     kept = tuple(dict.fromkeys(common))
     return kept[:1] if (counts > 0).sum() == 2 else kept
 

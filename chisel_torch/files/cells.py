@@ -1,10 +1,9 @@
 """From what is written in a table's cells to numbers, dates and labels."""
 
 import re
-import unicodedata
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,29 +11,27 @@ import pandas as pd
 
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.files.frames import holds_vectors
-from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, TRUTH, label, listed
+from chisel_torch.files.identifiers import is_personal, shown
+from chisel_torch.files.values import (
+    CATEGORY,
+    DATE,
+    IMAGE,
+    MISSING,
+    MISSING_NUMBER,
+    NUMBER,
+    TEXT,
+    TRUTH,
+    fold,
+    label,
+    tidy,
+)
+from chisel_torch.files.written import Written, remember
 
-#: Missing in any column.
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    ".",
-    "<na>",
-    "nat",
-    "#n/a",
-    "#na",
-    "#null!",
-    "#value!",
-    "#div/0!",
-    "#ref!",
-    "#num!",
-}
-#: Missing among numbers or dates. Among labels these may be real categories.
-MISSING_NUMBER = {"none", "missing", "unknown", "nil", "-", "--", "\u2013", "\u2014", "?", "..", "n.d.", "nd"}
+_NO_NUMBER = MISSING | MISSING_NUMBER
+#: True and false are 1 and 0 to any program, but these are not.
+_WORDS = set(TRUTH) - {"true", "false"}
+#: A column with more distinct values is one that no rule lists.
+_MOST_WRITTEN = 1000
 _ORNAMENT = re.compile(r"[$\u20ac\u00a3\u00a5%]")
 
 
@@ -54,25 +51,24 @@ _MONTH_NAMED = re.compile(rf"(\d\d?[- ]?{_MONTH}[- ,]*(\d{{4}}|\d\d)|{_MONTH} \d
 
 @dataclass(frozen=True)
 class Spelling:
-    """What the user has said about how values are written."""
+    """What the user has said about how values are written.
+
+    Attributes:
+        of_column: the codes that mean missing in one column alone.
+        typed: whether the file has missing values of its own, so that a label such as "NA" is a label.
+        keeps_labels: columns for which that holds in any file.
+    """
 
     missing: tuple[Any, ...] = ()
     decimal: str | None = None
     dayfirst: bool | None = None
+    of_column: Mapping[Any, list[Any]] = field(default_factory=dict)
+    typed: bool = False
+    keeps_labels: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise InputError(f"The decimal mark is '.' or ',', not {self.decimal!r}.")
-
-
-def fold(value: Any) -> str:
-    """A cell without its letter case or stray spaces, for comparing."""
-    return tidy(value).casefold()
-
-
-def tidy(value: Any) -> str:
-    text = unicodedata.normalize("NFC", label(value)).replace("\u200b", "").replace("\ufeff", "")
-    return " ".join(text.split())
 
 
 def parse_columns(
@@ -97,6 +93,7 @@ def parse_columns(
         cells.index,
     )
     table.attrs["value_labels"] = {name: dict(codes) for name, codes in labels.items() if name in table}
+    remember(table, {name: each for name in columns if (each := columns[name].as_written(table[name]))})
     return table
 
 
@@ -107,26 +104,26 @@ class _Column:
         self, name: str, cells: pd.Series, spelling: Spelling, kind: str | None, labels: Mapping[Any, str]
     ) -> None:
         self.name, self.cells, self.kind, self.spelling = name, cells, kind, spelling
-        self.codes, values = pd.factorize(cells)
+        try:
+            self.codes, values = pd.factorize(cells)
+        except TypeError:
+            raise InputError(
+                f"Column {name!r} holds records or lists, not single values. Leave it out (--exclude)."
+            ) from None
         self.values: list[Any] = list(values)
+        self.given, self.labels, self.is_number = self.values, labels, False
         self.marks: list[str] = []
         self.orders: list[bool] = []
         self.present: dict[int, str] = {}
         if kind in (TEXT, IMAGE) or cells.dtype.kind == "M":
             return
-        absent = MISSING | {fold(code) for code in spelling.missing}
+        self.missing = [*spelling.missing, *spelling.of_column.get(name, ())]
+        declared = {"", *map(fold, self.missing)}
+        absent = declared if spelling.typed or name in spelling.keeps_labels else declared | MISSING
         self.present = {i: text for i, value in enumerate(self.values) if (text := fold(value)) not in absent}
         if labels:
-            self.present = {
-                i: text
-                for i, text in self.present.items()
-                if fold(labels.get(self.values[i], text)) not in absent
-            }
-            # Labels on a few values only, such as the ends of a scale, leave the column numeric.
-            if kind == CATEGORY or (kind is None and all(self.values[i] in labels for i in self.present)):
-                self.values = [labels.get(value, value) for value in self.values]
-                self.present = {i: fold(self.values[i]) for i in self.present}
-        self.solid = {i: text for i, text in self.present.items() if text not in MISSING_NUMBER}
+            self._take_labels(absent)
+        self.solid = {i: text for i, text in self.present.items() if text not in _NO_NUMBER}
         self.written = {
             i: _bare(text)
             for i, text in self.solid.items()
@@ -153,7 +150,52 @@ class _Column:
                     if all(int(match[3 if first else 1]) <= 12 for match in found if match)
                 ]
 
+    def _take_labels(self, absent: set[str]) -> None:
+        labels, values = self.labels, self.values
+        named = {i: fold(labels.get(values[i], text)) for i, text in self.present.items()}
+        named = {i: text for i, text in named.items() if text not in absent}
+        # Labels on a few values only, such as the ends of a scale, leave the column numeric. Where a number
+        # is wanted, only yes and no stand in for their codes.
+        yes_or_no = all(text in TRUTH or text in _NO_NUMBER for text in named.values())
+        labelled = all(values[i] in labels for i in named) and (self.kind is None or yes_or_no)
+        if self.kind == CATEGORY or labelled:
+            self.values, self.present = [labels.get(value, value) for value in values], named
+        else:
+            self.present = {i: self.present[i] for i, text in named.items() if text not in MISSING}
+
+    def as_written(self, parsed: pd.Series) -> list[Written]:
+        """How the file has each of the table's values, if that is not plain from the table."""
+        if not self.present or len(self.values) > _MOST_WRITTEN:
+            return []
+        yes_or_no = self.is_number and all(text in _WORDS for text in self.solid.values())
+        respelt = not self.is_number and any(self.values[i] != tidy(self.values[i]) for i in self.present)
+        distinct = len(set(self.present.values()))
+        if not (self.labels or yes_or_no or respelt or distinct == 1 or distinct < len(self.present)):
+            return []
+        if parsed.dtype.kind == "M" or (self.is_number and not (self.labels or yes_or_no or distinct == 1)):
+            return []
+        found: dict[Any, Written] = {}
+        places, first = np.unique(self.codes, return_index=True)
+        for i, value in zip(places.tolist(), parsed.iloc[first].tolist(), strict=True):
+            value, cell = None if pd.isna(value) else value, "" if i < 0 else self.given[i]
+            each = found.setdefault(value, Written(value, [], []))
+            if self.labels and i >= 0:
+                each.codes.append(cell if isinstance(cell, str) else _plain(float(cell)))
+            if isinstance(spelt := self.labels.get(cell, cell), str) and spelt not in each.spellings:
+                each.spellings.append(spelt)
+        return list(found.values())
+
     def parsed(self, mark: str | None, order: bool | None) -> Any:
+        try:
+            return self._parsed(mark, order)
+        except InputError:
+            if self.kind is None and is_personal(
+                self.cells
+            ):  # It will be left out, so its form is no matter.
+                return self._labels()
+            raise
+
+    def _parsed(self, mark: str | None, order: bool | None) -> Any:
         if self.cells.dtype.kind == "M":
             return self.cells
         if self.kind in (TEXT, IMAGE):
@@ -164,7 +206,7 @@ class _Column:
         dated = self.orders or all(
             any(each.fullmatch(text) for each in patterns) for text in self.solid.values()
         )
-        if dated and self.kind in (None, DATE):
+        if dated and (self.solid or self.kind == DATE or not self.present) and self.kind in (None, DATE):
             return self._dates(order)
         odd = [
             self.values[i]
@@ -173,16 +215,18 @@ class _Column:
         ]
         if self.kind in (NUMBER, DATE):
             raise InputError(
-                f"Column {self.name!r} must hold {self.kind}s, but has {listed(odd or self.values, 3)}. "
-                "Mend those cells, or declare them missing (--missing)."
+                f"Column {self.name!r} must hold {self.kind}s, but has "
+                f"{shown(self.cells, odd or self.values, 3)}. Mend those cells, or declare them "
+                "missing (--missing)."
             )
         if (
             self.kind is None
             and len(self.solid) >= 10
             and len(odd) <= len(self.solid) / 5
             and self.cells.dtype != "category"
+            and not is_personal(self.cells)
         ):
-            fault = f"also {listed(odd, 3)}" if odd else "with both decimal marks"
+            fault = f"also {shown(self.cells, odd, 3)}" if odd else "with both decimal marks"
             warnings.warn(
                 f"Column {self.name!r} holds mostly numbers, but {fault}, which makes it categories. "
                 "Mend those cells, or declare them missing (--missing).",
@@ -209,7 +253,7 @@ class _Column:
             i: re.sub(rf"[^\w{mark}+-]", "", text).replace(",", ".") for i, text in self.written.items()
         }
         values = self._spread({i: float(value) for i, value in numbers.items()}, float)
-        codes = pd.to_numeric(pd.Series(self.spelling.missing, dtype=object), errors="coerce")
+        codes = pd.to_numeric(pd.Series(self.missing, dtype=object), errors="coerce")
         values[np.isin(values, codes)] = np.nan
         whole = np.isfinite(values).all() and not (values % 1).any() and (np.abs(values) < 2**53).all()
         return values.astype(np.int64) if whole else values
@@ -240,6 +284,10 @@ class _Column:
 
 class MixedColumnWarning(ChiselWarning):
     """A column of numbers has stray text in it."""
+
+
+def _plain(code: float) -> float:
+    return int(code) if code.is_integer() else code
 
 
 def _bare(text: str) -> str:

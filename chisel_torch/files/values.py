@@ -1,5 +1,7 @@
 """The kinds of column, and how single values are named."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,6 +10,28 @@ import numpy as np
 NUMBER, CATEGORY, DATE, TEXT, IMAGE = "number", "category", "date", "text", "image"
 #: The spellings of a yes or a no.
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
+#: Missing in any column of text or Excel, and among the numbers of a typed file.
+MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "nan",
+    "null",
+    ".",
+    "<na>",
+    "nat",
+    "#n/a",
+    "#na",
+    "#null!",
+    "#value!",
+    "#div/0!",
+    "#ref!",
+    "#num!",
+}
+#: Missing among numbers or dates. Among labels these may be real categories.
+MISSING_NUMBER = {"none", "missing", "unknown", "nil", "-", "--", "\u2013", "\u2014", "?", "..", "n.d.", "nd"}
+EMAIL = re.compile(r"(?<![\w.+-])[\w.+-]+@[\w-]+\.[\w.-]*[a-zA-Z]{2}")
 
 
 def label(value: Any) -> str:
@@ -15,7 +39,18 @@ def label(value: Any) -> str:
     return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
 
 
+def fold(value: Any) -> str:
+    """A cell without its letter case or stray spaces, for comparing."""
+    return tidy(value).casefold()
+
+
+def tidy(value: Any) -> str:
+    text = unicodedata.normalize("NFC", label(value)).replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(text.split())
+
+
 def listed(names: Iterable[Any], most: int = 8) -> str:
-    """Names for a message, cut short if there are many."""
-    shown = [repr(name.item() if isinstance(name, np.generic) else name)[:60] for name in names]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    """Names for a message, cut short if there are many, and with no e-mail address."""
+    names = [name.item() if isinstance(name, np.generic) else name for name in names]
+    shown = [EMAIL.sub("(an address)", repr(name))[:60] for name in names[:most]]
+    return ", ".join(shown) + (f" and {len(names) - most} more" if len(names) > most else "")

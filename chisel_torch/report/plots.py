@@ -5,13 +5,14 @@ import textwrap
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from chisel_torch.results.result import Result
 from chisel_torch.results.wording import quantity
 
-_BLUE, _ORANGE, _GREY, _GREEN = "#1f5fa8", "#c2570c", "#666666", "#1a7f4b"
+BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#c2570c", "#666666", "#1a7f4b"
 # Users' text is drawn as it is: "$100 - $200" is not mathematics.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -29,35 +30,8 @@ def plot_path(result: Result) -> Plot:
     """Each test's estimate and critical value against the size of its region, and the alpha spent."""
     figure = Plot(figsize=(6.4, 4.6), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    history, intervals = result.history, result.intervals
-    top.axhline(result.settings["cutoff"], color=_GREY, linestyle=":", label="cutoff")
-    if len(history):
-        top.plot(
-            history["share"],
-            history["critical_value"],
-            "_--",
-            color=_ORANGE,
-            markersize=14,
-            markeredgewidth=2,
-            linewidth=0.8,
-            label="critical value",
-        )
-        top.plot(
-            history["share"],
-            history["estimate"],
-            "o-",
-            color=_BLUE,
-            markersize=4,
-            linewidth=1,
-            label="estimate",
-        )
-        bottom.vlines(history["share"], 0, history["alpha"], color=_BLUE, linewidth=4)
-    if result.certified:
-        passed = history[history["rejected"]]
-        top.plot(passed["share"], passed["estimate"], "*", color=_GREEN, markersize=16, label="certified")
-    if len(intervals):
-        top.vlines(intervals["share"], intervals["lower"], intervals["upper"], color=_GREY, label="interval")
-        top.plot(intervals["share"], intervals["estimate"], "s", color=_GREY, markersize=4)
+    draw_tests(top, result)
+    bottom.vlines(result.history["share"], 0, result.history["alpha"], color=BLUE, linewidth=4)
     top.set_ylabel(textwrap.fill(textwrap.shorten(quantity(result), 80), 40), **_PLAIN)
     verdict = (
         f"Certified: {result.region.rule or 'a learned subgroup'}"
@@ -65,12 +39,44 @@ def plot_path(result: Result) -> Plot:
         else "Nothing certified"
     )
     top.set_title(textwrap.fill(textwrap.shorten(verdict, 130), 66), loc="left", fontsize=11, **_PLAIN)
-    top.legend(frameon=False, fontsize=9)
-    bottom.set(xlabel="share of the population in the region", ylabel="alpha", xlim=(1.04, 0), ylim=(0, None))
-    bottom.xaxis.set_major_formatter(PercentFormatter(1))
+    bottom.set(xlabel="share of the population in the region", ylabel="alpha", ylim=(0, None))
     for axes in (top, bottom):
         axes.spines[["top", "right"]].set_visible(False)
     return figure
+
+
+def draw_tests(axes: Axes, result: Result) -> None:
+    history, intervals = result.history, result.intervals
+    axes.axhline(result.settings["cutoff"], color=GREY, linestyle=":", label="cutoff")
+    if len(history):
+        axes.plot(
+            history["share"],
+            history["critical_value"],
+            "_--",
+            color=ORANGE,
+            markersize=14,
+            markeredgewidth=2,
+            linewidth=0.8,
+            label="critical value",
+        )
+        axes.plot(
+            history["share"],
+            history["estimate"],
+            "o-",
+            color=BLUE,
+            markersize=4,
+            linewidth=1,
+            label="estimate",
+        )
+    if result.certified:
+        passed = history[history["rejected"]]
+        axes.plot(passed["share"], passed["estimate"], "*", color=GREEN, markersize=16, label="certified")
+    if len(intervals):
+        axes.vlines(intervals["share"], intervals["lower"], intervals["upper"], color=GREY, label="interval")
+        axes.plot(intervals["share"], intervals["estimate"], "s", color=GREY, markersize=4)
+    axes.legend(frameon=False, fontsize=9)
+    axes.set_xlim(1.04, 0)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
 
 
 def plot_splits(table: pd.DataFrame) -> Plot:

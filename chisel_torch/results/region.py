@@ -1,8 +1,8 @@
 """A region of covariate space: the rows that survive every cut."""
 
 import warnings
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 from chisel_torch.data import design
 from chisel_torch.data.covariates import Schema
 from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.files.values import CATEGORY
+from chisel_torch.files.written import Written
 from chisel_torch.results.rule import BoxScore, Rule
 from chisel_torch.results.scores import Evaluator, Frozen, Score, on_device
 from chisel_torch.storage.records import stored
@@ -64,6 +66,8 @@ class Region:
     #: Where arms were chosen: their labels, the control's first, and a score for each treated one.
     arms: tuple[Any, ...] = ()
     arm_score: Score | None = None
+    #: By column, how the file has those values that a rule names, each as the fields of ``Written``.
+    written: dict[Hashable, list[Any]] | None = None
 
     def __repr__(self) -> str:
         return (
@@ -79,7 +83,16 @@ class Region:
             return None
         boxes = [(cut.scores[0], cut.bands[0][1]) for cut in self.cuts if len(cut.scores) == 1]
         rules = [score.above(threshold) for score, threshold in boxes if isinstance(score, BoxScore)]
-        return Rule.intersection(rules) if len(rules) == len(self.cuts) else None
+        if len(rules) < len(self.cuts):
+            return None
+        written = {name: [Written(*each) for each in values] for name, values in (self.written or {}).items()}
+        return Rule.intersection(rules).as_written(written)
+
+    def _with_written(self, written: Mapping[Hashable, list[Written]]) -> "Region":
+        """This region, with what its rule needs in order to be true of the file, and no other label."""
+        conditions = rule.as_written(written).conditions if written and (rule := self.rule) else ()
+        kept = {each.column: [list(entry) for entry in each.written] for each in conditions if each.written}
+        return replace(self, written=kept or None)
 
     @property
     def columns(self) -> list[Hashable]:
@@ -98,6 +111,12 @@ class Region:
         rows = self.schema.conform(x, self.columns)
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
+        for name in (name for name in self.written or () if self.schema.kinds[name] != CATEGORY):
+            if not rows[name].dropna().isin([0, 1]).all():
+                raise InputError(
+                    f"Column {name!r} was a yes or a no in the study, but here it has codes other than 1 and "
+                    "0. Read the file with read_table, which goes by its labels."
+                )
         inside = self._survivors(self._evaluator(rows, device), self._units(x, cluster, len(rows)), device)
         return inside | (self.joined.contains(x, cluster, device=device) if self.joined else False)
 

@@ -3,6 +3,7 @@
 import math
 import os
 import platform
+import warnings
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +15,9 @@ import pandas as pd
 from chisel_torch import __version__
 from chisel_torch.data.digest import digest
 from chisel_torch.data.study import Study
-from chisel_torch.errors import InputError
+from chisel_torch.display import card
+from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.results.contents import holds_rows
 from chisel_torch.results.region import Region
 from chisel_torch.results.wording import sentences
 from chisel_torch.storage import folders
@@ -62,6 +65,8 @@ class Result:
         reveal_step: the step at which each row was revealed, or -1 if it never was.
         settings: the question, the test, and what is needed to repeat the run.
         notes: warnings that bear on the guarantee.
+        path: before each step and at the end, the shares that were ``revealed`` and in the region
+            (``share``); and for each of the ``tests``, its step and whether it certified.
     """
 
     findings: list[Finding]
@@ -73,6 +78,7 @@ class Result:
     notes: list[str]
     #: The data, for descriptions. They are never saved.
     study: Study | None = None
+    path: dict[str, list[Any]] | None = None
 
     def __post_init__(self) -> None:
         # Where no better bound is known, as in a run saved in format 1, the cutoff is one.
@@ -134,6 +140,10 @@ class Result:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _repr_html_(self) -> str:
+        verdict, *rest = sentences(self)
+        return card(verdict, {}, rest, _report().path_pictures(self))
+
     def provenance(self) -> dict[str, Any]:
         """The settings, with the versions and the fingerprint of the data."""
         if self.study is None:
@@ -143,10 +153,22 @@ class Result:
         return self.settings | {"fingerprint": self.study.fingerprint, "versions": versions}
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the result to a new folder, all at once. ``overwrite`` replaces an earlier run there.
+        """Write the result to a new folder, all at once.
 
-        In a distributed run, any of the ranks may call it, or all of them.
+        In a distributed run, any of the ranks may call it, or all of them. If a model keeps revealed rows,
+        as a kernel does, a warning says that the folder holds them.
+
+        Args:
+            folder: where to save.
+            overwrite: replace an earlier run in that folder.
         """
+        if holds_rows(self.findings):
+            warnings.warn(
+                f"The run in {folder} holds the covariates of some revealed rows, standardized or as "
+                "features, as its model compares new rows with them. Share it as you would share the data.",
+                ChiselWarning,
+                stacklevel=2,
+            )
         settings = self.provenance()
         run = digest([self.reveal_step, self.tests, settings]).hex()
         folders.write(Path(folder), "result", replace(self, settings=settings), overwrite, run)
@@ -161,9 +183,15 @@ class Result:
         """The path of estimates against their critical values."""
         return _report().plot_path(self)
 
-    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write one self-contained HTML page."""
-        _report().write_page(self, Path(path), overwrite)
+    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False, examples: bool = True) -> None:
+        """Write one self-contained HTML page.
+
+        Args:
+            path: the file to write.
+            overwrite: replace it if it exists.
+            examples: show some texts or images from inside and outside the subgroup. They are rows of data.
+        """
+        _report().write_page(self, Path(path), overwrite, examples)
 
 
 def _report() -> Any:

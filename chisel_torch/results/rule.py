@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,8 @@ import pandas as pd
 
 from chisel_torch.data.covariates import labels, numbers
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import CATEGORY, DATE, label
+from chisel_torch.files.values import CATEGORY, DATE, TRUTH, fold, label
+from chisel_torch.files.written import Written
 from chisel_torch.results.scores import Frozen
 from chisel_torch.storage.records import stored
 
@@ -101,7 +102,11 @@ class BoxScore(Frozen):
 
 @dataclass(frozen=True)
 class Condition:
-    """``low <= value < high``, or a label among ``labels`` (not among them, if ``negated``)."""
+    """``low <= value < high``, or a label among ``labels`` (not among them, if ``negated``).
+
+    Attributes:
+        written: how the file has the column's values. The condition is then put in the file's terms.
+    """
 
     column: Hashable
     kind: str
@@ -110,6 +115,18 @@ class Condition:
     high: float = math.inf
     labels: tuple[str, ...] = ()
     negated: bool = True
+    written: tuple[Written, ...] = ()
+
+    def _in_the_file(self) -> tuple[list[Written], bool] | None:
+        """The values that the condition lists, and whether it negates them; or None if it is of numbers."""
+        known = {each.value: each for each in self.written}
+        if self.kind == CATEGORY:
+            named, negated = [known.get(name, Written(name, [], [])) for name in self.labels], self.negated
+        elif known and not self._any_value:  # A yes or a no, which the table has as 1 or 0.
+            named, negated = [known[k] for k in (0, 1) if k in known and self.low <= k < self.high], False
+        else:
+            return None
+        return named, negated
 
     @property
     def _any_value(self) -> bool:
@@ -148,13 +165,21 @@ class Condition:
         return str(np.datetime64(int(value), "D")) if self.kind == DATE else value
 
     def to_dict(self) -> dict[str, Any]:
-        tests: dict[str, Any] = {"not_in" if self.negated else "in": list(self.labels)}
-        if self._no_value:
+        kind, tests = self.kind, dict[str, Any]()
+        if listing := self._in_the_file():
+            (named, negated), kind = listing, CATEGORY
+            # What the file writes for a missing value is a label to any other reader.
+            named = named + [each for each in self.written if each.value is None and self.missing != negated]
+            spellings = [text for each in named for text in each.spellings or [each.value] if text]
+            tests = {"not_in" if negated else "in": spellings}
+            if codes := [code for each in named for code in each.codes]:
+                tests["codes"] = codes
+        elif self._no_value:
             tests = {"in": []}
-        elif self.kind != CATEGORY:
+        else:
             bounds = {"at_least": self.low, "below": self.high}
             tests = {key: self._bound(value) for key, value in bounds.items() if math.isfinite(value)}
-        return {"column": self.column, "type": self.kind, **tests, "missing": self.missing}
+        return {"column": self.column, "type": kind, **tests, "missing": self.missing}
 
     def __str__(self) -> str:
         name = self.column if isinstance(self.column, str) else f"column {self.column}"
@@ -164,11 +189,10 @@ class Condition:
                 if self._any_value or self.missing
                 else "no one"
             )
-        if self.kind == CATEGORY:
-            quoted = ", ".join(f'"{each}"' for each in self.labels)
-            text = f"{name} is {'not ' * self.negated}" + (
-                quoted if len(self.labels) == 1 else f"one of ({quoted})"
-            )
+        if listing := self._in_the_file():
+            named, negated = listing
+            quoted = ", ".join(map(_quoted, named))
+            text = f"{name} is {'not ' * negated}" + (quoted if len(named) == 1 else f"one of ({quoted})")
         else:
             low, high = (
                 label(self._bound(value)) if math.isfinite(value) else "" for value in (self.low, self.high)
@@ -181,6 +205,12 @@ class Condition:
                 else f"{name} < {high}"
             )
         return f"({text}, or missing)" if self.missing else text
+
+
+def _quoted(entry: Written) -> str:
+    name = entry.value if isinstance(entry.value, str) else entry.spellings[0].strip()
+    codes = ", ".join(map(label, entry.codes))
+    return f'"{name}" (code {codes})' if codes and codes != name else f'"{name}"'
 
 
 @dataclass(frozen=True)
@@ -210,7 +240,24 @@ class Rule:
         """The rule in the form that docs/formats.md describes."""
         return json.dumps(self.to_dict(), indent=2, ensure_ascii=False)
 
-    def ranking(self, x: Any) -> pd.DataFrame:
+    def as_written(self, written: Mapping[Hashable, Sequence[Written]]) -> "Rule":
+        """The same rule, in the terms of the file that a table was read from."""
+
+        def needed(condition: Condition) -> tuple[Written, ...]:
+            values = written.get(condition.column, ())
+            if condition.kind == CATEGORY:
+                return tuple(each for each in values if each.value is None or each.value in condition.labels)
+            names = [
+                fold(each.spellings[0]) if each.spellings else "" for each in values if each.value is not None
+            ]
+            return tuple(values) if all(name in TRUTH for name in names) else ()
+
+        return Rule(tuple(replace(each, written=needed(each)) for each in self.conditions))
+
+    def ranking(self, x: Any, weights: np.ndarray | None = None) -> pd.DataFrame:
         """The share of ``x`` that each condition admits by itself, from the most selective down."""
-        rows = [(each.column, str(each), float(each.admits(x).mean())) for each in self.conditions]
+        rows = [
+            (each.column, str(each), float(np.average(each.admits(x), weights=weights)))
+            for each in self.conditions
+        ]
         return pd.DataFrame(sorted(rows, key=lambda row: row[2]), columns=["column", "condition", "share"])

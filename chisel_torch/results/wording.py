@@ -3,10 +3,15 @@
 import math
 from typing import TYPE_CHECKING
 
+from scipy.special import ndtri
+
 from chisel_torch.files.values import listed
 
 if TYPE_CHECKING:
     from chisel_torch.results.result import Result
+
+#: The further standard errors that a subgroup needs because it has to be found (docs/results.md).
+_PRICE_OF_SEARCH = 2.0
 
 
 def outcome(result: "Result") -> str:
@@ -32,6 +37,7 @@ def population(result: "Result") -> str:
     facts = result.settings
     whom = "the weighted population" if "effective_rows" in facts else "the population"
     whom += " of clusters" * result.region.clustered
+    whom += f" where {' and '.join(facts['where'])}" if "where" in facts else ""
     return whom + " whose outcome was seen" * facts.get("dropped_outcomes", False)
 
 
@@ -66,6 +72,7 @@ def sentences(result: "Result") -> list[str]:
         lines = [
             f"No subgroup was certified in which {claim}.",
             "This is not evidence of no effect: the study may be too small to find one.",
+            *_sensitivity(result),
             f"The run used alpha = {facts['alpha']:g} and {basis}. Trying other seeds or cutoffs until one "
             "succeeds voids the guarantee.",
         ]
@@ -75,6 +82,28 @@ def sentences(result: "Result") -> list[str]:
     return lines + [note for note in result.notes if not (result.certified and note in doubts)]
 
 
+def detectable(result: "Result", share: float, known: bool = False) -> float:
+    """How far past the cutoff the effect in a subgroup of this share must be, to be found in most runs.
+
+    Args:
+        known: for a subgroup that was named in advance, and tested alone with 80% power.
+    """
+    errors = float(ndtri(0.8) - ndtri(result.settings["alpha"])) + (0.0 if known else _PRICE_OF_SEARCH)
+    return errors * result.settings["standard_error"] / math.sqrt(share)
+
+
+def _sensitivity(result: "Result") -> list[str]:
+    facts = result.settings
+    if not facts.get("standard_error", 0) > 0:
+        return []
+    size = "a risk difference" if facts["ratio"] else "an effect" if facts["trial"] else "a mean"
+    half, tenth = (f"{float(f'{detectable(result, share):.2g}'):g}" for share in (0.5, 0.1))
+    return [
+        f"It would most likely have found {size} about {half} {facts['direction']} the cutoff in half of the "
+        f"population, or {tenth} {facts['direction']} it in a tenth. A smaller one could well be missed."
+    ]
+
+
 def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> list[str]:
     facts, leading, clustered = result.settings, result.findings[0], result.region.clustered
     rule, whom = result.region.rule, population(result)
@@ -82,7 +111,7 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
     who = (
         whom.replace("the", "the whole", 1)
         if everyone
-        else f"a subgroup of about {_percent(result.share)} of {whom}"
+        else f"a subgroup of about {percent(result.share)} of {whom}"
     )
     group, units = "population" if everyone else "subgroup", "clusters" if clustered else "rows"
     size = "risk ratio" if facts["ratio"] else "effect" if facts["trial"] else "mean"
@@ -111,7 +140,7 @@ def _certified(result: "Result", claim: str, basis: str, doubts: list[str]) -> l
     ]
     together = "" if doubts else ", within the same alpha"
     for other in result.findings[1:]:
-        name = other.region.rule or f"a subgroup of about {_percent(other.share)}"
+        name = other.region.rule or f"a subgroup of about {percent(other.share)}"
         lines.append(
             f"Also certified{together}: {name}, where the {size} is {_bounded(result, other.bound)}."
         )
@@ -127,5 +156,5 @@ def _bounded(result: "Result", bound: float) -> str:
     return f"at {'least' if above else 'most'} {bound:.10g}"
 
 
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if 0.1 <= share < 0.995 else f"{share:.1%}"
+def percent(share: float) -> str:
+    return f"{share:.0%}" if 0.1 <= share < 0.995 or share in (0, 1) else f"{share:.1%}"

@@ -20,8 +20,8 @@ _SPANS = 16
 _MOST_ROWS, _FEWEST_EVENTS = 20_000, 10
 #: The most columns that each of two rounds adds, and the most that may bend.
 _NEW_COLUMNS, _BENT_COLUMNS = 6, 3
-#: A column bends at about its quartiles, if its squared z-score is at least this.
-_QUARTILES, _CLEAR = np.array([-0.67, 0.0, 0.67]), 16.0
+#: A column with this squared z-score also gets steps: at about its quartiles, and where censoring jumps.
+_CLEAR, _QUARTILES, _STEP_SCALES = 16.0, np.array([-0.67, 0.0, 0.67]), np.array([0.5, 0.5, 0.5, 1.0])
 
 
 class Completed(NamedTuple):
@@ -106,7 +106,7 @@ def _risks(
     line = Timeline(time[some], event[some], weight[some] * scale, horizon)
     table, kinds = z[some[line.order]].astype(float), (line.ended, line.lost)
     fitted = [k for k, happened in enumerate(kinds) if line.weight @ happened >= _FEWEST_EVENTS]
-    chosen, bent = list[int](), list[int]()
+    chosen, bent = list[int](), dict[int, np.ndarray]()
     x, slopes = table[:, :0], [np.zeros(0), np.zeros(0)]
     for _ in range(2 if fitted and z.shape[1] else 0):
         scores = np.max([_scores(line, kinds[k], risks(x, slopes[k]), table) for k in fitted], axis=0)
@@ -116,7 +116,8 @@ def _risks(
         if not (new := [j for j in ranked if scores[j] > 3 + 2 * np.log(z.shape[1])]):
             break
         chosen += new
-        bent = [*bent, *(j for j in new if scores[j] > _CLEAR)][:_BENT_COLUMNS]
+        for j in [j for j in new if scores[j] > _CLEAR][: _BENT_COLUMNS - len(bent)]:
+            bent[j] = np.r_[_QUARTILES, _sharpest_step(line, table[:, j])]
         x = _features(table, chosen, bent)
         slopes = [line.cox(kinds[k], x) if k in fitted else np.zeros(x.shape[1]) for k in range(2)]
     x = _features(z, chosen, bent)
@@ -133,6 +134,17 @@ def _scores(line: Timeline, happened: np.ndarray, risk: np.ndarray, table: np.nd
     return np.maximum(*scores)
 
 
-def _features(z: np.ndarray, chosen: list[int], bent: list[int]) -> np.ndarray:
-    steps = (z[:, bent, None] > _QUARTILES).reshape(len(z), -1) - 0.5
-    return np.c_[z[:, chosen], np.abs(z[:, bent]) / 2, steps / 2].astype(float)
+def _sharpest_step(line: Timeline, values: np.ndarray) -> float:
+    """The threshold across which censoring differs most, as where follow-up ends at some age or date."""
+    order, expected = np.argsort(values, kind="stable"), line.expected(line.lost, np.ones(len(values)))
+    excess, share = (
+        (line.weight * line.lost - expected)[order].cumsum(),
+        expected[order].cumsum() / expected.sum().clip(1e-300),
+    )
+    return float(values[order[np.argmax(excess**2 / (share * (1 - share) + 0.02))]])
+
+
+def _features(z: np.ndarray, chosen: list[int], bent: dict[int, np.ndarray]) -> np.ndarray:
+    """Lines, and bends that are scaled down so that the prior holds them closer to zero."""
+    steps = [((z[:, [j]] > edges) - 0.5) * _STEP_SCALES for j, edges in bent.items()]
+    return np.column_stack([z[:, chosen], np.abs(z[:, list(bent)]) / 2, *steps]).astype(float)

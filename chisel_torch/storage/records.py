@@ -15,9 +15,9 @@ T = TypeVar("T", bound=type)
 KEYS = {
     kind: keys.split()
     for kind, keys in {
-        "result": "findings nowhere tests estimates reveal_step settings notes",
+        "result": "findings nowhere tests estimates reveal_step settings notes path",
         "finding": "region estimate share n bound",
-        "region": "schema cuts encoder clustered cluster_name joined arms arm_score",
+        "region": "schema cuts encoder clustered cluster_name joined arms arm_score written",
         "cut": "scores bands",
         "schema": "form content shape kinds",
         "tabulator": "columns gaps levels centre scale",

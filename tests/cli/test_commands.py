@@ -1,4 +1,3 @@
-import json
 import sys
 
 import openpyxl
@@ -9,23 +8,9 @@ from helpers import ROOT, python, trial_frame
 
 import chisel_torch as ct
 from chisel_torch.cli.config import SimulateConfig, settle
-from chisel_torch.cli.main import main
 from chisel_torch.cli.methods import build_method
 
 TRIAL = ["--outcome", "cured", "--treatment", "arm", "--treated", "drug", "--propensity", "0.5"]
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    trial_frame(900).to_csv("trial.csv", index=False)
-
-    def call(*arguments, status=0):
-        code, (out, error) = main(list(map(str, arguments))), capsys.readouterr()
-        assert code == status, error
-        return error if status else json.loads(out) if "--json" in arguments else out
-
-    return call
 
 
 def test_apply_keeps_every_row_and_cell(command, tmp_path):

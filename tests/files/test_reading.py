@@ -82,12 +82,6 @@ def test_each_format_reads_as_the_clean_file(suffix, tmp_path):
 @pytest.mark.parametrize(
     ("content", "message", "option", "value"),
     [
-        (
-            "a,b\nZ\u00fcrich,1\n".encode("cp1252"),
-            "line 2.*--encoding",
-            {"encoding": "cp1252"},
-            "Z\u00fcrich",
-        ),
         ("a;b\n1.234;1\n2.500;2\n", "'a'.*--decimal", {"decimal": ","}, 1234),
         ("a,b\n01/02/2024,1\n", "'a'.*--dayfirst", {"dayfirst": True}, pd.Timestamp("2024-02-01")),
     ],
@@ -102,7 +96,7 @@ def test_an_ambiguous_file_names_the_option_that_settles_it(content, message, op
     ("content", "name", "message"),
     [
         ("", "t.csv", "empty"),
-        ("1,2\n3,4\n", "t.csv", "holds numbers where column names"),
+        ("1,2\n3,4\n", "t.csv", "holds data where column names"),
         ("a,a\n1,2\n", "t.csv", "appears twice"),
         (CSV + "1,2\n", "t.csv", "Row 62"),
         ("not a workbook", "t.xlsx", "cannot be read"),

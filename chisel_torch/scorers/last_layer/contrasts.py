@@ -139,7 +139,7 @@ def _experts(
 ) -> tuple[tuple[Kernel, ...], list[tuple[torch.Tensor, np.ndarray | None]]]:
     """The kernels; and their outputs and the network's, each with the rows that can vouch for it."""
     fits, count = [], targets.shape[1]
-    if len(table.z) >= KERNEL_ROWS and len(table.names) > LINES:
+    if len(table.z) >= KERNEL_ROWS and table.n_filled > LINES:
         fits.append(fit_kernel("table", table.z, table_stretches(table), targets, None, weight, count))
     if len(table.z) >= KERNEL_ROWS and lesson is not None and (seen := lesson.seen.features) is not None:
         honest = None if lesson.free_features else lesson.held_out

@@ -149,7 +149,7 @@ class LastLayer:
         if "kernel" in self.without or len(table.z) < KERNEL_ROWS:
             return []
         fits, goals = [], target.contrasts()
-        if len(table.names) > LINES:
+        if table.n_filled > LINES:
             fits.append(fit_kernel("table", table.z, table_stretches(table), goals, None, target.weight))
         if lesson is not None and (features := lesson.seen.features) is not None:
             honest = None if lesson.free_features else lesson.held_out

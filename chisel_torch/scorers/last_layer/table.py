@@ -23,6 +23,10 @@ class Table:
     z: torch.Tensor
     names: list[str]
 
+    @property
+    def n_filled(self) -> int:
+        return self.tabulator.n_filled if self.tabulator else 0
+
     @classmethod
     def of(cls, rows: Rows, schema: Schema, device: Any) -> "Table":
         if not schema.is_table:

@@ -65,14 +65,17 @@ class BoxSearch:
         conditions = dict(conditions)
         for j in [*conditions] * _PASSES:
             others = _inside({k: rows for k, rows in conditions.items() if k != j}, len(gain))
-            steps = self._cells[j] - self._starts[j]
-            sums = np.bincount(steps, gain * others, self._sizes[j])
-            kept = sums > 0
-            if self._ordered[j]:
-                kept[:-1] = False
-                kept[best_run(sums[:-1])] = True
-            conditions[j] = kept[steps]
+            conditions[j] = self.kept_steps(j, gain * others)[self._cells[j] - self._starts[j]]
         return Box(conditions, float(gain[_inside(conditions, len(gain))].sum()))
+
+    def kept_steps(self, j: int, gain: np.ndarray) -> np.ndarray:
+        """Which steps of a column, and last its gaps, the best condition on it keeps."""
+        sums = np.bincount(self._cells[j] - self._starts[j], gain, self._sizes[j])
+        kept = sums > 0
+        if self._ordered[j]:
+            kept[:-1] = False
+            kept[best_run(sums[:-1])] = True
+        return kept
 
     def _gains(self, gain: np.ndarray, inside: np.ndarray) -> np.ndarray:
         """For each column, the gain of the rows ``inside`` that its best condition keeps."""

@@ -21,10 +21,12 @@ _PRICE_OF_ROUNDING = 0.01
 def grid(x: Any, name: Hashable, kind: str) -> Steps:
     """A column's steps, with no values yet."""
     column = column_of(x, name)
-    edges = (
-        tuple(sorted(labels(column)[1])) if kind == CATEGORY else _round_edges(numbers(column), kind == DATE)
-    )
-    return Steps(name, kind, edges, (), 0.0)
+    if kind != CATEGORY:
+        return Steps(name, kind, _round_edges(numbers(column), kind == DATE), (), 0.0)
+    # A label of one row teaches nothing, and a saved run must not hold it.
+    codes, names = labels(column)
+    repeated = np.flatnonzero(np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 1)
+    return Steps(name, kind, tuple(sorted(names[k] for k in repeated)), (), 0.0)
 
 
 def fit_steps(

@@ -1,0 +1,150 @@
+"""An outcome that is written in labels, or in codes that have labels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data.design import key
+from chisel_torch.errors import InputError
+from chisel_torch.files.identifiers import shown
+from chisel_torch.files.values import MISSING, MISSING_NUMBER, TRUTH, fold, label
+from chisel_torch.files.written import Written, resolve
+
+#: Yes and no in other languages. They only show that codes are no scale, so the user is still asked.
+_YES = {"yes", "ja", "oui", "si", "s\u00ed", "s\u00ec", "sim", "tak", "da", "\u0434\u0430", "ano", "evet"}
+_NO = {
+    "no",
+    "nein",
+    "non",
+    "nee",
+    "nej",
+    "nei",
+    "n\u00e3o",
+    "nie",
+    "nu",
+    "\u043d\u0435\u0442",
+    "ne",
+    "hay\u0131r",
+}
+_NO_ANSWER = (
+    MISSING
+    | MISSING_NUMBER
+    | {"don't know", "dont know", "do not know", "dk", "refused", "refusal", "no answer", "not answered"}
+    | {"not applicable", "not known", "not asked", "not stated", "prefer not to say", "lost to follow-up"}
+) - {"none", "nil"}
+#: An outcome with more values is no set of labels.
+_MOST_LEVELS = 12
+_ASK = "outcome_level= (--outcome-level)"
+
+
+class Outcome(NamedTuple):
+    """The outcome, ready to be read as numbers; the label that 1 stands for, if any; and what to warn of."""
+
+    column: pd.Series
+    level: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+def read_outcome(column: pd.Series, written: Sequence[Written], level: Any) -> Outcome:
+    """``written`` is how the file has the column's values, if that is known."""
+    if level is None and not written and column.dtype.kind in "biuf" and column.notna().all():
+        return Outcome(column)
+    try:
+        values = column.dropna().unique().tolist()
+    except TypeError:
+        raise InputError(f"The outcome {column.name!r} holds lists. It needs one number a row.") from None
+    known = {each.value: each for each in written}
+    entries = [known.get(value, Written(value, [], [])) for value in values]
+    if level is not None:
+        return _one_level(column, entries, written, level)
+    if len({key(value) for value in values}) == 1 and key(values[0]) != "0" and column.isna().any():
+        raise InputError(
+            f"The outcome {column.name!r} has only {_listed(column, entries)} and blanks. If a blank means "
+            f"no, name that one label with {_ASK}."
+        )
+    if any(each.codes for each in entries) and not all(fold(_name(each)) in TRUTH for each in entries):
+        return _coded(column, entries)
+    return Outcome(column)
+
+
+def _name(entry: Written) -> str:
+    return entry.spellings[0].strip() if entry.spellings else label(entry.value)
+
+
+def _listed(column: pd.Series, entries: Sequence[Written]) -> str:
+    names = [
+        f"{label(each.codes[0])} = {_name(each)}" if each.codes and each.spellings else _name(each)
+        for each in entries
+    ]
+    return shown(column, sorted(names))
+
+
+def _refuse_strays(column: pd.Series, entries: Sequence[Written], languages: bool) -> None:
+    """Refuse a third answer beside yes and no, and any label that stands for no answer."""
+    names = [fold(_name(each)).replace("\u2019", "'") for each in entries]
+    yes, no = (_YES, _NO) if languages else ({"yes"}, {"no"})
+    strays = [each for each, name in zip(entries, names, strict=True) if name in _NO_ANSWER]
+    if set(names) & yes and set(names) & no:
+        strays = [each for each, name in zip(entries, names, strict=True) if name not in yes | no]
+    if strays and len(entries) > 2:
+        raise InputError(
+            f"The outcome {column.name!r} has {_listed(column, entries)}, so it is neither a scale nor a yes "
+            f'or no. Declare what is no answer with missing= (--missing "{column.name}={_name(strays[0])}"). '
+            f"If two labels are left that are not yes and no, name the one that counts with {_ASK}."
+        )
+
+
+def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
+    """Labelled codes are numbers only if they are 0 and 1, or a scale."""
+    _refuse_strays(column, entries, languages=True)
+    if any(len(each.codes) != 1 or isinstance(each.codes[0], str) for each in entries):
+        return Outcome(column)
+    codes = {each.value: each.codes[0] for each in entries}
+    numbers, steps = column.astype(object).map(codes).astype(float), np.diff(sorted(codes.values()))
+    labelled = [each for each in entries if each.spellings and fold(_name(each)) != label(each.codes[0])]
+    if set(codes.values()) <= {0, 1}:
+        one = next((_name(each) for each in labelled if each.codes[0] == 1), None)
+        if one is None or fold(one) not in _NO:
+            return Outcome(numbers, one)
+    elif len(labelled) < min(len(entries), 2) or len(entries) > 3 or len(labelled) < len(entries) == 3:
+        return Outcome(numbers)
+    elif len(entries) == 3 and steps[0] == steps[1]:
+        note = (
+            f"The outcome {column.name!r} is read as a scale: {_listed(column, entries)}. If it is none, "
+            f"name the label that counts with {_ASK}."
+        )
+        return Outcome(numbers, None, (note,))
+    raise InputError(
+        f"The outcome {column.name!r} has {_listed(column, entries)}, and as numbers those codes could turn "
+        f"the effect around. Name the label that counts as 1 with {_ASK}."
+    )
+
+
+def _one_level(
+    column: pd.Series, entries: Sequence[Written], written: Sequence[Written], level: Any
+) -> Outcome:
+    wanted = key(resolve(level, written))
+    chosen = [each for each in entries if key(each.value) == wanted]
+    others = [each for each in entries if key(each.value) != wanted]
+    if not chosen or len(entries) > _MOST_LEVELS:
+        fault = "has too many values to be labels" if chosen else f"has no label {level!r}"
+        raise InputError(
+            f"The outcome {column.name!r} {fault}: it has {_listed(column, entries)}. Check {_ASK}."
+        )
+    _refuse_strays(column, entries, languages=False)
+    gaps = [text for each in written if each.value is None for text in each.spellings]
+    if not others and "" in gaps and any(text.strip() for text in gaps):
+        raise InputError(
+            f"The outcome {column.name!r} has one label, blanks, and {shown(column, filter(None, gaps))}. "
+            "All but the label would count as no. Write the no's out."
+        )
+    numbers = column.isin([each.value for each in chosen]).astype(float)
+    notes: tuple[str, ...] = ()
+    if len({key(each.value) for each in others}) > 1:
+        notes = (
+            f"In the outcome {column.name!r}, {_listed(column, others)} all count as 0. If one of them means "
+            "missing, say so with missing= (--missing).",
+        )
+    return Outcome(numbers.mask(column.isna()) if others else numbers, _name(chosen[0]), notes)

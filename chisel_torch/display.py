@@ -1,0 +1,21 @@
+"""The small card by which an object shows itself in a notebook."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+from typing import Any
+
+_LEFT = "text-align: left; padding: .15em .8em .15em 0"
+
+
+def card(title: str, facts: Mapping[str, Any], paragraphs: Iterable[str] = (), more: str = "") -> str:
+    """All is escaped but ``more``. MathJax is told to leave it alone, as labels may hold dollar signs."""
+    rows = "".join(
+        f'<tr><th style="{_LEFT}">{escape(name)}</th><td style="{_LEFT}">{escape(str(value))}</td></tr>'
+        for name, value in facts.items()
+    )
+    text = "".join(f"<p>{escape(each)}</p>" for each in paragraphs)
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore" style="border-left: 4px solid #1f5fa8; '
+        'padding-left: .8em; max-width: 48em">'
+        f"<p><strong>{escape(title)}</strong></p><table>{rows}</table>{text}{more}</div>"
+    )

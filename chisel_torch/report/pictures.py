@@ -1,0 +1,132 @@
+"""The report's small pictures. None holds a user's text, which stays text in the page around them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from chisel_torch.files.values import DATE
+from chisel_torch.report.description import Profile
+from chisel_torch.report.members import Members
+from chisel_torch.report.plots import BLUE, GREEN, GREY, ORANGE, Plot, draw_tests
+from chisel_torch.results.result import Result
+from chisel_torch.results.wording import detectable
+from chisel_torch.statistics.hazards import kaplan_meier
+
+#: Control, and then the treated arms.
+_ARM_COLOURS = (GREY, BLUE, ORANGE, GREEN, "#7b3fa0", "#b0306a", "#0b8793", "#8a6d00", "#000000")
+#: A curve is drawn through at most so many points.
+_POINTS = 400
+
+
+def _small(height: float = 2.7) -> tuple[Plot, Axes]:
+    """As wide as a telephone's screen, so that its text is never scaled down far."""
+    figure = Plot(figsize=(3.9, height), layout="constrained")
+    axes = figure.subplots()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(labelsize=9)
+    return figure, axes
+
+
+def profile(found: Profile) -> Plot:
+    figure, axes = _small(1.9)
+    assert found.edges is not None
+    axes.stairs(found.shares[1], found.edges, fill=True, color=GREY, alpha=0.3)
+    axes.stairs(found.shares[0], found.edges, fill=True, color=BLUE, alpha=0.45)
+    axes.stairs(found.shares[0], found.edges, color=BLUE, linewidth=1.5)
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    if found.kind == DATE:
+        days = np.linspace(found.edges[0], found.edges[-1], 5)[[1, 3]].round()
+        axes.set_xticks(days, [str(np.datetime64(int(day), "D")) for day in days])
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(5))
+    return figure
+
+
+def shrinking(path: dict[str, list[Any]]) -> Plot:
+    figure, axes = _small()
+    revealed, share = np.array(path["revealed"]), np.array(path["share"])
+    axes.fill_between(revealed, share, color=BLUE, alpha=0.12, linewidth=0)
+    axes.plot(revealed, share, color=BLUE)
+    for certified, style in ((False, ("o", ORANGE, 5, "tested")), (True, ("*", GREEN, 15, "certified"))):
+        if steps := [step for step, passed in path["tests"] if passed == certified]:
+            marker, colour, size, name = style
+            axes.plot(
+                revealed[steps],
+                share[steps],
+                marker,
+                color=colour,
+                markersize=size,
+                label=name,
+                clip_on=False,
+            )
+            axes.legend(frameon=False, fontsize=9, loc="lower left")
+    axes.set(
+        xlim=(0, 1), ylim=(0, 1.05), xlabel="rows revealed to the search", ylabel="population in the region"
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def tests(result: Result) -> Plot:
+    figure, axes = _small()
+    draw_tests(axes, result)
+    facts = result.settings
+    size = "risk ratio" if facts["ratio"] else "effect" if facts["trial"] else "mean"
+    axes.set(xlabel="population in the region", ylabel=size)
+    return figure
+
+
+def sensitivity(result: Result) -> Plot:
+    figure, axes = _small()
+    shares = np.linspace(0.05, 1, 60)
+    found, known = (np.array([detectable(result, share, each) for share in shares]) for each in (False, True))
+    axes.fill_between(shares, found, found[0], color=GREEN, alpha=0.2, linewidth=0, label="most likely found")
+    axes.fill_between(shares, known, found, color=ORANGE, alpha=0.2, linewidth=0, label="could go either way")
+    axes.fill_between(shares, known, color=GREY, alpha=0.2, linewidth=0, label="often missed")
+    axes.set(
+        xlim=(0.05, 1), ylim=(0, found[0]), xlabel="size of the subgroup", ylabel="distance past the cutoff"
+    )
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False, fontsize=9, loc="upper right")
+    return figure
+
+
+class Curves(NamedTuple):
+    """Kaplan-Meier curves of some rows. The legend has each arm's name, colour and number of rows."""
+
+    title: str
+    figure: Plot
+    legend: list[tuple[str, str, int]]
+
+
+def survival(members: Members) -> Iterator[Curves]:
+    """By arm, inside and outside the subgroup; or of everyone, if there is none."""
+    study = members.result.study
+    assert study is not None and study.follow_up is not None
+    time, event, horizon = study.y[members.rows], study.follow_up.event[members.rows], study.follow_up.horizon
+    names, arm = ["all rows"], np.zeros(len(time))
+    if study.choice is not None:
+        names, arm = [str(each) for each in study.choice.labels], study.choice.code[members.rows]
+    elif study.treatment is not None:
+        names, arm = ["control", "treated"], study.treatment[members.rows]
+    sides = {"In the subgroup": members.inside, "Outside it": ~members.inside}
+    if not all(side.any() for side in sides.values()):
+        sides = {"Everyone": np.ones(len(time), dtype=bool)}
+    for title, side in sides.items():
+        (figure, axes), legend = _small(), []
+        for k, name in enumerate(names):
+            if (rows := side & (arm == k) & (members.weight > 0)).any():
+                times, free = kaplan_meier(time[rows], event[rows], members.weight[rows])
+                some = np.linspace(0, len(times) - 1, min(len(times), _POINTS)).astype(int)
+                legend.append((name, _ARM_COLOURS[k % len(_ARM_COLOURS)], int(rows.sum())))
+                axes.step(times[some], free[some], where="post", color=legend[-1][1])
+        axes.axvline(horizon, color=GREY, linestyle=":")
+        axes.set(xlim=(0, min(max(time.max(), horizon) * 1.02, 1.5 * horizon)), ylim=(0, 1.02))
+        axes.set(xlabel="time (dotted: the horizon)", ylabel="free of the event")
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        yield Curves(title, figure, legend)
