@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo docs notebook check-install test lint
 
 install: .venv/installed
 
@@ -13,6 +13,16 @@ install: .venv/installed
 demo: install
 	$(BIN)/python examples/demo_data.py runs/demo.csv
 	$(BIN)/chisel-torch run --config configs/demo.yaml --overwrite
+	$(BIN)/python examples/demo_truth.py runs/planted.csv runs/demo
+
+docs: install
+	$(BIN)/mkdocs build --strict
+
+notebook: install
+	$(BIN)/python benchmarks/notebook.py
+
+check-install: install
+	$(BIN)/python benchmarks/install.py
 
 lint: install
 	$(BIN)/ruff check .
@@ -20,5 +30,5 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-test: lint
+test: lint docs
 	$(BIN)/pytest --numprocesses 2

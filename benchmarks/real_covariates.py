@@ -165,6 +165,7 @@ def show(table, groups):
     wide = table.pivot(index=keys, columns="method", values="utility")[table["method"].unique()]
     wide = wide.assign(**{f"lead over {name}": wide.iloc[:, 0] - wide[name] for name in wide.columns[1:]})
     parts = [wide.groupby(group).agg(cell) for group in ("benchmark", *groups)]
+    print(table.assign(found=table["utility"] > 0).groupby("method")["found"].agg(cell))
     print(pd.concat(parts).to_string(), table.groupby("method")["seconds"].agg(["mean", "size"]), sep="\n")
 
 

@@ -192,6 +192,36 @@ def lazy_images():
     )
 
 
+def sparse_remarks():
+    """19,000 rows of 82 columns, and the same with 30 more of remarks that are 94% blank."""
+    rng, n = np.random.default_rng(0), 19_000
+    plain = (
+        pd.DataFrame(rng.standard_normal((n, 80)).round(3))
+        .add_prefix("x")
+        .assign(arm=rng.integers(2, size=n))
+    )
+    plain["y"] = (0.1 * plain["arm"] * (plain["x0"] - 0.3) + rng.standard_normal(n)).round(3)
+    phrases = (rng.zipf(1.2, (30, n)) % 3000).astype(str).astype(object) + " was the remark"
+    remarks = {f"remark {k}": np.where(rng.random(n) < 0.06, each, "") for k, each in enumerate(phrases)}
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(table):
+            table.to_csv(path := f"{folder}/table.csv", index=False)
+            return sum(
+                seconds(
+                    lambda seed=seed: ct.chisel(
+                        ct.Study.from_frame(ct.read_table(path), "y", "arm", propensity=0.5),
+                        seed=seed,
+                        progress=False,
+                    )
+                )
+                for seed in range(3)
+            )
+
+        run(plain[:2000])
+        print(f"sparse remarks: {run(plain.assign(**remarks)) / run(plain):.2f} times the run without them")
+
+
 def start_up():
     def command(*arguments):
         return seconds(
@@ -204,7 +234,17 @@ def start_up():
     print(f"help: {command('-m', 'chisel_torch', '--help') / bar:.2f} times")
 
 
-PARTS = (bookkeeping, training_loop, default, design_checks, scaling, frozen_encoder, lazy_images, start_up)
+PARTS = (
+    bookkeeping,
+    training_loop,
+    default,
+    design_checks,
+    scaling,
+    frozen_encoder,
+    lazy_images,
+    sparse_remarks,
+    start_up,
+)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -1,12 +1,9 @@
-# Which legislators answer at least 24 points less often when the sender is not their constituent?
-# The cutoff and seed were picked to show a rule, so this is an illustration and not a finding.
-# The trial is Broockman (2013); examples/demo_data.py writes the file.
-data: runs/demo.csv
-outcome: responded
-treatment: treat_out
+# For whom does a programme take off more than 4 kg? The people are real, and the effect is planted.
+# examples/demo_data.py writes the file, and examples/demo_truth.py shows the truth beside what was found.
+data: runs/planted.csv
+outcome: kg_lost
+treatment: programme
 propensity: 0.5
-cutoff: -0.24
-direction: below
+cutoff: 4
 shape: box
-seed: 1
 out: runs/demo

@@ -1,15 +1,17 @@
 """The code in the README, the docs and the examples runs."""
 
+import json
 import re
 import runpy
 import shlex
 import sys
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, run
 
-from chisel_torch.cli.config import RunConfig
+from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import main
+from chisel_torch.cli.studies import load_study
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -17,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def script(name, *arguments):
     saved, sys.argv = sys.argv, [name, *arguments]
     try:
-        return runpy.run_path(str(ROOT / "examples" / name))
+        return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
     finally:
         sys.argv = saved
 
@@ -46,11 +48,24 @@ def test_each_example_runs(name, arguments, tmp_path, monkeypatch):
     assert result.settings["n_rows"] == 60 if arguments else result.certified
 
 
-def test_the_demo_certifies_a_rule(tmp_path, monkeypatch):
+def test_the_demo_certifies_a_proper_subgroup_on_most_seeds(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
     script("demo_data.py", "runs/demo.csv")
-    assert main(["run", "--config", str(ROOT / "configs/demo.yaml")]) == 0
-    assert '"column"' in (tmp_path / "runs/demo/rule.json").read_text()
+    demo = ["run", "--config", str(ROOT / "configs/demo.yaml")]
+    assert main(demo) == 0 and "age" in (tmp_path / "runs/demo/rule.json").read_text()
+    script("demo_truth.py", "runs/planted.csv", "runs/demo")
+    assert "The true effect in that subgroup" in capsys.readouterr().out
+    config = settle(RunConfig, {"config": demo[2]})
+    study = load_study(config)[0]
+    shares = [run(study, config.cutoff, shape=config.shape, seed=seed).share for seed in range(20)]
+    assert sum(0.1 <= share <= 0.85 for share in shares) >= 16
+
+
+def test_the_notebook_is_stored_without_outputs():
+    cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text())["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert code and not any(cell["outputs"] or cell["execution_count"] for cell in code)
 
 
 def test_the_reference_names_every_setting():

@@ -41,11 +41,10 @@ def callables():
         if name in EXPORTED or dataclasses.is_dataclass(value):
             yield name, value
         for key in vars(value) if inspect.isclass(value) else ():
-            inherited = any(key in vars(base) for base in value.__mro__[1:])
-            if not (key.startswith("_") or inherited or key in NOT_OURS) and inspect.isroutine(
-                getattr(value, key)
-            ):
-                yield f"{name}.{key}", getattr(value, key)
+            inherited, member = any(key in vars(base) for base in value.__mro__[1:]), getattr(value, key)
+            is_method = inspect.isroutine(member) and getattr(member, "__name__", None) == key
+            if is_method and not (key.startswith("_") or inherited or key in NOT_OURS):
+                yield f"{name}.{key}", member
 
 
 def undocumented(value):

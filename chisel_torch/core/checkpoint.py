@@ -17,6 +17,7 @@ class Checkpoint:
     """A folder for the state of one run. It holds masked outcomes in tested form: do not look inside.
 
     Args:
+        folder: a new or empty folder, or one that holds this run.
         allow_pickle: on resuming, load the pickled code of your own function or estimator.
     """
 
@@ -24,7 +25,12 @@ class Checkpoint:
     allow_pickle: bool = False
 
     def save(self, chiseler: Chiseler, extra: Any = None, settings: str = "") -> None:
-        """Save the mask, the cuts and the ledger, with ``extra`` state such as weights and an optimizer's."""
+        """Save the mask, the cuts and the ledger, with ``extra`` state such as weights and an optimizer's.
+
+        Args:
+            chiseler: the run.
+            settings: any text that a resumed run must share.
+        """
         if chiseler.rank == 0:
             mask, cuts, record = chiseler._mask, chiseler._cutter.cuts, chiseler._examiner.record
             saved = checkpoints.Saved(
@@ -33,7 +39,13 @@ class Checkpoint:
             checkpoints.write(Path(self.folder), saved)
 
     def restore(self, chiseler: Chiseler, settings: str = "", module: Any = None) -> Any:
-        """Bring a new Chiseler to the saved state, and return ``extra``; or None if nothing is saved yet."""
+        """Bring a new Chiseler to the saved state, and return ``extra``; or None if nothing is saved yet.
+
+        Args:
+            chiseler: built as for the saved run.
+            settings: as given to ``save``.
+            module: your own network, built as for the run, to take the saved weights with no pickle.
+        """
         saved = checkpoints.read(Path(self.folder), _identity(chiseler, settings), self.allow_pickle, module)
         if saved is None:
             return None

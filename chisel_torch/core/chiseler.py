@@ -45,8 +45,12 @@ class Chiseler:
     probability at most ``alpha``. With clusters, every count of rows is a count of clusters.
 
     Args:
-        direction: ``"below"`` if a lower outcome is better.
+        study: the data.
+        cutoff: the mean or effect that a region must beat.
+        alpha: the chance of a false claim that is allowed.
         test: ``"auto"``, the name of a test, or a ``SequentialTest``.
+        seed: the source of all randomness. Choose it once.
+        direction: ``"below"`` if a lower outcome is better.
         outcome: what an asymptotic test of a trial tests: ``"model"`` (residuals of the model given to
             ``adjust``, or else of a cross-fitted regression), ``"intercept"``, ``"ipw"``, or a
             scikit-learn estimator to cross-fit.
@@ -196,7 +200,11 @@ class Chiseler:
         return self._result is not None or bool(tests and tests[-1].verdict and tests[-1].verdict.rejected)
 
     def rng(self, purpose: str) -> np.random.Generator:
-        """A generator that depends only on the seed, the purpose and the number of reveals so far."""
+        """A generator that depends only on the seed, the purpose and the number of reveals so far.
+
+        Args:
+            purpose: any name. Each has a stream of its own.
+        """
         return stream(self._seed, f"public {purpose}", len(self._mask.cuts))
 
     def revealed(self) -> Rows:
@@ -216,6 +224,8 @@ class Chiseler:
         """A DataLoader over revealed rows, which grows with them.
 
         Args:
+            batch_size: the rows in a batch.
+            shuffle: take the rows in a new order at each pass.
             transform: makes a batch of some revealed rows.
             options: go to DataLoader. A sampler's positions count rows in the order of their reveal.
         """
@@ -223,7 +233,12 @@ class Chiseler:
         return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
 
     def datamodule(self, batch_size: int = 64, **options: Any) -> "LightningDataModule":
-        """The same rows, for a Lightning Trainer."""
+        """The same rows, for a Lightning Trainer.
+
+        Args:
+            batch_size: the rows in a batch.
+            options: as for ``dataloader``.
+        """
         from chisel_torch.core.datamodule import revealed_data
 
         return revealed_data(partial(self.dataloader, batch_size, **options))
@@ -232,6 +247,10 @@ class Chiseler:
         """Reveal masked rows at random, of one ``arm`` if the test allows it. Returns how many.
 
         Small blocks, such as matched pairs, are revealed whole.
+
+        Args:
+            rows: how many to reveal.
+            arm: 1 for treated rows only, or 0 for control rows only.
         """
         rows, arm = self._begin((_count(rows), arm))
         units = self._mask.masked()
@@ -289,6 +308,10 @@ class Chiseler:
 
         It does nothing where the test has no use for it. Call it before the first test: later, the tests
         so far are charged by plain Bonferroni, and lend no truncation.
+
+        Args:
+            outcomes: a module or function that gives two numbers a row. With ``choose_arm``, the second is
+                the outcome under the row's chosen arm.
         """
         self._begin(None)
         if self._examiner.takes_model and self.n_masked:
@@ -296,7 +319,11 @@ class Chiseler:
             self._examiner.adjust(rows, self._scoring.values(outcomes, rows, 2))
 
     def test(self, alpha: float) -> bool:
-        """Test the current region at this level. True certifies it, and ends the run."""
+        """Test the current region at this level. True certifies it, and ends the run.
+
+        Args:
+            alpha: from ``min_alpha`` up to ``alpha_left``.
+        """
         level, record = self._begin(float(alpha)), self._examiner.record
         if level == 0:
             return False
@@ -311,6 +338,9 @@ class Chiseler:
         """Put the current region forward with this share of alpha, and go on without learning its verdict.
 
         ``finish`` tests all nominated regions by closed testing, so that several can be certified.
+
+        Args:
+            alpha: this region's part of the run's alpha.
         """
         self._examiner.nominate(self._begin(float(alpha)), tuple(self._cutter.cuts))
 
@@ -321,6 +351,11 @@ class Chiseler:
 
         A simultaneous interval is paid from the run's alpha, so it holds jointly with all other claims. A
         pointwise one costs nothing, and holds only by itself.
+
+        Args:
+            alpha: the chance that the interval misses.
+            estimand: a function from the masked ``Sample`` and a level to (estimate, lower, upper).
+            simultaneous: pay for it from the run's alpha.
         """
         study = self._study
         if estimand is median_interval and (study.weights is not None or study.follow_up or study.choice):

@@ -45,9 +45,11 @@ class Batch:
         return len(self.y)
 
     def to(self, device: Any, **options: Any) -> "Batch":
+        """The batch on ``device``. The ``options`` go to ``Tensor.to``."""
         return Batch(*(to_device(part, device, **options) for part in vars(self).values()))
 
     def pin_memory(self) -> "Batch":
+        """The batch in pinned memory, as a DataLoader asks for."""
         return Batch(*tree_map_only(torch.Tensor, lambda part: part.pin_memory(), list(vars(self).values())))
 
 
@@ -108,7 +110,7 @@ class Rows:
         return self.x if self.is_table else Selection(self._study.x, self.index)
 
     def folds(self, count: int) -> np.ndarray:
-        """Each row's fold, which is the same for a whole cluster and at every later reveal."""
+        """Each row's fold out of ``count``: the same for a whole cluster, and at every later reveal."""
         return (self.unit * 2654435761 >> 13) % count
 
     def batch(self, x: Any = None) -> Batch:

@@ -185,7 +185,7 @@ class Schema:
 
     @classmethod
     def of(cls, x: Any, media: Mapping[Hashable, str]) -> "Schema":
-        """Read the types of normalized covariates. ``media`` marks a frame's text and image columns."""
+        """Read the types of the covariates ``x``. ``media`` marks a frame's text and image columns."""
         if isinstance(x, pd.DataFrame):
             _check_width(x.shape[1])
             kinds = {name: media.get(name) or kind_of(column) for name, column in x.items()}
@@ -227,7 +227,7 @@ class Schema:
         return dict(sorted(self.kinds.items(), key=lambda column: str(column[0]))) or self.columns
 
     def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
-        """New rows in this schema's form. A frame's columns are matched by name; ``needed`` must exist."""
+        """The rows ``x`` in this form. A frame's columns are matched by name; ``needed`` must exist."""
         x = normalize(x)
         if self.form == "frame":
             return self._conform_frame(x, list(self.kinds) if needed is None else needed)

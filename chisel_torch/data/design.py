@@ -54,7 +54,7 @@ def stratum_named(strata: pd.Series, rows: np.ndarray) -> str:
     """The strata of these rows for a message; or the rows, if their labels point to people."""
     if is_personal(strata):
         return f"the {strata.name} of the rows {rows_named(strata.index, rows)}"
-    return f"{shown(strata, strata[rows].unique(), 5)} of the {strata.name}"
+    return f"the {strata.name} ({shown(strata, strata[rows].unique(), 5)})"
 
 
 def as_numbers(

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch.utils.data import Subset
 
 from chisel_torch.data.covariates import Selection, labels, take
 from chisel_torch.data.suspects import is_identifier
@@ -56,7 +57,9 @@ class Members:
             whole = region.clustered
         most = len(x) if whole else _MOST_ROWS if region.schema.is_table else _MOST_MEDIA_ROWS
         rows = np.linspace(0, len(x) - 1, min(len(x), most)).astype(int)
-        scored = scored if len(rows) == len(x) else take(scored, rows)
+        if len(rows) < len(x):  # A Dataset stays one, as its items may not stack into rows.
+            is_dataset = region.schema.form == "items" and not isinstance(scored, list)
+            scored = Subset(scored, rows.tolist()) if is_dataset else take(scored, rows)
         arm = region.best_arm(scored, cluster) if region.arms else None
         inside = region.contains(scored, cluster) if arm is None else arm != region.arms[0]
         is_table = isinstance(x, pd.DataFrame) or result.region.schema.is_table

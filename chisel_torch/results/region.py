@@ -53,20 +53,28 @@ class Cut:
 @stored("region")
 @dataclass(frozen=True, repr=False)
 class Region:
-    """A subgroup, as a function from covariates to membership."""
+    """A subgroup, as a function from covariates to membership.
+
+    Attributes:
+        schema: the types of the covariates.
+        cuts: None is the empty region, and no cuts at all is everyone.
+        encoder: what turns texts and images into the columns that the cuts score.
+        clustered: whether it is a region of whole clusters.
+        cluster_name: the column that holds each row's cluster.
+        joined: a disjoint region that is joined to this one, as in cross-screening.
+        arms: where arms were chosen, their labels, the control's first.
+        arm_score: a score for each treated arm.
+        written: by column, how the file has those values that a rule names.
+    """
 
     schema: Schema
-    #: None is the empty region, and no cuts at all is everyone.
     cuts: tuple[Cut, ...] | None
     encoder: Callable[[Any], pd.DataFrame] | None = None
     clustered: bool = False
     cluster_name: Hashable | None = None
-    #: A disjoint region that is joined to this one, as in cross-screening.
     joined: "Region | None" = None
-    #: Where arms were chosen: their labels, the control's first, and a score for each treated one.
     arms: tuple[Any, ...] = ()
     arm_score: Score | None = None
-    #: By column, how the file has those values that a rule names, each as the fields of ``Written``.
     written: dict[Hashable, list[Any]] | None = None
 
     def __repr__(self) -> str:

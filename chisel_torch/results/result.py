@@ -45,6 +45,9 @@ class Finding:
     """One certified region, its share of the population, and the mean of its ``n`` tested rows.
 
     Attributes:
+        region: the subgroup.
+        estimate: the mean of its tested rows, which is optimistic.
+        share: its estimated share of the population.
         bound: a one-sided confidence bound on the region's mean or effect, within the run's alpha.
     """
 
@@ -62,9 +65,13 @@ class Result:
 
     Attributes:
         findings: every certified region, the leading one first. All of them hold together at level alpha.
+        nowhere: the empty region.
+        tests: the rows of ``history``.
+        estimates: the rows of ``intervals``.
         reveal_step: the step at which each row was revealed, or -1 if it never was.
         settings: the question, the test, and what is needed to repeat the run.
         notes: warnings that bear on the guarantee.
+        study: the data, for descriptions. They are never saved.
         path: before each step and at the end, the shares that were ``revealed`` and in the region
             (``share``); and for each of the ``tests``, its step and whether it certified.
     """
@@ -76,7 +83,6 @@ class Result:
     reveal_step: np.ndarray
     settings: dict[str, Any]
     notes: list[str]
-    #: The data, for descriptions. They are never saved.
     study: Study | None = None
     path: dict[str, list[Any]] | None = None
 
@@ -174,7 +180,11 @@ class Result:
         folders.write(Path(folder), "result", replace(self, settings=settings), overwrite, run)
 
     def describe(self, x: Any = None) -> "Description":
-        """How rows inside the region differ from those outside. This description is not certified."""
+        """How rows inside the region differ from those outside. This description is not certified.
+
+        Args:
+            x: the rows to describe it on; by default, the study's own.
+        """
         if x is None and self.study is None:
             raise InputError("A saved result holds no data. Pass the covariates to describe.")
         return _report().describe(self, x)
@@ -205,6 +215,7 @@ def load(folder: str | os.PathLike[str], *, allow_pickle: bool = False, module: 
     """Open a saved result, on the CPU.
 
     Args:
+        folder: where ``Result.save`` wrote it.
         allow_pickle: run the pickled code of a region cut by your own function or estimator. Use it only
             on folders that you trust.
         module: your own network, built as for the run. A copy takes the saved weights, with no pickle.

@@ -30,7 +30,7 @@ def column_of(x: Any, name: Hashable) -> pd.Series:
 @stored("column")
 @dataclass(frozen=True)
 class ByColumn(Frozen):
-    """A score that is one complete numeric column, by name or position."""
+    """A score that is one complete numeric ``column``, by name or position."""
 
     column: Hashable
 
@@ -105,6 +105,11 @@ class Condition:
     """``low <= value < high``, or a label among ``labels`` (not among them, if ``negated``).
 
     Attributes:
+        column: its name, or its position in an array.
+        kind: "number", "date" or "category".
+        missing: whether a missing value meets it.
+        low: the lowest value that does. Dates count days from 1970.
+        high: the lowest value above those that do.
         written: how the file has the column's values. The condition is then put in the file's terms.
     """
 
@@ -152,7 +157,7 @@ class Condition:
         )
 
     def admits(self, x: Any) -> np.ndarray:
-        """Whether each row meets the condition."""
+        """Whether each row of ``x`` meets the condition."""
         column = column_of(x, self.column)
         if self.kind == CATEGORY:
             codes, names = labels(column)
@@ -165,6 +170,7 @@ class Condition:
         return str(np.datetime64(int(value), "D")) if self.kind == DATE else value
 
     def to_dict(self) -> dict[str, Any]:
+        """The condition as it is in ``rule.json``."""
         kind, tests = self.kind, dict[str, Any]()
         if listing := self._in_the_file():
             (named, negated), kind = listing, CATEGORY
@@ -215,12 +221,13 @@ def _quoted(entry: Written) -> str:
 
 @dataclass(frozen=True)
 class Rule:
-    """Conditions that must all hold. A missing value fails one, unless it says otherwise."""
+    """Its ``conditions`` must all hold. A missing value fails one, unless it says otherwise."""
 
     conditions: tuple[Condition, ...]
 
     @classmethod
     def intersection(cls, rules: Sequence["Rule"]) -> "Rule":
+        """One rule for the rows that meet all of ``rules``."""
         merged: dict[Hashable, Condition] = {}
         for condition in (condition for rule in rules for condition in rule.conditions):
             merged[condition.column] = merged.get(condition.column, condition) & condition
@@ -234,6 +241,7 @@ class Rule:
         return " and ".join(map(str, self.conditions)) or "everyone"
 
     def to_dict(self) -> dict[str, Any]:
+        """The rule as it is in ``rule.json``."""
         return {"format": RULE_FORMAT, "conditions": [condition.to_dict() for condition in self.conditions]}
 
     def to_json(self) -> str:
@@ -241,7 +249,7 @@ class Rule:
         return json.dumps(self.to_dict(), indent=2, ensure_ascii=False)
 
     def as_written(self, written: Mapping[Hashable, Sequence[Written]]) -> "Rule":
-        """The same rule, in the terms of the file that a table was read from."""
+        """The same rule in the terms of a file, given how each column is ``written`` there."""
 
         def needed(condition: Condition) -> tuple[Written, ...]:
             values = written.get(condition.column, ())
@@ -255,7 +263,11 @@ class Rule:
         return Rule(tuple(replace(each, written=needed(each)) for each in self.conditions))
 
     def ranking(self, x: Any, weights: np.ndarray | None = None) -> pd.DataFrame:
-        """The share of ``x`` that each condition admits by itself, from the most selective down."""
+        """The share of ``x`` that each condition admits by itself, from the most selective down.
+
+        Args:
+            weights: what each row counts for.
+        """
         rows = [
             (each.column, str(each), float(np.average(each.admits(x), weights=weights)))
             for each in self.conditions

@@ -45,10 +45,10 @@ class Model(ABC):
 
     @abstractmethod
     def predict(self, x: Any) -> Prediction:
-        """Predict for covariates in the form of the study's."""
+        """Predict for the covariates ``x``, in the form of the study's."""
 
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
-        """The predicted gain over the cutoff, plus ``optimism`` spreads. Higher is better."""
+        """The predicted gain over the ``chiseler``'s cutoff, plus ``optimism`` spreads. Higher is better."""
         cls = FrozenGain if isinstance(self, Frozen) else Gain
         return cls(self, chiseler.cutoff, chiseler.sign, chiseler.ratio, optimism)
 
@@ -133,7 +133,7 @@ class Scorer(ABC):
     _remarks: Sequence[str] = ()
 
     def fit(self, chiseler: Chiseler) -> Model:
-        """Learn from the rows revealed so far. A new Chiseler gets a fresh start, as its mask differs."""
+        """Learn from the rows that ``chiseler`` has revealed. A new one gets a fresh start."""
         self.attach(chiseler)
         if not len(chiseler.revealed()) and not isinstance(self, FixedScorer):
             raise InputError(
@@ -147,7 +147,7 @@ class Scorer(ABC):
         return model
 
     def attach(self, chiseler: Chiseler) -> None:
-        """Start afresh, unless this is the Chiseler that the scorer already works for."""
+        """Start afresh, unless the scorer already works for this ``chiseler``."""
         if self._owner is None or self._owner() is not chiseler:
             self.start(chiseler)
             self._owner = weakref.ref(chiseler)
@@ -159,15 +159,18 @@ class Scorer(ABC):
         """The study in the form that this scorer needs, by a fixed function of each row.
 
         The outcomes and arms of ``study`` are made up. The true ones are put back in what is returned.
+
+        Args:
+            progress: show a progress bar.
         """
         return study
 
     def start(self, chiseler: Chiseler) -> None:  # noqa: B027
-        """Forget all that was learned."""
+        """Forget all that was learned, as ``chiseler`` is a new run."""
 
     @abstractmethod
     def update(self, chiseler: Chiseler) -> Model:
-        """Learn from ``chiseler.revealed()``."""
+        """Learn from the rows that ``chiseler`` has revealed."""
 
     def state(self) -> Any:
         """What a checkpoint must hold, as tensors, arrays and plain containers."""
@@ -212,7 +215,12 @@ class FixedScorer(Scorer):
 
 
 def pseudo_outcomes(rows: Rows, centred: bool = True) -> np.ndarray:
-    """One number a revealed row, whose mean is the effect. Centring the outcome first lowers its variance."""
+    """One number a revealed row, whose mean is the effect. Centring the outcome first lowers its variance.
+
+    Args:
+        rows: from ``Chiseler.revealed``.
+        centred: take the outcome's mean out first.
+    """
     if rows.treatment is None or rows.propensity is None:
         return rows.outcome
     weights = ipw(1.0, rows.treatment, rows.propensity) ** 2 * row_weights(rows)

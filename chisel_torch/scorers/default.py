@@ -32,6 +32,7 @@ class DefaultScorer(Pipeline):
     Args:
         text_encoder: the pretrained model for texts, by name or folder.
         image_encoder: the same for images.
+        hardware: where it trains and scores.
         without: parts to switch off, for ablations: any of ``PARTS``.
         loggers: Lightning loggers. They get the network's held-out loss, of revealed rows only.
     """

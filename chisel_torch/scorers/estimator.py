@@ -41,6 +41,7 @@ class EstimatorScorer(Scorer):
     """Refits a clone of a scikit-learn estimator on the revealed rows.
 
     Args:
+        estimator: a regressor, or for a 0/1 outcome a classifier.
         target: in a trial, ``"centred"`` or ``"ipw"`` pseudo-outcomes (the paper's), or ``"arms"`` for one
             fit to each arm. A classifier always fits the arms.
         raw: pass the covariates as they are, to a pipeline that prepares them itself. Otherwise they are

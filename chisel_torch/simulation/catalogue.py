@@ -28,6 +28,9 @@ def scenario(name: str, **options: Any) -> Scenario:
     """A scenario by its name, or your own by ``"module:attribute"``.
 
     ``options`` set ``n``, ``cutoff``, or an argument of the function that draws the data.
+
+    Args:
+        name: a wrong one gives the list of those that there are.
     """
     try:
         module, _, attribute = name.rpartition(":")

@@ -46,9 +46,13 @@ def simulate(
     is how often a bound is wrong, and ``promised_error`` how often a false claim comes with the guarantee.
 
     Args:
+        scenarios: each by its name in the table.
         methods: for each name, arguments of ``chisel``. ``oracle=True`` gives a method twice the rows.
+        runs: of each method on each scenario.
+        seed: the source of all data and splits.
         jobs: the number of joblib workers. Wrap the call in ``joblib.parallel_config`` for a cluster.
         log: a file to which finished runs are appended. Runs that are already in it are not repeated.
+        progress: show a progress bar.
     """
     if runs < 1:
         raise InputError(f"runs must be at least 1, not {runs}.")

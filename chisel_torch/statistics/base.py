@@ -35,6 +35,7 @@ class Sample:
         y: the raw outcome; for a time to an event, its transformation.
         treatment: the arm, or None with one arm or where the arm varies within a cluster.
         propensity: the probability of treatment, or None where ``treatment`` is.
+        cutoff: the value that the null puts the mean at.
         sign: +1 to certify a mean above the cutoff, -1 below.
         block: where small blocks were randomized, a code for each. Units that share one are not independent.
         overlap: with blocks, how much the sum of an earlier test, known by its ``n``, moves with this one's.
@@ -69,11 +70,11 @@ class Sample:
         return self.gain - self.relative * self.gain.mean()
 
     def unscale(self, gain: float) -> float:
-        """A mean of gains, back on the outcome's scale."""
+        """A mean ``gain``, back on the outcome's scale."""
         return self.cutoff + self.sign * gain / (1.0 if self.weight is None else float(self.weight.mean()))
 
     def against(self, cutoff: float) -> "Sample":
-        """The same units, to be tested against another cutoff."""
+        """The same units, to be tested against another ``cutoff``."""
         shift = self.sign * (cutoff - self.cutoff) * (1.0 if self.weight is None else self.weight)
         return replace(self, gain=self.gain - shift, cutoff=cutoff)
 
@@ -87,7 +88,9 @@ class Verdict:
     """One test's outcome. ``estimate`` and ``critical_value`` are on the outcome's scale.
 
     Attributes:
+        n: the units that were tested.
         alpha: the level to charge, at most the level asked for.
+        rejected: whether the region is certified.
         margin: how far the tested sum fell short of its critical value.
         accepted: for a test of two counts, the table of count pairs that would not have rejected.
         counts: the pair that was observed.
@@ -134,21 +137,32 @@ class SequentialTest(ABC):
 
     @abstractmethod
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
-        """Test the masked ``sample``. ``uniform`` is a fresh draw for a randomized quantile."""
+        """Test the masked ``sample``. ``uniform`` is a fresh draw for a randomized quantile.
+
+        Args:
+            alpha: the level of the test.
+            earlier: the verdicts that lend their truncation.
+        """
 
     @abstractmethod
     def unsuitable(self, design: Design) -> str | None:
-        """Why the test is not valid for this design, or None if it is."""
+        """Why the test is not valid for this ``design``, or None if it is."""
 
     def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
         """After a rejection with these arguments, the farthest value that would also have been rejected.
 
         It is a one-sided confidence bound that costs no alpha. The cutoff itself is always one.
+
+        Args:
+            sample: the masked units of the region.
+            alpha: the level of the test.
+            earlier: the verdicts that lent their truncation.
+            uniform: the draw that the test had.
         """
         return sample.cutoff
 
     def min_rows(self, skew: float, n: int) -> int:
-        """The fewest masked units to test, given the skewness of revealed gains and the study's size."""
+        """The fewest masked units to test, given the ``skew`` of revealed gains and the study's ``n``."""
         return 1
 
     def min_alpha(self, alpha: float) -> float:
@@ -156,5 +170,5 @@ class SequentialTest(ABC):
         return 0.0
 
     def caution(self, skew: float, n: int) -> str | None:
-        """A warning about testing ``n`` units with this skewness, if one is due."""
+        """A warning about testing ``n`` units with this ``skew``, if one is due."""
         return None

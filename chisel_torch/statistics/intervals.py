@@ -34,6 +34,10 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
 
     It is Clopper-Pearson's for one binary arm, Newcombe's for a trial with few events, and otherwise a t
     interval whose variance is at least that pooled over the arms. With weights, rows are effective ones.
+
+    Args:
+        sample: the masked units of the region.
+        alpha: the chance that the interval misses.
     """
     n = len(sample)
     if not n:
@@ -61,7 +65,12 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
 
 
 def median_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
-    """The median of the raw outcome (both arms together in a trial), by inverting the sign test."""
+    """The median of the raw outcome (both arms together in a trial), by inverting the sign test.
+
+    Args:
+        sample: the masked units of the region.
+        alpha: the chance that the interval misses.
+    """
     values, n = np.sort(sample.y), len(sample)
     if not n:
         return math.nan, -math.inf, math.inf

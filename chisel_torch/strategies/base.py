@@ -62,6 +62,10 @@ class Strategy(Procedure):
         """Take one step, and say whether to go on.
 
         ``state`` starts empty. Keep in it all that later steps need, as it is what a checkpoint saves.
+
+        Args:
+            chiseler: the run.
+            scorer: what to fit on its revealed rows.
         """
 
     def run(self, job: Job) -> Result:

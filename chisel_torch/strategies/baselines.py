@@ -53,6 +53,10 @@ class SimultaneousSplitting(Procedure):
 
     One binary arm is calibrated by simulation at the cutoff, and anything else by the bootstrap. Both are
     approximate, and this baseline takes no clusters.
+
+    Args:
+        split: the share of rows that is revealed at random first.
+        regions: how many nested regions to test.
     """
 
     split: float = 0.5

@@ -50,6 +50,7 @@ class Bonferroni(Procedure):
     """Run the paper's strategy at several first splits, and report the largest split that certifies.
 
     Args:
+        splits: the share of rows that each run reveals first.
         base: the settings of each run, apart from its split.
         jobs: how many runs go in parallel.
     """
@@ -90,6 +91,7 @@ class CrossScreening(Procedure):
         column: a name, or a position in an array.
         at: for a number, the lowest value of the upper half; for categories, the labels of one half.
             Missing values go with the other half.
+        base: the settings of each half's run.
         jobs: 2 runs the halves in parallel.
     """
 

@@ -79,4 +79,5 @@ class Paper(Strategy):
         return True
 
     def stride_rows(self, chiseler: Chiseler) -> int:
+        """How many rows of ``chiseler`` to reveal between tests."""
         return max(math.ceil(self.stride * spare_rows(chiseler)), 1)

@@ -31,6 +31,8 @@ class ClosedTesting(Strategy):
 
     Args:
         whole: the whole population's share of alpha. The subgroups share the rest equally.
+        subgroups: how many nested subgroups to put forward.
+        split: the share of rows that is revealed at random first.
     """
 
     whole: float = 0.5
@@ -69,6 +71,7 @@ class Intervals(Strategy):
         shares: the sizes of the regions, as shares of the rows left after the split.
         simultaneous: divide alpha among the intervals. Otherwise each has the whole alpha, by itself.
         estimand: such as ``statistics.median_interval``.
+        split: the share of rows that is revealed at random first.
     """
 
     shares: tuple[float, ...] = (1.0, 0.75, 0.5, 0.25, 0.1)

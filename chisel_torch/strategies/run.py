@@ -47,10 +47,16 @@ def chisel(
     or cutoffs until one succeeds voids it.
 
     Args:
+        study: the data.
+        cutoff: the smallest mean or effect that would matter.
+        alpha: the chance of a false claim that is allowed.
         direction: ``"below"`` if a lower outcome is better.
         scorer: one from ``scorers``, an ``nn.Module``, a ``LightningModule``, a scikit-learn estimator, or
             a fixed function that predicts the effect. Your own is copied, never changed.
         strategy: one from ``strategies``, or a function of (chiseler, scorer).
+        test: ``"auto"``, the name of a test, or a ``SequentialTest``.
+        seed: the source of all randomness. Choose it once.
+        progress: show a progress bar.
         shape: ``"box"`` for a region that is a short rule on single columns.
         outcome: see ``Chiseler``.
         hardware: where the default scorer, or your module, trains.

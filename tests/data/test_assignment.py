@@ -62,9 +62,12 @@ def test_a_doubt_is_a_warning_and_a_note_and_drops_the_promise(name):
     build, message = DOUBTS[name]
     with pytest.warns(ct.ChiselWarning, match=message) as caught:
         found = build()
-    assert found.notes == found.doubts == [str(each.message) for each in caught] and len(caught) == 1
+    assert found.notes == [str(each.message) for each in caught]
+    assert (
+        found.doubts == found.notes[name == "person" :] and len(found.doubts) == 1
+    )  # That column is left out too.
     summary = run(found, -9.0, strategy=GlobalTest()).summary()
-    assert found.notes[0] in summary and "at most 0.05" not in summary
+    assert found.doubts[0] in summary and "at most 0.05" not in summary
 
 
 COPIES = {

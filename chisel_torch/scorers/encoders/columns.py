@@ -91,6 +91,13 @@ def encode(
     """Embed a study's texts and images once, so that any scorer of tables can learn on top.
 
     A region of the encoded study still takes texts and images. A plain table is returned as it is.
+
+    Args:
+        study: the data.
+        text: the pretrained model for texts, by name or folder.
+        image: the same for images.
+        hardware: where they run.
+        progress: show a progress bar.
     """
     return encode_columns(study, text, image, hardware or Hardware(), progress, with_thumbnails=False)
 

@@ -33,6 +33,7 @@ class Encoder(Frozen):
     """A pretrained model of texts or images, by its hub name or folder.
 
     Args:
+        name: the model's name on Hugging Face, or its folder.
         revision: the commit to load. It is filled in when the encoder is first used.
         size: the side in pixels that images are resized to; by default 224, or less for small images.
         cache: keep embeddings on disk, in ``$CHISEL_CACHE`` or ``~/.cache/chisel_torch``.
@@ -57,7 +58,11 @@ class Encoder(Frozen):
         return load_backbone(self.name, self.revision, self.recipe)
 
     def pinned(self, kind: str, side: int | None = None) -> "Encoder":
-        """This encoder with its revision, prefix and size settled. ``side`` is that of image arrays."""
+        """This encoder with its revision, prefix and size settled. ``side`` is that of image arrays.
+
+        Args:
+            kind: "text" or "image".
+        """
         backbone = self.backbone
         if (backbone.tokenizer is not None) != (kind == TEXT):
             raise InputError(f"The encoder {self.name!r} is not a model of {kind}s. Choose one that is.")

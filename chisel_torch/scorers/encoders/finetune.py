@@ -19,6 +19,7 @@ class FineTuned(nn.Module):
     and normalization statistics stay fixed.
 
     Args:
+        encoder: the pretrained model, or its name or folder.
         layers: how many of the last layers to train, or None for the whole encoder.
     """
 

@@ -22,12 +22,16 @@ def flat_features(output: Any) -> torch.Tensor:
 
 
 def mlp(width: int = 64) -> nn.Sequential:
-    """A backbone for tables of any width."""
+    """A backbone for any table: two hidden layers of this ``width``."""
     return nn.Sequential(nn.Flatten(), nn.LazyLinear(width), nn.SiLU(), nn.LazyLinear(width), nn.SiLU())
 
 
 def small_cnn(width: int = 16) -> nn.Sequential:
-    """A backbone for small images: greyscale, channels first or channels last."""
+    """A backbone for small images: greyscale, channels first or channels last.
+
+    Args:
+        width: the channels of its first convolution. The second has twice as many.
+    """
     layers: list[nn.Module] = []
     for channels in (width, 2 * width):
         layers += [nn.LazyConv2d(channels, 5, stride=2, padding=2), nn.GroupNorm(4, channels), nn.SiLU()]

@@ -16,7 +16,14 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Hardware:
-    """Settings for Lightning Fabric, under Fabric's own names. ``strategy`` is Fabric's, such as "ddp"."""
+    """Settings for Lightning Fabric, under Fabric's own names. ``strategy`` is Fabric's, such as "ddp".
+
+    Args:
+        accelerator: such as "cpu", "cuda" or "mps". "auto" takes a GPU if there is one.
+        devices: how many, or which.
+        precision: of training: "32-true", "bf16-mixed" or "16-mixed".
+        num_nodes: the number of machines.
+    """
 
     accelerator: str = "auto"
     devices: int | str | tuple[int, ...] = 1
@@ -25,7 +32,11 @@ class Hardware:
     num_nodes: int = 1
 
     def fabric(self, **options: Any) -> "Fabric":
-        """A launched Fabric. With several devices, this starts the script again for each further rank."""
+        """A launched Fabric. With several devices, this starts the script again for each further rank.
+
+        Args:
+            options: go to Fabric.
+        """
         from lightning_fabric import Fabric
 
         if "-true" in self.precision and self.precision != "32-true":
@@ -51,7 +62,12 @@ class Hardware:
         return fabric
 
     def join(self, chiseler: Chiseler, **options: Any) -> "Fabric":
-        """A launched Fabric, with the run shared among its ranks."""
+        """A launched Fabric, with the run shared among its ranks.
+
+        Args:
+            chiseler: the run.
+            options: go to Fabric.
+        """
         fabric = self.fabric(**options)
         if fabric.world_size > 1:
             chiseler.distribute()

@@ -24,6 +24,8 @@ class Head(LightningModule):
 
     Args:
         backbone: by default, a small multilayer perceptron.
+        lr: AdamW's learning rate.
+        weight_decay: AdamW's weight decay.
         backbone_lr: the backbone's learning rate, if it differs, as in fine-tuning.
     """
 
@@ -42,6 +44,7 @@ class Head(LightningModule):
         self.lr, self.weight_decay, self.backbone_lr = lr, weight_decay, backbone_lr or lr
 
     def outputs(self, x: Any) -> torch.Tensor:
+        """The last linear layer's outputs for the batch ``x``, (rows, n_outputs)."""
         return self.last(flat_features(self.backbone(x)))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -78,6 +81,7 @@ class Direct(Head):
 
     Args:
         whole: the backbone already gives the one number, so add no layer.
+        options: as for ``Head``.
     """
 
     n_outputs = 1
@@ -106,6 +110,7 @@ class TARNet(Head):
     """One output for each arm, on a shared backbone."""
 
     def outcomes(self, x: torch.Tensor) -> torch.Tensor:
+        """The control and the treated outcome for the batch ``x``, (rows, 2)."""
         return self.outputs(x)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
@@ -119,7 +124,12 @@ class TARNet(Head):
 
 @stored("t-learner")
 class TLearner(TARNet):
-    """A separate copy of the backbone for each arm."""
+    """A separate copy of the backbone for each arm.
+
+    Args:
+        backbone: as for ``Head``.
+        options: as for ``Head``.
+    """
 
     n_outputs = 1
 
@@ -133,7 +143,12 @@ class TLearner(TARNet):
 
 @stored("r-learner")
 class RLearner(Head):
-    """Fit the outcome as ``baseline + (treatment - propensity) * effect``."""
+    """Fit the outcome as ``baseline + (treatment - propensity) * effect``.
+
+    Args:
+        backbone: as for ``Head``.
+        options: as for ``Head``.
+    """
 
     def __init__(self, backbone: nn.Module | None = None, **options: float) -> None:
         super().__init__(backbone, **options)
@@ -143,6 +158,7 @@ class RLearner(Head):
         return self.outputs(x)[:, 1]
 
     def outcomes(self, x: torch.Tensor) -> torch.Tensor:
+        """The control and the treated outcome for the batch ``x``, (rows, 2)."""
         baseline, effect = self.outputs(x).unbind(1)
         control = baseline - self.get_buffer("propensity") * effect
         return torch.stack([control, control + effect], dim=1)
@@ -167,6 +183,7 @@ class DRLearner(Head):
         return self.outputs(x)[:, 2]
 
     def outcomes(self, x: torch.Tensor) -> torch.Tensor:
+        """The control and the treated outcome for the batch ``x``, (rows, 2)."""
         return self.outputs(x)[:, :2]
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:

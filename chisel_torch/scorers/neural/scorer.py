@@ -47,11 +47,13 @@ class NeuralScorer(Pipeline):
             The last two are ranked by their own output. By default, an R-learner on a small perceptron.
         epochs: the most passes over the revealed rows at each fit.
         patience: stop after this many passes that do not improve the held-out loss, and keep the best.
+        batch_size: the rows in a training batch.
         augment: a function applied to the input of training batches only. It makes the views, too.
         standardize: standardize a numeric table. Categories and dates are always encoded.
         image_size: the side that images are resized to; 64 for files if not given.
         max_fits: stop training the network after this many fits, which bounds the copies that a region
             keeps. The result's notes then say how many rows it missed.
+        hardware: where it trains and scores.
         loggers: Lightning loggers. They get ``self.log`` calls and the held-out loss, of revealed rows only.
         last_layer: False scores by the network's own output, with no layer on top and no spread.
         self_supervised: also train a head's backbone to match two views of each revealed row. By default,

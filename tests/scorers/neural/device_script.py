@@ -4,6 +4,7 @@ import gc
 import json
 import sys
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import nn
 import chisel_torch as ct
 from chisel_torch import scorers
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
+from chisel_torch.simulation.designs import censored, several_arms
 
 sys.path.insert(0, sys.argv[1])
 import stand_in_device
@@ -50,6 +52,13 @@ OnlineTrainer.train = watching
 CASES = {
     "default": (trial(1000), None, None),
     "backbone": (trial(1000), scorers.NeuralScorer(scorers.RLearner(nn.Linear(4, 37)), epochs=2), Counting()),
+    "arms": (several_arms(rng, 900, strength=1.5).study(), None, None),
+    "arm heads": (several_arms(rng, 900, strength=1.5).study(), scorers.NeuralScorer(epochs=2), None),
+    "weighted times": (
+        replace(censored(rng, 1200, slope=1.5), weights=rng.uniform(1, 3, 1200)).study(),
+        scorers.NeuralScorer(epochs=2),
+        None,
+    ),
     "cnn": (
         ct.Study(images, marks),
         scorers.NeuralScorer(scorers.Direct(scorers.small_cnn(4)), epochs=2),
@@ -69,6 +78,8 @@ for name, (study, scorer, strategy) in CASES.items():
         result.save(f"{folder}/run")
         region, during = ct.load(f"{folder}/run").region, counts.operations
         on_host, on_device = region.contains(study.x), region.contains(study.x, device=stand_in_device.DEVICE)
+        if region.arms:
+            on_host &= region.best_arm(study.x) == region.best_arm(study.x, device=stand_in_device.DEVICE)
         score, rows = result.region.cuts[-1].scores[0], result.study.x
         facts[name] = {
             "ran on the device": during > 1000 and counts.operations > during,

@@ -1,0 +1,58 @@
+"""Install into clean environments outside the checkout, and run the command and the README's Python there.
+
+python benchmarks/install.py           # from a built wheel, and from the last commit by a git URL
+python benchmarks/install.py lowest    # the wheel, with the lowest versions that pyproject.toml allows
+"""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import tomllib
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+README = (ROOT / "README.md").read_text().replace("\\\n", "")
+
+
+def call(*arguments, cwd):
+    subprocess.run([*map(str, arguments)], cwd=cwd, check=True)
+
+
+def wheel(folder):
+    """Built from a copy, so that nothing left by an earlier build gets in."""
+    shutil.copytree(
+        ROOT, folder / "source", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info", "runs")
+    )
+    call(sys.executable, "-m", "build", "--wheel", "--outdir", "dist", "source", cwd=folder)
+    return next(folder.glob("dist/*.whl"))
+
+
+def lowest():
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    floors = dict(re.match(r"([\w-]+)>=([\d.]+)", each).groups() for each in needs)
+    return [f"{name}=={floors[name]}" for name in ("numpy", "pandas", "pytorch-lightning")]
+
+
+def check(requirements, folder):
+    venv.create(folder / "env", with_pip=True)
+    tools = folder / "env" / "bin"
+    call(tools / "pip", "install", "-q", "-c", ROOT / "constraints.txt", *requirements, cwd=folder)
+    call(sys.executable, ROOT / "examples/demo_data.py", "runs/demo.csv", cwd=folder)
+    call(tools / "chisel-torch", "run", "--config", ROOT / "configs/demo.yaml", cwd=folder)
+    for line in re.findall(r"^\$ chisel-torch (.*)", README, re.MULTILINE):
+        call(tools / "chisel-torch", *line.split(), cwd=folder)
+    call(tools / "python", "-c", "".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL)), cwd=folder)
+
+
+SOURCES = {
+    "wheel": lambda folder: [wheel(folder)],
+    "git": lambda folder: [f"git+{ROOT.as_uri()}"],
+    "lowest": lambda folder: [wheel(folder), *lowest()],
+}
+for name in sys.argv[1:] or ["wheel", "git"]:
+    with tempfile.TemporaryDirectory() as scratch:
+        check(SOURCES[name](Path(scratch)), Path(scratch))
+    print(f"Installed and ran: {name}", flush=True)
