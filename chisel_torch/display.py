@@ -1,5 +1,6 @@
-"""The small card by which an object shows itself in a notebook."""
+"""What shows in a notebook: an object's card, and a progress bar."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
@@ -19,3 +20,12 @@ def card(title: str, facts: Mapping[str, Any], paragraphs: Iterable[str] = (), m
         'padding-left: .8em; max-width: 48em">'
         f"<p><strong>{escape(title)}</strong></p><table>{rows}</table>{text}{more}</div>"
     )
+
+
+def progress_bar(*arguments: Any, **options: Any) -> Any:
+    """That of tqdm. Where a notebook has no widgets, it falls back on text, which needs no warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+
+    return tqdm(*arguments, **options)

@@ -21,13 +21,20 @@ _ARM_COLOURS = (GREY, BLUE, ORANGE, GREEN, "#7b3fa0", "#b0306a", "#0b8793", "#8a
 _POINTS = 400
 
 
-def _small(height: float = 2.7) -> tuple[Plot, Axes]:
+def _small(height: float = 2.9) -> tuple[Plot, Axes]:
     """As wide as a telephone's screen, so that its text is never scaled down far."""
     figure = Plot(figsize=(3.9, height), layout="constrained")
     axes = figure.subplots()
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=9)
     return figure, axes
+
+
+def _legend_above(axes: Axes) -> None:
+    """Inside the axes, its marks would look like data."""
+    axes.legend(
+        frameon=False, fontsize=9, loc="lower left", bbox_to_anchor=(0, 1.02), ncols=2, borderaxespad=0
+    )
 
 
 def profile(found: Profile) -> Plot:
@@ -63,7 +70,7 @@ def shrinking(path: dict[str, list[Any]]) -> Plot:
                 label=name,
                 clip_on=False,
             )
-            axes.legend(frameon=False, fontsize=9, loc="lower left")
+            _legend_above(axes)
     axes.set(
         xlim=(0, 1), ylim=(0, 1.05), xlabel="rows revealed to the search", ylabel="population in the region"
     )
@@ -75,6 +82,7 @@ def shrinking(path: dict[str, list[Any]]) -> Plot:
 def tests(result: Result) -> Plot:
     figure, axes = _small()
     draw_tests(axes, result)
+    _legend_above(axes)
     facts = result.settings
     size = "risk ratio" if facts["ratio"] else "effect" if facts["trial"] else "mean"
     axes.set(xlabel="population in the region", ylabel=size)
@@ -92,7 +100,7 @@ def sensitivity(result: Result) -> Plot:
         xlim=(0.05, 1), ylim=(0, found[0]), xlabel="size of the subgroup", ylabel="distance past the cutoff"
     )
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(frameon=False, fontsize=9, loc="upper right")
+    _legend_above(axes)
     return figure
 
 

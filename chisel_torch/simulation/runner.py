@@ -16,9 +16,9 @@ import pandas as pd
 import torch
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from chisel_torch.core.randomness import draw_seed, stream
+from chisel_torch.display import progress_bar
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.results.result import Result
 from chisel_torch.simulation.base import Draw, Scenario
@@ -68,7 +68,9 @@ def simulate(
     finished = Parallel(n_jobs=jobs, return_as="generator_unordered")(
         delayed(_run_many)(*task) for task in tasks
     )
-    for records in tqdm(finished, total=len(tasks), desc="Simulating", disable=not progress, leave=False):
+    for records in progress_bar(
+        finished, total=len(tasks), desc="Simulating", disable=not progress, leave=False
+    ):
         done |= {(record["key"], record["run"]): record for record in records}
         if log is not None:
             with Path(log).open("a") as file:

@@ -7,11 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from tqdm.auto import tqdm
-
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.data.study import Study
+from chisel_torch.display import progress_bar
 from chisel_torch.errors import InputError
 from chisel_torch.results.result import Result
 from chisel_torch.scorers.base import Scorer
@@ -78,7 +77,7 @@ class Strategy(Procedure):
             state, going = saved["strategy"], saved["going"]
             scorer.load_state(saved["scorer"])
         quiet = not job.progress or chiseler.rank > 0
-        with tqdm(total=chiseler.n, desc="Revealed", unit="row", disable=quiet, leave=False) as bar:
+        with progress_bar(total=chiseler.n, desc="Revealed", unit="row", disable=quiet, leave=False) as bar:
             while going and not chiseler.done:
                 going = self.step(chiseler, scorer, state)
                 if job.checkpoint:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.data.covariates import take
 from chisel_torch.data.images import open_image
+from chisel_torch.display import progress_bar
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.precision import evaluating
@@ -80,7 +80,7 @@ class Encoder(Frozen):
     ) -> np.ndarray:
         """An embedding for each item, (n, width). Items are read a chunk at a time."""
         ranks = ranks or Ranks()
-        bar = tqdm(
+        bar = progress_bar(
             total=len(items) // ranks.size,
             desc="Encoding",
             unit="row",
