@@ -14,6 +14,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.where import Where, restrict
 from chisel_torch.errors import InputError
 from chisel_torch.files.cells import MixedColumnWarning, Spelling
+from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.reading import interpret, read_sheet
 from chisel_torch.files.sheet import Header, Sheet, tidy_name
 from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, TEXT
@@ -94,6 +95,8 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     table = parse(kept, config.data, config, kinds, [*roles.values(), *covariates, *texts, *images])
     attributes, table.attrs = table.attrs, {}
     for name in (name for name, kind in kinds.items() if kind == CATEGORY and name in table):
+        if holds_vectors(table[name]):
+            raise InputError(f"Column {name!r} holds lists, so it is no column of categories.")
         table[name] = table[name].astype("category")
 
     notes: list[str] = []

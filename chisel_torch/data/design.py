@@ -7,6 +7,7 @@ import pandas as pd
 
 from chisel_torch.data.covariates import as_array
 from chisel_torch.errors import InputError
+from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.identifiers import is_personal, rows_named, shown
 from chisel_torch.files.values import TRUTH, label
 
@@ -28,6 +29,8 @@ def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Seri
             raise InputError(f"The {role} needs one value a row, but its shape is {array.shape}.")
         values = pd.Series(array.reshape(-1), index=index if len(array) == n else None)
     name = role if values.name is None else f"{role} {values.name!r}"
+    if holds_vectors(values):
+        raise InputError(f"The {name} holds lists. It needs one value a row.")
     if len(values) != n:
         raise InputError(f"The {name} has length {len(values)}, but the covariates have {n} rows.")
     if index is not None and not values.index.equals(index):

@@ -51,10 +51,7 @@ def read_outcome(column: pd.Series, written: Sequence[Written], level: Any) -> O
     """``written`` is how the file has the column's values, if that is known."""
     if level is None and not written and column.dtype.kind in "biuf" and column.notna().all():
         return Outcome(column)
-    try:
-        values = column.dropna().unique().tolist()
-    except TypeError:
-        raise InputError(f"The outcome {column.name!r} holds lists. It needs one number a row.") from None
+    values = column.dropna().unique().tolist()
     known = {each.value: each for each in written}
     entries = [known.get(value, Written(value, [], [])) for value in values]
     if level is not None:

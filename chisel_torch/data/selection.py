@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data import suspects
+from chisel_torch.data import design, suspects
 from chisel_torch.data.arms import Arms
 from chisel_torch.data.blocks import SMALL
 from chisel_torch.errors import ChiselWarning, InputError
@@ -58,6 +58,8 @@ def role_columns(frame: pd.DataFrame, roles: Mapping[str, Any], propensity: Any)
     given = {
         role: frame[existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
     }
+    for role, column in given.items():
+        design.as_column(column, role, len(frame), None)  # It refuses what is not one value a row.
     if np.ndim(propensity) > 0:
         given["propensity"] = propensity.rename(None)
     return given

@@ -14,6 +14,7 @@ from chisel_torch.data.design import key
 from chisel_torch.data.selection import existing, spelt_as
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.errors import InputError
+from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.identifiers import shown
 from chisel_torch.files.values import CATEGORY, DATE, MISSING, MISSING_NUMBER, TRUTH, fold
 from chisel_torch.files.written import Written, recall, resolve
@@ -59,6 +60,8 @@ class Where:
 
     def holds(self, column: pd.Series, written: Sequence[Written]) -> np.ndarray:
         """A missing value differs from any other, and is neither above nor below it."""
+        if holds_vectors(column):
+            raise InputError(f"A condition needs one value a row, and {self.column!r} holds lists.")
         compare, kind, value = _OPERATORS[self.operator], kind_of(column), resolve(self.value, written)
         is_order = self.operator not in ("==", "!=")
         keys = column.astype(object).map(key, na_action="ignore") if kind == CATEGORY else None

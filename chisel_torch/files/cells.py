@@ -106,10 +106,9 @@ class _Column:
         self.name, self.cells, self.kind, self.spelling = name, cells, kind, spelling
         try:
             self.codes, values = pd.factorize(cells)
-        except TypeError:
-            raise InputError(
-                f"Column {name!r} holds records or lists, not single values. Leave it out (--exclude)."
-            ) from None
+        except TypeError:  # Records, as Parquet can hold, are taken as their text.
+            self.cells = cells = cells.map(str, na_action="ignore")
+            self.codes, values = pd.factorize(cells)
         self.values: list[Any] = list(values)
         self.given, self.labels, self.is_number = self.values, labels, False
         self.marks: list[str] = []

@@ -247,3 +247,12 @@ def test_a_fault_of_ours_is_no_traceback(command, monkeypatch):
     monkeypatch.delenv("CHISEL_TRACEBACK")
     monkeypatch.setattr(json, "dumps", None)
     assert "CHISEL_TRACEBACK=1" in command("check", "trial.csv", *TRIAL, "--json", status=1)
+
+
+@pytest.mark.parametrize(
+    "flag", ["--outcome", "--treatment", "--strata", "--weights", "--categorical", "--where"]
+)
+def test_a_column_of_lists_in_any_role_is_a_clear_error(command, flag):
+    trial_frame(100).assign(c=[[1, 2]] * 100, record=[{"a": 1}, {"a": 2}] * 50).to_parquet("t.parquet")
+    given = "c > 1" if flag == "--where" else "c"
+    assert "holds lists" in command("check", "t.parquet", *TRIAL, flag, given, status=2)
