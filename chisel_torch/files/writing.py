@@ -62,7 +62,7 @@ def _for_parquet(table: pd.DataFrame) -> pd.DataFrame:
                 column = filled.map(label, na_action="ignore")
             elif kind != "string":  # An empty cell among numbers or dates is missing.
                 column = filled.infer_objects()
-                if kind == "integer" and column.dtype == object:  # Too long for 64 bits.
+                if "integer" in kind and column.dtype == object:  # Too long for 64 bits.
                     column = filled.map(label, na_action="ignore")
         name = given if isinstance(given, str) else tidy_name(given)
         columns[name if name and name not in columns else f"{name or 'column'}.{place}"] = column
