@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from chisel_torch.errors import ChiselError, ChiselWarning, InputError, require
@@ -104,9 +105,9 @@ def _by_column(spelling: Spelling, cells: pd.DataFrame) -> Spelling:
     return replace(spelling, missing=tuple(codes.pop(None)), of_column=codes)
 
 
-def _blank(cells: pd.DataFrame) -> pd.Series:
+def _blank(cells: pd.DataFrame) -> np.ndarray:
     """The rows in which nothing is written."""
-    blank = pd.Series(True, cells.index)
+    blank = np.ones(len(cells), dtype=bool)
     for _, column in cells.items():
         blank[blank] = column[blank].isna() | (column[blank].astype(str).str.strip() == "")
         if not blank.any():
