@@ -65,7 +65,8 @@ def check_images(sources: Iterable[tuple[Any, Any]], where: str) -> None:
             faults.append(f"Row {row}{where}: {error}")
     if faults:
         more = f" And {len(faults) - 5} more." if len(faults) > 5 else ""
-        raise InputError(" ".join(faults[:5]) + f"{more} Mend or replace those files, or drop their rows.")
+        remedy = "Mend or replace those files, or leave their rows out with where= (--where)."
+        raise InputError(" ".join(faults[:5]) + f"{more} {remedy}")
 
 
 def channels_first(batch: torch.Tensor) -> torch.Tensor:

@@ -33,7 +33,7 @@ def approximate(
     x: Any, grids: Sequence[Steps], members: np.ndarray, weight: np.ndarray
 ) -> Approximation | None:
     """The box that disagrees on the fewest rows; None if none beats "everyone" or "no one"."""
-    if not grids or not 0 < weight @ members < weight.sum():
+    if not grids:
         return None
     positions, gain = np.array([steps.positions(x) for steps in grids]), weight * (2.0 * members - 1)
     found = BoxSearch(grids, positions).best(gain, [], min(_MOST_COLUMNS, len(grids))).conditions

@@ -105,20 +105,18 @@ def describe(result: Result, x: Any = None) -> Description:
 
 def description_of(members: Members) -> Description:
     region, inside, weight = members.result.region, members.inside, members.weight
-    table: list[tuple[Any, ...]] = []
-    profiles, arms = list[Profile](), list[Assigned]()
-    if 0 < weight @ inside < weight.sum():
-        table = sorted(_differences(members), key=lambda row: -abs(row[3]))
-        profiles = sorted(_profiles(members, inside), key=lambda each: each.overlap)
+    table = sorted(_differences(members), key=lambda row: -abs(row[3]))
+    profiles, arms = _leading(members, inside), []
     for arm in region.arms[1:] if members.arm is not None else ():
         given = members.arm == arm
-        arms.append(Assigned(arm, float(weight @ given / weight.sum()), _approximation(members, given)))
+        near = _approximation(members, given, _leading(members, given))
+        arms.append(Assigned(arm, float(weight @ given / weight.sum()), near))
     return Description(
         pd.DataFrame(table, columns=_DIFFERENCES),
         list(_examples(members)),
         region.rule and region.rule.ranking(members.x, weight),
         [each for k, each in enumerate(profiles[:_PROFILES]) if not k or each.overlap < _ALIKE],
-        None if region.rule else _approximation(members, inside),
+        None if region.rule else _approximation(members, inside, profiles),
         arms,
     )
 
@@ -151,6 +149,13 @@ def _worded(mean: float, kind: str) -> str:
     if kind == DATE:
         return str(np.datetime64(round(mean), "D"))
     return f"{mean:.0%}" if kind == CATEGORY else f"{mean:.0f}" if 1000 <= abs(mean) < 1e9 else f"{mean:.3g}"
+
+
+def _leading(members: Members, chosen: np.ndarray) -> list[Profile]:
+    """The covariates, from that in which the ``chosen`` rows differ most from the rest."""
+    if not all(members.weight[side].any() for side in (chosen, ~chosen)):
+        return []
+    return sorted(_profiles(members, chosen), key=lambda each: each.overlap)
 
 
 def _profiles(members: Members, chosen: np.ndarray) -> Iterator[Profile]:
@@ -189,15 +194,12 @@ def _edges(values: np.ndarray, distinct: np.ndarray) -> np.ndarray:
     return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
 
 
-def _approximation(members: Members, chosen: np.ndarray) -> Approximation | None:
-    if not 0 < members.weight @ chosen < members.weight.sum():
-        return None
-    leading = sorted(_profiles(members, chosen), key=lambda each: each.overlap)[:_RULE_COLUMNS]
+def _approximation(members: Members, chosen: np.ndarray, leading: list[Profile]) -> Approximation | None:
     grids = [
         Steps(each.name, CATEGORY, tuple(members.labels(each.name)), (), 0.0)
         if each.kind == CATEGORY
         else grid(members.x, each.name, each.kind)
-        for each in leading
+        for each in leading[:_RULE_COLUMNS]
     ]
     found = approximate(members.x, grids, chosen, members.weight)
     return found and replace(found, rule=found.rule.as_written(members.written))
