@@ -37,7 +37,7 @@ def each_arm_alone(draw, fresh, seed):
 
 def arms():
     """The policy's utility, beside running each arm by itself."""
-    cases = [(3, "different", 0.3), (3, "same", 0.3), (3, "doses", 0.3)]
+    cases = [(3, helped, 0.3) for helped in ("different", "doses", "index", "same")]
     for count, helped, strength in cases:
         utilities = []
         for run, rng in generators(RUNS // 5):

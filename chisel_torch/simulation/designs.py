@@ -48,14 +48,15 @@ def several_arms(
 
     Args:
         helped: "different" gives each arm its own covariate. With "same" they share one, and with "doses"
-            they share one but differ in strength.
+            they share one but differ in strength. With "index" they share the sum of six.
         equal: whether the arms are of one size. Otherwise the last is three times as large as the first.
     """
     x = rng.standard_normal((n, 10))
     chances = np.ones(arms + 1) if equal else np.r_[2.0, np.linspace(1, 3, arms)]
     chances /= chances.sum()
     arm = rng.choice(arms + 1, n, p=chances)
-    effect = strength * (x[:, np.arange(arms) * (helped == "different")] - 0.5)
+    marker = x[:, :6].sum(axis=1, keepdims=True) / 6**0.5 if helped == "index" else x
+    effect = strength * (marker[:, np.arange(arms) * (helped == "different")] - 0.5)
     effect *= np.linspace(2 / 3, 4 / 3, arms) if helped == "doses" else 1.0
     y = x[:, -1] + np.c_[np.zeros(n), effect][np.arange(n), arm] + rng.standard_normal(n)
     return Draw(x, y, effect, arm, dict(enumerate(chances.tolist())), options={"choose_arm": True})

@@ -167,3 +167,12 @@ def test_a_fixed_function_may_give_each_arms_effect():
     assert utility(run(draw.study(), scorer=lambda x: x[:, :3] - 0.5), draw) > 0.9
     with pytest.raises(ct.InputError, match="each of 3 arms"):
         run(draw.study(), scorer=lambda x: x[:, :2])
+
+
+def test_the_arm_that_harms_most_where_all_harm_is_taken_for_the_strongest():
+    """Only rows that are harmed are revealed, and there the highest dose looks worst."""
+    draw = several_arms(np.random.default_rng(0), 4000, helped="doses", strength=0.8)
+    chiseler = ct.Chiseler(draw.study())
+    chiseler.shrink(lambda x: x[:, 0], cap=0.0)
+    score = scorers.DefaultScorer().fit(chiseler).arm_score()
+    assert (score(draw.x[draw.x[:, 0] > 1.5]).argmax(axis=1) == 2).mean() > 0.9

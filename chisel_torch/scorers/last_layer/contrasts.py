@@ -24,8 +24,11 @@ from chisel_torch.storage.records import stored
 _LINE = -1
 #: For each arm, the inputs that are tried, and the kinds of each.
 _INPUTS, _KINDS = 4, 3
-#: The prior odds of an arm's first, second and third term, and of its own constant.
-_TERM_ODDS, _CONSTANT_ODDS = (1.0, 0.5, 0.5), 1.0
+#: The prior odds that an arm is stronger or weaker by a factor, and that it is so by a constant. Most revealed
+#: rows are those that are harmed, where a stronger arm looks worse, so a constant is the riskier guess.
+_OVERALL_ODDS = (2.0, 0.3)
+#: The prior odds of an arm's first, second and third further term.
+_TERM_ODDS = (1.0, 0.5, 0.5)
 #: A term's standard deviation is one of these, in units of the noise.
 _SCALES = np.array([0.06, 0.15, 0.4])
 #: Against all of a table's features together, the prior weight of each of the others.
@@ -98,9 +101,10 @@ def fit_contrasts(
     for outputs, honest in experts:
         vouching[:, start : start + outputs.shape[1]] = 1.0 if honest is None else honest[:, None]
         start += outputs.shape[1]
-    centre, scale = features.mean(0), features.std(0, correction=0)
+    centre = features.mean(0)
+    centre[-2:] = 0.0  # A multiple of the pooled effect is nil where that is.
+    scale = (features - centre).square().mean(0).sqrt()
     scale = torch.where(scale > 1e-5 * centre.abs() + 1e-30, scale, torch.inf)
-    centre[-1], scale[-1] = 0.0, 1.0
     features = (features - centre) / scale * beside(z, vouching * np.sqrt(weight)[:, None])
     by_arm = [np.flatnonzero(rows.arm == arm) for arm in range(1, n_arms + 1)]
     parts = [features.index_select(0, torch.from_numpy(some).to(z.device)) for some in by_arm]
@@ -109,7 +113,7 @@ def fit_contrasts(
     moments = np.stack([host(pull @ part) for pull, part in zip(pulls, parts, strict=True)])
 
     of_table = np.where(kinds == _LINE, N_CURVES, 1) / (2 * N_CURVES * max(z.shape[1], 1))
-    prior = np.r_[of_table, np.full(features.shape[1] - len(kinds) - 1, _EXPERT_WEIGHT), 0.0]
+    prior = np.r_[of_table, np.full(features.shape[1] - len(kinds), _EXPERT_WEIGHT)]
     draws = _draws(_single_effects(grams, moments, coding, prior), coding, len(prior), rng)
     draws *= noise / host(scale)[:, None, None]
     draws[-1] -= np.einsum("f,fad->ad", host(centre), draws)
@@ -169,8 +173,8 @@ def _single_effects(
     """Fit each term in turn to what the others leave, from each arm's sufficient statistics."""
     sizes, left = coding.T**2 @ np.einsum("aii->ai", grams), moments.copy()
     with np.errstate(divide="ignore"):
-        constant = np.log(_CONSTANT_ODDS * np.eye(len(prior))[-1])
-        priors = [constant, *(np.log(odds * prior / (1 + prior.sum())) for odds in _TERM_ODDS)]
+        overall = np.log(np.r_[np.zeros(len(prior) - 2), _OVERALL_ODDS])
+        priors = [overall, *(np.log(odds * prior / (1 + prior.sum())) for odds in _TERM_ODDS)]
     effects: dict[tuple[int, int], _Effect] = {}
     for _ in range(_SWEEPS):
         for column, code in enumerate(coding.T):
