@@ -24,8 +24,8 @@ from chisel_torch.storage.records import stored
 _LINE = -1
 #: For each arm, the inputs that are tried, and the kinds of each.
 _INPUTS, _KINDS = 4, 3
-#: The prior odds that an arm is stronger or weaker by a factor, and that it is so by a constant. Most revealed
-#: rows are those that are harmed, where a stronger arm looks worse, so a constant is the riskier guess.
+#: The prior odds that an arm is stronger or weaker by a factor, and that it is so by a constant. Most
+#: revealed rows are harmed, and there a stronger arm looks worse, so a constant is the riskier guess.
 _OVERALL_ODDS = (2.0, 0.3)
 #: The prior odds of an arm's first, second and third further term.
 _TERM_ODDS = (1.0, 0.5, 0.5)
