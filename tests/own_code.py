@@ -65,3 +65,19 @@ class MotifFinder(nn.Module):
 
     def forward(self, x):
         return self.words(x.reshape(len(x), -1, 4).transpose(1, 2)).relu().amax(2)
+
+
+@dataclass
+class Neighbours(scorers.Model):
+    """A model that keeps the revealed rows themselves, so that its pickle names the library's classes."""
+
+    rows: object
+
+    def predict(self, x):
+        nearest = np.argsort(np.abs(x[:, :1] - self.rows.x[:, 0]), axis=1, kind="stable")[:, :60]
+        return scorers.Prediction(scorers.pseudo_outcomes(self.rows[:])[nearest].mean(axis=1))
+
+
+class NearestRows(scorers.Scorer):
+    def update(self, chiseler):
+        return Neighbours(chiseler.revealed())

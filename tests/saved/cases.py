@@ -42,6 +42,34 @@ def studies():
         "wide": ct.Study(wide, wide.sum(axis=1) / 16 - 0.3 + 0.2 * noise[: len(wide)]),
         "images": ct.Study(images, marks),
         "texts": ct.Study(texts, marks),
+    } | designs(x, arm, noise, mixed, rule)
+
+
+def designs(x, arm, noise, mixed, rule):
+    """Studies of the designs that came with format 2."""
+    row, effect = np.arange(len(x)), 1.5 * (x[:, 0] - 0.2)
+    y = arm * effect + 0.5 * noise
+    ends, leaves = np.exp(y + 0.3 * x[:, 1]), 0.2 + 3 * (row * 0.618 % 1)
+    follow_up = {"event": ends <= leaves, "horizon": 1.0}
+    three = arm * (1 + row % 2)
+    y_of_three = np.c_[0 * effect, effect, 1.5 * (x[:, 1] - 0.8)][row, three] + 0.5 * noise
+    choice = {"propensity": {0: 0.5, 1: 0.25, 2: 0.25}, "choose_arm": True}
+    weights = 1.0 + row % 3
+    by_cluster = np.argsort(x[:, 0] + 100 * arm).argsort() // 3
+    cured = pd.Series(1.0 * (2 * arm * rule + noise > 0)).mask(row % 41 == 0)
+    table = mixed.assign(arm=arm, cured=cured)
+    return {
+        "survival": ct.Study(x, np.minimum(ends, leaves), arm, 0.5, **follow_up),
+        "arms": ct.Study(x, y_of_three, three, **choice),
+        "weights": ct.Study(x, y, arm, 0.5, weights=weights),
+        "clusters": ct.Study(x, y, arm, 0.5, cluster=by_cluster),
+        "blocks": ct.Study(x, y, arm, 0.5, strata=np.argsort(arm).argsort() % (len(x) // 4)),
+        "worst": ct.Study.from_frame(
+            table, "cured", "arm", propensity=0.5, missing_outcome="worst", where="age >= 35"
+        ),
+        "everything": ct.Study(
+            x, np.minimum(ends, leaves), three, **choice, **follow_up, weights=weights, strata=row // 300
+        ),
     }
 
 
@@ -83,21 +111,55 @@ RUNS = {
     "own-score": ("array", lambda: {"strategy": by_lower_bound}),
 }
 
+#: The same, for the runs that are saved from format 2 on.
+LATER_RUNS = {
+    "survival": ("survival", dict),
+    "arms": ("arms", dict),
+    "arms-box": ("arms", lambda: {"shape": "box"}),
+    "arms-neural": ("arms", lambda: split(scorers.RLearner(backbone(), lr=0.03))),
+    "arms-estimator": ("arms", lambda: split(Ridge())),
+    "arms-own-model": ("arms", lambda: split(own_code.LeastSquares())),
+    "weights": ("weights", dict),
+    "clusters": ("clusters", split),
+    "blocks": ("blocks", split),
+    "worst": ("worst", lambda: {"shape": "box"}),
+    "own-rows": ("array", lambda: split(own_code.NearestRows())),
+    "own-rows-everything": ("everything", lambda: split(own_code.NearestRows())),
+}
+
+
+def runs_of(version):
+    return RUNS | (LATER_RUNS if version > 1 else {})
+
 
 def is_testing(chiseler):
     return 0 < chiseler.alpha_left < 0.4 * chiseler.alpha and not chiseler.done
 
 
-#: For each checkpoint, the arguments of ``chisel`` on the study "faint", and when the run was stopped.
+def is_cutting(chiseler):
+    return chiseler.share < 0.9 and not chiseler.needs_arms
+
+
+#: For each checkpoint: its study, its arguments of ``chisel``, and when the run was stopped.
 CHECKPOINTS = {
-    "checkpoint-cutting": (dict, lambda chiseler: chiseler.share < 0.9),
-    "checkpoint-testing": (lambda: {"alpha": 1e-4}, is_testing),
-    "checkpoint-box": (lambda: {"alpha": 1e-4, "shape": "box"}, is_testing),
+    "checkpoint-cutting": ("faint", dict, is_cutting),
+    "checkpoint-testing": ("faint", lambda: {"alpha": 1e-4}, is_testing),
+    "checkpoint-box": ("faint", lambda: {"alpha": 1e-4, "shape": "box"}, is_testing),
     "checkpoint-neural": (
+        "faint",
         lambda: {"alpha": 1e-4, "scorer": scorers.RLearner(backbone(), lr=0.03)},
         is_testing,
     ),
 }
+#: The same, from format 2 on. Their fingerprints cover every part of a design.
+LATER_CHECKPOINTS = {
+    f"checkpoint-{name}": (name, dict, is_cutting)
+    for name in ("survival", "arms", "clusters", "worst", "everything")
+}
+
+
+def checkpoints_of(version):
+    return CHECKPOINTS | (LATER_CHECKPOINTS if version > 1 else {})
 
 
 def simulation(log):
