@@ -37,4 +37,4 @@ nav:
       - extending.md
   - Understand: [guarantee.md, default.md, results.md, paper.md, architecture.md]
   - Look up: [reference.md, formats.md]
-  - Python: [api/main.md, api/scorers.md, api/strategies.md, api/statistics.md, api/simulation.md]
+  - Python: [api/main.md, api/designs.md, api/scorers.md, api/strategies.md, api/statistics.md, api/simulation.md]

@@ -4,9 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from chisel_torch.errors import ChiselError, ChiselWarning, InputError, ProtocolError
+from chisel_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from chisel_torch import scorers, simulation, statistics, strategies
+    from chisel_torch import designs, scorers, simulation, statistics, strategies
     from chisel_torch.core.chiseler import Chiseler
     from chisel_torch.data.study import Study
     from chisel_torch.files.reading import read_table
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from chisel_torch.results.result import Result, load
     from chisel_torch.strategies.run import chisel
 
-__version__ = "0.1.0"
 __all__ = [
     "ChiselError",
     "ChiselWarning",
@@ -25,6 +25,7 @@ __all__ = [
     "Result",
     "Study",
     "chisel",
+    "designs",
     "load",
     "read_table",
     "scorers",

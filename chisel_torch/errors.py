@@ -1,6 +1,9 @@
 """The errors and warnings that users can catch and filter."""
 
 import importlib
+import inspect
+import warnings
+from pathlib import Path
 from types import ModuleType
 
 
@@ -26,6 +29,17 @@ class MissingExtraError(ChiselError, ImportError):
 
 class ChiselWarning(UserWarning):
     """The run goes on, but the result may not mean what was intended."""
+
+
+def warn(message: str) -> None:
+    """Give a ChiselWarning that points to the user's line, however deep in this package it arises."""
+    package = str(Path(__file__).parent)
+    frame = inspect.currentframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, ChiselWarning, stacklevel=level)
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:

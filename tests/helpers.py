@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,24 @@ import pandas as pd
 
 import chisel_torch as ct
 from chisel_torch.statistics import outcomes
+from chisel_torch.strategies import GlobalTest
 
 ROOT = Path(__file__).parent.parent
+
+
+def rng(seed=0):
+    return np.random.default_rng(seed)
+
+
+def error_rate(draw_study, runs, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ct.ChiselWarning)
+        return np.mean([run(draw_study(rng(k)), seed=k, **options).certified for k in range(runs)])
+
+
+def z_score(study, **options):
+    row = run(study, strategy=GlobalTest(), **options).history.iloc[0]
+    return 1.645 * row["estimate"] / row["critical_value"]
 
 
 def first(x):
@@ -57,7 +74,7 @@ def margin(runs, rate=0.05):
 
 def stratum_centre(y, treatment, propensity, stratum, most_shrinkage):
     levels = outcomes.stratum_levels(y, treatment.astype(int), 2, stratum, most_shrinkage)
-    return outcomes.offset(*levels.T, propensity)
+    return outcomes.aipw_offset(*levels.T, propensity)
 
 
 def python(*arguments, cwd=None):

@@ -78,7 +78,7 @@ def flags():
 
 def public_names():
     names = {}
-    for package in (ct, ct.scorers, ct.strategies, ct.statistics, ct.simulation):
+    for package in (ct, ct.designs, ct.scorers, ct.strategies, ct.statistics, ct.simulation):
         for key in package.__all__:
             name, value = f"{package.__name__}.{key}".removeprefix("chisel_torch."), getattr(package, key)
             names[name] = parameters(value)

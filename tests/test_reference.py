@@ -9,7 +9,7 @@ from public_names import handed_out
 
 import chisel_torch as ct
 
-PACKAGES = (ct, ct.scorers, ct.strategies, ct.statistics, ct.simulation)
+PACKAGES = (ct, ct.designs, ct.scorers, ct.strategies, ct.statistics, ct.simulation)
 EXPORTED = {
     f"{package.__name__}.{name}": getattr(package, name)
     for package in PACKAGES

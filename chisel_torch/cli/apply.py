@@ -21,22 +21,26 @@ from chisel_torch.files.writing import render
 from chisel_torch.results.contents import categories
 from chisel_torch.results.result import Result, load
 
-FLAG, ARM = "in_subgroup", "best_arm"
+FLAG = "in_subgroup"
+ARM = "best_arm"
 
 
 def main(flags: dict[str, Any]) -> None:
-    out, path = Path(flags.pop("out")), flags.pop("data")
+    out = Path(flags.pop("out"))
+    path = flags.pop("data")
     if not flags.pop("overwrite", False) and out.exists():
         raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
     result = load(flags.pop("run"), allow_pickle=flags.pop("allow_pickle", False))
-    region, of_the_run = result.region, result.settings.get("config", {})
+    region = result.region
+    of_the_run = result.settings.get("config", {})
     if region.schema.form != "frame":
         raise InputError("This run's covariates had no column names. In Python, use region.contains(x).")
     config = FileConfig(**flags)
     sheet = open_sheet(path, config, of_the_run.get("sheet"))
     header = [tidy_name(name) for name in sheet.cells]
-    for name in (name for name in (FLAG, *[ARM] * bool(region.arms)) if name in header):
-        raise InputError(f"{path} already has a column {name!r}. Rename or remove it.")
+    for name in [FLAG, ARM] if region.arms else [FLAG]:
+        if name in header:
+            raise InputError(f"{path} already has a column {name!r}. Rename or remove it.")
     # The codes for missing values are part of the analysis, so they carry over from the run.
     codes = of_the_run.get("missing", ())
     config.missing[:0] = [code for code in codes if not names_a_column(code) or split_code(code, header)[0]]
@@ -47,14 +51,15 @@ def main(flags: dict[str, Any]) -> None:
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
     write_file(out, render(sheet, added, out))
     verdict = "" if result.certified else " The run certified no subgroup."
-    if conditions := result.settings.get("where"):
+    if conditions := result.facts.where:
         verdict += f" The guarantee is only for rows where {' and '.join(conditions)}."
     say(f"{added[FLAG].sum():,} of {len(table):,} rows are in the subgroup.{verdict} Wrote {out}.")
 
 
 def _as_in_the_study(result: Result, sheet: Sheet, path: str, config: FileConfig) -> pd.DataFrame:
     """The columns that the region needs, with their names, types and labels as the study had them."""
-    region, header = result.region, [tidy_name(name) for name in sheet.cells]
+    region = result.region
+    header = [tidy_name(name) for name in sheet.cells]
     needed = region.schema.kinds if region.arm_score is not None else region.columns
     # A column of vectors is in the file under one name, and in the study under one for each entry.
     wanted: dict[Hashable, str] = {
@@ -66,7 +71,8 @@ def _as_in_the_study(result: Result, sheet: Sheet, path: str, config: FileConfig
     names = dict(zip(spelt_as(wanted, header), wanted, strict=True))
     # A run in format 1 lists every label. A later one has those of its model, and says where that is all.
     listed = result.settings.get("categories", {})
-    known, complete = (categories(region) or {}) | listed, [*listed, *result.settings.get("fully_used", ())]
+    known = (categories(region) or {}) | listed
+    complete = [*listed, *result.settings.get("fully_used", ())]
     # A label such as "NA" is one here if it was one in the study, whatever the format of this file.
     labelled = [here for here, there in names.items() if MISSING & set(map(fold, known.get(there, ())))]
     sheet = replace(
@@ -75,10 +81,11 @@ def _as_in_the_study(result: Result, sheet: Sheet, path: str, config: FileConfig
     kinds = {here: wanted[there] for here, there in names.items()}
     table = parse(sheet, path, config, kinds, list(names), labelled).rename(columns=names)
     table.attrs = {}
-    for name in (name for name in known if name in table):
-        found = table[name].dropna().unique()
-        table[name] = table[name].map(dict(zip(found, spelt_as(found, known[name]), strict=True)))
-        if name in complete and (unseen := set(table[name].dropna()) - set(known[name])):
-            labels = shown(table[name], sorted(unseen))
-            say(f"Warning: Column {name!r} has categories that the study had not: {labels}.", aside=True)
+    for name in known:
+        if name in table:
+            found = table[name].dropna().unique()
+            table[name] = table[name].map(dict(zip(found, spelt_as(found, known[name]), strict=True)))
+            if name in complete and (unseen := set(table[name].dropna()) - set(known[name])):
+                labels = shown(table[name], sorted(unseen))
+                say(f"Warning: Column {name!r} has categories that the study had not: {labels}.", aside=True)
     return table

@@ -15,7 +15,8 @@ from chisel_torch.statistics.weighting import effective_rows
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
     config = settle(RunConfig, flags)
-    test, (study, _) = build_method(config)["test"], load_study(config)
+    test = build_method(config)["test"]
+    study, _ = load_study(config)
     # With no outcome model, the choice of test tells nothing of how well covariates predict the outcome.
     chiseler = Chiseler(
         study, config.cutoff, config.alpha, test, direction=config.direction, outcome="intercept"
@@ -30,7 +31,8 @@ def main(flags: dict[str, Any]) -> None:
         for name, kind in study.schema.kinds.items()
     ]
     treated = None if study.treatment is None else int(study.treatment.sum())
-    cautions, design = study.notes, _design(study)
+    cautions = study.notes
+    design = _design(study)
     if as_json:
         facts = {
             "n_rows": len(study),
@@ -43,8 +45,8 @@ def main(flags: dict[str, Any]) -> None:
     say(f"Rows: {len(study):,}" + ("" if study.cluster is None else f", in {study.n_units:,} clusters"))
     if "effective_rows" in design:
         say(f"Weights: the rows are worth {design['effective_rows']:,} equal ones")
-    kind = "time to an event" if study.follow_up else "binary" if chiseler.binary else "numeric"
-    say(f"Outcome: {study.outcome_name} ({kind})")
+    kind = "binary" if chiseler.binary else "numeric"
+    say(f"Outcome: {study.outcome_name} ({'time to an event' if study.follow_up else kind})")
     if study.follow_up:
         say(
             "By the horizon {horizon:g} ({measure}): {events:,} events, {censored:,} censored before it, "

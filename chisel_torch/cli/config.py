@@ -164,7 +164,8 @@ class _Loader(yaml.SafeLoader):
 def _read(path: Path) -> dict[str, Any]:
     if path.stat().st_size > limits.CONFIG_BYTES:
         raise InputError(f"The config {path} is over the limit of {limits.CONFIG_BYTES:,} bytes.")
-    content, depth = path.read_bytes(), 0
+    content = path.read_bytes()
+    depth = 0
     try:
         for event in yaml.parse(content, _Loader):
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)

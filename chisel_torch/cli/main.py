@@ -31,7 +31,8 @@ def _names(text: str) -> list[str]:
 
 def _codes(text: str) -> list[str]:
     """In "bmi=-999,-99", both codes are for that column."""
-    codes, column = [], ""
+    codes = []
+    column = ""
     for code in _names(text):
         column = found[0] if (found := re.match(r"[^=<>!]+=", code)) else column
         codes.append(code if found else column + code)

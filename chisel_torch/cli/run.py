@@ -36,7 +36,8 @@ def main(flags: dict[str, Any]) -> None:
         if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    method, (study, sheet) = build_method(config), load_study(config)
+    method = build_method(config)
+    study, sheet = load_study(config)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
         say("Each must be measured before treatment, or the guarantee is void.\n")
@@ -84,8 +85,8 @@ def _facts(result: Result) -> dict[str, Any]:
     return {
         "certified": result.certified,
         "bound": _finite(result.bound),
-        "guaranteed": not result.settings["doubts"],
-        "doubts": result.settings["doubts"],
+        "guaranteed": not result.facts.doubts,
+        "doubts": result.facts.doubts,
         "population": population(result),
         "estimate": _finite(result.estimate),
         "share": result.share,

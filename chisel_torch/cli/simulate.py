@@ -15,7 +15,8 @@ from chisel_torch.simulation.runner import MEASURES
 
 def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
     """The scenarios and the methods by name. A method at one of several splits is named ``name@split``."""
-    scenarios, methods = {}, dict[str, Any]()
+    scenarios = {}
+    methods = dict[str, Any]()
     for name, options in map(split_name, config.scenarios):
         title = " ".join([name, *(f"{key}={value}" for key, value in options.items() if key != "path")])
         scenarios[title] = scenario(name, **options)
@@ -33,7 +34,8 @@ def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def main(flags: dict[str, Any]) -> None:
     config = settle(SimulateConfig, flags)
-    out, (scenarios, methods) = config.out and Path(config.out), plan(config)
+    out = config.out and Path(config.out)
+    scenarios, methods = plan(config)
     with running_on(config.backend, config.jobs):
         log = out / "runs.jsonl" if out else None
         table = simulate(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from chisel_torch.cli.config import FileConfig, RunConfig
 from chisel_torch.data.selection import default_covariates, existing, spelt_as
 from chisel_torch.data.study import Study
 from chisel_torch.data.where import Where, restrict
+from chisel_torch.designs.reading import ROLES
 from chisel_torch.errors import InputError
 from chisel_torch.files.cells import MixedColumnWarning, Spelling
 from chisel_torch.files.frames import holds_vectors
@@ -46,11 +48,12 @@ def parse(
             table = interpret(sheet, spelling, kinds, only)
         except MixedColumnWarning as mixed:
             raise InputError(f"{mixed} If they are categories, say so with --categorical.") from None
-    for name in (name for name, kind in kinds.items() if kind == IMAGE and name in table):
-        table[name] = [
-            str(Path(path).parent / cell.replace("\\", "/")) if isinstance(cell, str) and cell else None
-            for cell in table[name]
-        ]
+    for name, kind in kinds.items():
+        if kind == IMAGE and name in table:
+            table[name] = [
+                str(Path(path).parent / cell.replace("\\", "/")) if isinstance(cell, str) and cell else None
+                for cell in table[name]
+            ]
     return table
 
 
@@ -61,14 +64,13 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     def columns(names: Iterable[Any], role: str) -> list[Any]:
         return existing(header, spelt_as(names, header.columns), role)
 
-    named = {
-        role: getattr(config, role)
-        for role in ("outcome", "treatment", "strata", "cluster", "event", "weights")
-    }
+    settings = config.model_dump()
+    named = {role: settings[role] for role in ROLES}
     if isinstance(config.propensity, str) and config.propensity != "constant":
         named["propensity"] = config.propensity
     roles = {role: columns([name], role)[0] for role, name in named.items() if name is not None}
-    texts, images = columns(config.text_column, "text column"), columns(config.image_column, "image column")
+    texts = columns(config.text_column, "text column")
+    images = columns(config.image_column, "image column")
     excluded = columns(config.exclude, "excluded column")
     if config.covariates is None:
         excluded += [name for role, name in roles.items() if role != "strata"]
@@ -93,11 +95,13 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     restriction = restrict(deciding, conditions)
     kept = replace(sheet, cells=sheet.cells.loc[deciding.index[restriction.rows]], captions=0)
     table = parse(kept, config.data, config, kinds, [*roles.values(), *covariates, *texts, *images])
-    attributes, table.attrs = table.attrs, {}
-    for name in (name for name, kind in kinds.items() if kind == CATEGORY and name in table):
-        if holds_vectors(table[name]):
-            raise InputError(f"Column {name!r} holds lists, so it is no column of categories.")
-        table[name] = table[name].astype("category")
+    attributes = table.attrs
+    table.attrs = {}
+    for name, kind in kinds.items():
+        if kind == CATEGORY and name in table:
+            if holds_vectors(table[name]):
+                raise InputError(f"Column {name!r} holds lists, so it is no column of categories.")
+            table[name] = table[name].astype("category")
 
     notes: list[str] = []
     if config.covariates is None:
@@ -107,12 +111,10 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     unused = unused.loc[:, ~unused.columns.duplicated() & ~unused.columns.isin(["", *table])]
     table = pd.concat([table, unused.mask(unused.isin([""]))], axis=1)
     table.attrs = attributes
-    passed_on = (
-        "treated control propensity missing_outcome outcome_level event_level horizon measure choose_arm"
-    )
-    settings = {name: getattr(config, name) for name in passed_on.split()} | roles
-    study = Study.from_frame(
-        table, **settings, covariates=covariates, text_columns=texts, image_columns=images
-    )
-    study.notes[:0], study._where = [*restriction.notes, *notes], restriction.conditions
-    return study, sheet
+    # Each setting that from_frame has an argument for goes there, unless it was applied above.
+    options = {name: settings[name] for name in signature(Study.from_frame).parameters if name in settings}
+    options |= roles | {"covariates": covariates, "text_columns": texts, "image_columns": images, "where": ()}
+    study = Study.from_frame(table, **options)
+    study.notes[:0] = [*restriction.notes, *notes]
+    population = replace(study.design.population, conditions=tuple(restriction.conditions))
+    return study.with_parts(population=population), sheet

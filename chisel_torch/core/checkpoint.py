@@ -5,10 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.errors import ProtocolError
+from chisel_torch.core.chiseler import Chiseler, identity, restore_state, saved_state
 from chisel_torch.storage import checkpoints
 
 
@@ -32,11 +29,7 @@ class Checkpoint:
             settings: any text that a resumed run must share.
         """
         if chiseler.rank == 0:
-            mask, cuts, record = chiseler._mask, chiseler._cutter.cuts, chiseler._examiner.record
-            saved = checkpoints.Saved(
-                _identity(chiseler, settings), mask.step, mask.cuts, cuts, record, extra
-            )
-            checkpoints.write(Path(self.folder), saved)
+            checkpoints.write(Path(self.folder), saved_state(chiseler, settings, extra))
 
     def restore(self, chiseler: Chiseler, settings: str = "", module: Any = None) -> Any:
         """Bring a new Chiseler to the saved state, and return ``extra``; or None if nothing is saved yet.
@@ -46,23 +39,8 @@ class Checkpoint:
             settings: as given to ``save``.
             module: your own network, built as for the run, to take the saved weights with no pickle.
         """
-        saved = checkpoints.read(Path(self.folder), _identity(chiseler, settings), self.allow_pickle, module)
+        saved = checkpoints.read(Path(self.folder), identity(chiseler, settings), self.allow_pickle, module)
         if saved is None:
             return None
-        if chiseler.n_masked < chiseler.n or chiseler.alpha_spent or chiseler.done:
-            raise ProtocolError("Only a new Chiseler can be restored from a checkpoint.")
-        for step, cut in enumerate(saved.kinds):
-            chiseler._mask.reveal(np.flatnonzero(saved.step == step), cut=cut)
-        chiseler._cutter.cuts = saved.cuts
-        chiseler._examiner.resume(saved.record)
+        restore_state(chiseler, saved)
         return saved.extra
-
-
-def _identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:
-    examiner = chiseler._examiner
-    return chiseler._question() | {
-        "data": chiseler._study.fingerprint,
-        "encoder": repr(chiseler._study.encoder),
-        "test": repr((examiner.chosen, examiner.tested.kind)),
-        "settings": settings,
-    }

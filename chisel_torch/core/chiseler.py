@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,18 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from torch.utils.data import DataLoader
 
-from chisel_torch.core.completion import Completion
-from chisel_torch.core.conclusion import conclude, region_of
+from chisel_torch.core.conclusion import conclude
 from chisel_torch.core.cutting import Cutter
 from chisel_torch.core.examiner import Examiner
 from chisel_torch.core.mask import Mask
+from chisel_torch.core.nuisance import Nuisance
+from chisel_torch.core.outcome import OutcomeValues
+from chisel_torch.core.question import Question
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
 from chisel_torch.core.scoring import Scoring
 from chisel_torch.core.tested import TestedOutcome
-from chisel_torch.data.blocks import Blocks
 from chisel_torch.data.study import Study
+from chisel_torch.designs.part import Method
 from chisel_torch.display import card
 from chisel_torch.errors import InputError, ProtocolError
 from chisel_torch.results.region import Region, TieBreak, best_arms
@@ -30,6 +32,7 @@ from chisel_torch.results.scores import Score
 from chisel_torch.statistics.base import Design, SequentialTest
 from chisel_torch.statistics.choose import choose_test
 from chisel_torch.statistics.intervals import Estimand, mean_interval, median_interval
+from chisel_torch.storage.checkpoints import Saved
 
 if TYPE_CHECKING:
     from pytorch_lightning import LightningDataModule
@@ -58,6 +61,7 @@ class Chiseler:
     Attributes:
         sign: 1 if higher is better, else -1.
         trial: whether there is a treatment.
+        ratio: whether the cutoff is a risk ratio.
         binary: whether the outcome is 0 or 1.
         arms: with ``choose_arm``, the labels of the treated arms; otherwise empty.
         schema: the types of the covariates.
@@ -76,41 +80,41 @@ class Chiseler:
     ) -> None:
         if not isinstance(study, Study):
             raise InputError(f"Expected a Study, not {type(study).__name__}. Build one with Study(x, y).")
-        if not (_is_number(alpha) and 0 < alpha < 1):
-            raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-        if not (_is_number(cutoff) and math.isfinite(cutoff)):
-            raise InputError(f"The cutoff must be a finite number, not {cutoff!r}.")
-        if direction not in ("above", "below"):
-            raise InputError(f"direction is 'above' or 'below', not {direction!r}.")
+        question = Question.of(cutoff, alpha, direction, seed)
+        study = study.against(question.sign)
+        design = study.design
+        self._question = question
+        self._study = study
+        self._outcome = OutcomeValues(study)
+
+        self.cutoff = question.cutoff
+        self.sign = question.sign
+        self.n = design.units.count
+        self.schema = study.schema
+        self.trial = design.assignment.trial
+        self.binary = self._outcome.binary
+        self.arms = design.assignment.labels[1:]
+        simple = design.permits(Method.EXACT_TEST)
+        chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, simple))
+        self.ratio = chosen.ratio
+
+        self._mask = Mask(len(study), design.units, design.blocks(study.context().covariates))
+        self._ranks = Ranks()
         self._tiebreak = TieBreak(draw_seed(stream(seed, "ties")))
-        self.cutoff, self.sign = float(cutoff), 1.0 if direction == "above" else -1.0
-        self._study, self._seed = (study := study._against(self.sign)), int(seed)
-        self.n, self.schema, self.trial = study.n_units, study.schema, study.treatment is not None
-        self._completion = Completion(study)
-        self.binary, self.arms = self._completion.binary, study.choice.labels[1:] if study.choice else ()
-        simple = all(part is None for part in (study.cluster, study.strata, study.weights, study.choice))
-        simple = simple and (study.propensity is None or np.ptp(study.propensity) == 0)
-        chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, bool(simple)))
-        #: Whether the cutoff is a risk ratio.
-        self.ratio: bool = getattr(chosen, "ratio", False)
-        blocks = None
-        if self.trial and study.strata is not None:
-            blocks = Blocks.of(study.strata, study.cluster, study.x, study.schema)
-        self._mask, self._ranks = Mask(len(study), study.cluster, blocks), Ranks()
         self._scoring = Scoring(study.x, self._ranks)
         self._cutter = Cutter(self._mask, self._scoring)
-        tested = TestedOutcome(
-            study, self._completion, self._mask, blocks, outcome, self.cutoff, self.sign, seed
-        )
-        self._examiner = Examiner(study, self._mask, tested, chosen, float(alpha), seed)
+        nuisance = Nuisance(study, self._outcome, self._mask, outcome, question.seed)
+        tested = TestedOutcome(design, self._outcome, nuisance, self._mask, question)
+        self._examiner = Examiner(self._mask, tested, chosen, question)
+        self._result: Result | None = None
         if test == "auto":
             self._examiner.consider_adjusting()
-        self._result: Result | None = None
-        if self.n < (fewest := self.min_rows + _ROWS_TO_CHOOSE_BY * len(self.arms)):
+
+        fewest = self.min_rows + _ROWS_TO_CHOOSE_BY * len(self.arms)
+        if self.n < fewest:
             raise InputError(
                 f"There are too few rows: the {chosen.name} test needs {fewest} "
-                f"{'rows' if study.cluster is None else 'clusters'}"
-                f"{' with these weights' * (study.weights is not None)}, and the study has {self.n}."
+                f"{design.weights.described(design.units.name)}, and the study has {self.n}."
             )
 
     def __repr__(self) -> str:
@@ -120,7 +124,7 @@ class Chiseler:
         """Only what the public methods tell, and so nothing of a masked row."""
         record = self._examiner.record
         facts = {
-            "Question": f"{self._question()['direction']} {self.cutoff:g}, by the {self.test_name} test",
+            "Question": f"{self._question.direction} {self.cutoff:g}, by the {self.test_name} test",
             "Masked": f"{self.n_masked:,} of {self.n:,}; a test needs {self.min_rows:,}",
             "Region": f"{self.region.rule or 'learned'}: about {self.share:.0%} of the population",
             "Alpha": f"{self.alpha_spent:.3g} of {self.alpha:g} spent, {self.alpha_left:.3g} left",
@@ -171,12 +175,12 @@ class Chiseler:
     @property
     def region(self) -> Region:
         """The current region, which is not certified."""
-        return region_of(self._study, tuple(self._cutter.cuts), self._examiner.record.arm_score)
+        return Region.of(self._study, tuple(self._cutter.cuts), self._examiner.record.arm_score)
 
     @property
     def share(self) -> float:
         """The estimated share of the population in the current region."""
-        return float(self._mask.shares(self._study.weights)[-1])
+        return float(self._mask.shares(self._study.design.weights.per_row)[-1])
 
     @property
     def row_share(self) -> float:
@@ -186,7 +190,7 @@ class Chiseler:
     @property
     def needs_arms(self) -> bool:
         """Whether ``choose_arms`` has yet to be called before a test."""
-        return bool(self.arms) and self._examiner.record.chosen is None
+        return self._examiner.needs_arms
 
     @property
     def threshold(self) -> float:
@@ -197,7 +201,7 @@ class Chiseler:
     def done(self) -> bool:
         """Whether a test has rejected, or the run is finished."""
         tests = self._examiner.record.tests
-        return self._result is not None or bool(tests and tests[-1].verdict and tests[-1].verdict.rejected)
+        return self._result is not None or any(claim.certified for claim in tests)
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A generator that depends only on the seed, the purpose and the number of reveals so far.
@@ -205,13 +209,13 @@ class Chiseler:
         Args:
             purpose: any name. Each has a stream of its own.
         """
-        return stream(self._seed, f"public {purpose}", len(self._mask.cuts))
+        return stream(self._question.seed, f"public {purpose}", self._mask.n_steps)
 
     def revealed(self) -> Rows:
         """The rows revealed so far."""
-        mask, rows = self._mask, self._mask.revealed_rows()
-        at_random = ~np.array(mask.cuts, dtype=bool)[mask.per_row(mask.step)[rows]]
-        return Rows(self._study, rows, at_random, partial(self._completion.among, rows))
+        rows = self._mask.revealed_rows()
+        at_random = ~np.array(self._mask.cuts, dtype=bool)[self._mask.step_of_rows(rows)]
+        return Rows(self._study, rows, at_random, partial(self._outcome.among, rows))
 
     def dataloader(
         self,
@@ -229,7 +233,7 @@ class Chiseler:
             transform: makes a batch of some revealed rows.
             options: go to DataLoader. A sampler's positions count rows in the order of their reveal.
         """
-        rows = RevealedRows(self._study, self._completion, self._mask.shared_log(), transform)
+        rows = RevealedRows(self._study, self._outcome, self._mask.shared_log(), transform)
         return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
 
     def datamodule(self, batch_size: int = 64, **options: Any) -> "LightningDataModule":
@@ -254,8 +258,11 @@ class Chiseler:
         """
         rows, arm = self._begin((_count(rows), arm))
         units = self._mask.masked()
-        units = units if arm is None else units[self._examiner.arm_of(arm)[units]]
-        chosen = self._mask.draw(units, rows, stream(self._seed, "reveal", len(self._mask.cuts)))
+        if arm is not None:
+            units = units[self._examiner.in_arm(arm)[units]]
+        chosen = self._mask.blocks.draw(
+            units, rows, stream(self._question.seed, "reveal", self._mask.n_steps)
+        )
         self._mask.reveal(chosen, cut=False)
         return len(chosen)
 
@@ -279,12 +286,13 @@ class Chiseler:
         scores: list[Score] = list(score) if isinstance(score, list | tuple) else [score]  # type: ignore[list-item]
         if not scores or (rows is None and cap is None) or (cap is not None and math.isnan(cap)):
             raise InputError("A cut needs a score, and a number of rows or a cap (or both).")
-        count, cap = self._begin((self.n + 1 if rows is None else _count(rows), cap))
+        count = self.n + 1 if rows is None else _count(rows)
+        count, cap = self._begin((count, math.inf if cap is None else float(cap)))
         if not count or not self.n_masked:
             return 0
-        return self._cutter.cut(
-            scores + [self._tiebreak] * tiebreak, count, math.inf if cap is None else float(cap)
-        )
+        if tiebreak:
+            scores.append(self._tiebreak)
+        return self._cutter.cut(scores, count, cap)
 
     def choose_arms(self, score: Score) -> None:
         """With ``choose_arm``, fix each row's arm for good. Every test is then of that policy.
@@ -294,12 +302,10 @@ class Chiseler:
                 the arm with the highest, whatever the direction. A model's is ``model.arm_score()``.
         """
         self._begin(None)
+        if not self.arms:
+            raise ProtocolError("There is no arm to choose. Build the Study with choose_arm=True.")
         if not self.needs_arms:
-            raise ProtocolError(
-                "The arms are chosen once, as all tests must be of one policy."
-                if self.arms
-                else "There is no arm to choose. Build the Study with choose_arm=True."
-            )
+            raise ProtocolError("The arms are chosen once, as all tests must be of one policy.")
         values = self._scoring.values(score, np.arange(len(self._study)), len(self.arms))
         self._examiner.choose_arms(self._scoring.frozen(score), 1 + best_arms(values))
 
@@ -307,7 +313,7 @@ class Chiseler:
         """Cut the variance of later tests with a model from covariates to (control, treated) outcomes.
 
         It does nothing where the test has no use for it. Call it before the first test: later, the tests
-        so far are charged by plain Bonferroni, and lend no truncation.
+        so far are charged by plain Bonferroni, and truncate no later test.
 
         Args:
             outcomes: a module or function that gives two numbers a row. With ``choose_arm``, the second is
@@ -315,7 +321,7 @@ class Chiseler:
         """
         self._begin(None)
         if self._examiner.takes_model and self.n_masked:
-            rows = self._mask.rows_of(self._examiner.tested.units())
+            rows = self._mask.units.rows_of(self._examiner.tested.needed_units())
             self._examiner.adjust(rows, self._scoring.values(outcomes, rows, 2))
 
     def test(self, alpha: float) -> bool:
@@ -324,15 +330,15 @@ class Chiseler:
         Args:
             alpha: from ``min_alpha`` up to ``alpha_left``.
         """
-        level, record = self._begin(float(alpha)), self._examiner.record
+        level = self._begin(float(alpha))
+        record = self._examiner.record
         if level == 0:
             return False
         claim = self._examiner.examine(level, tuple(self._cutter.cuts))
         claim = replace(claim, verdict=self._ranks.agree(claim.verdict))
-        assert claim.verdict is not None
         record.ledger.spend(claim.level)
         record.tests.append(claim)
-        return bool(claim.verdict.rejected)
+        return claim.certified
 
     def nominate(self, alpha: float) -> None:
         """Put the current region forward with this share of alpha, and go on without learning its verdict.
@@ -357,21 +363,20 @@ class Chiseler:
             estimand: a function from the masked ``Sample`` and a level to (estimate, lower, upper).
             simultaneous: pay for it from the run's alpha.
         """
-        study = self._study
-        if estimand is median_interval and (study.weights is not None or study.follow_up or study.choice):
-            raise InputError("A median takes no weights, follow-up times or choice of arm. Use the mean.")
+        if estimand is median_interval:
+            self._study.design.require(Method.MEDIAN, "Use the mean.")
         self._examiner.estimate(estimand, self._begin(float(alpha)), simultaneous)
 
     def finish(self) -> Result:
         """End the run, and show what the tests saw."""
         if self._result is None:
-            self._result = conclude(self._study, self._mask, self._examiner, self._question())
+            self._result = conclude(self._study, self._mask, self._examiner, self._question)
         return self._result
 
     def distribute(self) -> None:
         """Share this run among the ranks of the process group. Each must make the same calls."""
         self._ranks.join()
-        same = self._ranks.agree(self._question()) == self._question()
+        same = self._ranks.agree(self._question) == self._question
         if not self._ranks.gather(lambda _: np.array([same]), np.arange(1)).all():
             raise ProtocolError("The ranks differ in their seed or settings. Give each the same.")
 
@@ -384,22 +389,43 @@ class Chiseler:
         """Rank 0's ``decision``, so that all ranks of a distributed run take the same branch."""
         return self._ranks.agree(decision)
 
-    def _question(self) -> dict[str, Any]:
-        direction = "above" if self.sign > 0 else "below"
-        return {"cutoff": self.cutoff, "alpha": self.alpha, "direction": direction, "seed": self._seed}
-
     def _begin(self, arguments: Any) -> Any:
+        """Refuse to go on with a run that is over. Otherwise, give rank 0's arguments."""
         if self.done:
             ended = "is finished" if self._result is not None else "ended with a rejection"
             raise ProtocolError(f"The run {ended}, and going on would void the guarantee. Call finish().")
         return self._ranks.agree(arguments)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real)
+def identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:
+    """What a run that resumes from a checkpoint must share with the one that saved it."""
+    examiner = chiseler._examiner
+    return asdict(chiseler._question) | {
+        "data": chiseler._study.fingerprint,
+        "encoder": repr(chiseler._study.encoder),
+        "test": repr((examiner.chosen, examiner.tested.nuisance.kind)),
+        "settings": settings,
+    }
+
+
+def saved_state(chiseler: Chiseler, settings: str, extra: Any) -> Saved:
+    """The state of a run. It holds masked outcomes, and so is no method that a strategy could call."""
+    mask = chiseler._mask
+    cuts = chiseler._cutter.cuts
+    return Saved(identity(chiseler, settings), mask.step, mask.cuts, cuts, chiseler._examiner.record, extra)
+
+
+def restore_state(chiseler: Chiseler, saved: Saved) -> None:
+    """Bring a new Chiseler to a saved state."""
+    if chiseler.n_masked < chiseler.n or chiseler.alpha_spent or chiseler.done:
+        raise ProtocolError("Only a new Chiseler can be restored from a checkpoint.")
+    for step, cut in enumerate(saved.kinds):
+        chiseler._mask.reveal(np.flatnonzero(saved.step == step), cut=cut)
+    chiseler._cutter.cuts = saved.cuts
+    chiseler._examiner.resume(saved.record)
 
 
 def _count(rows: Any) -> int:
-    if not _is_number(rows) or rows < 0 or rows % 1:
+    if not isinstance(rows, Real) or rows < 0 or rows % 1:
         raise InputError(f"The number of rows must be a whole number of 0 or more, not {rows!r}.")
-    return int(rows)
+    return int(float(rows))

@@ -11,6 +11,9 @@ from chisel_torch.core.scoring import Scoring
 from chisel_torch.results.region import Cut, TieBreak
 from chisel_torch.results.scores import Score
 
+#: Enough revealed rows for the order of magnitude of a score.
+_SCALE_ROWS = 15
+
 
 @dataclass
 class _Ranking:
@@ -38,20 +41,22 @@ class Cutter:
     """Makes the cuts of one run."""
 
     def __init__(self, mask: Mask, scoring: Scoring) -> None:
-        self._mask, self._scoring = mask, scoring
+        self._mask = mask
+        self._scoring = scoring
         self._ranking: _Ranking | None = None
         self.cuts: list[Cut] = []
 
     def cut(self, scores: Sequence[Score | TieBreak], count: int, cap: float) -> int:
         """Reveal the ``count`` lowest units and their ties. Each later score orders the ties of the last."""
         first = self._first_ranking(scores[0])
-        ranking, frozen, bands, leaving = first, [], [], []
+        ranking = first
+        frozen = []
+        bands = []
+        leaving = []
         for depth in range(len(scores)):
             low, high = ranking.band(count, cap if depth == 0 else math.inf)
-            below, upto = (
-                int(ranking.values.searchsorted(low)),
-                int(ranking.values.searchsorted(high, "right")),
-            )
+            below = int(ranking.values.searchsorted(low))
+            upto = int(ranking.values.searchsorted(high, "right"))
             frozen.append(ranking.frozen)
             if depth == len(scores) - 1 or upto <= count:
                 bands.append((high, high))
@@ -63,12 +68,14 @@ class Cutter:
             ranking = self._rank(scores[depth + 1], np.sort(ranking.units[below:upto]))
         units = np.concatenate(leaving)
         self._mask.reveal(units, cut=True)
-        first.units, first.values = first.units[len(leaving[0]) :], first.values[len(leaving[0]) :]
+        first.units = first.units[len(leaving[0]) :]
+        first.values = first.values[len(leaving[0]) :]
         self._ranking = first if len(frozen) == 1 else None
         self._record(Cut(tuple(frozen), tuple(bands)))
         return len(units)
 
     def _record(self, cut: Cut) -> None:
+        """Keep the cut. A further cut under the same score only moves the last one's threshold."""
         last = self.cuts[-1] if self.cuts else None
         if last and len(last.scores) == len(cut.scores) == 1 and last.scores[0] is cut.scores[0]:
             self.cuts[-1] = Cut(cut.scores, max(cut.bands, last.bands))
@@ -82,7 +89,8 @@ class Cutter:
             return self._rank(score, self._mask.masked())
         if len(ranking.units) != self._mask.n_masked:
             still = self._mask.step[ranking.units] < 0
-            ranking.units, ranking.values = ranking.units[still], ranking.values[still]
+            ranking.units = ranking.units[still]
+            ranking.values = ranking.values[still]
         return ranking
 
     def _rank(self, score: Score | TieBreak, units: np.ndarray) -> _Ranking:
@@ -91,9 +99,9 @@ class Cutter:
             values = score.draw(len(mask.step))[units]
             order = np.argsort(values)
             return _Ranking(score, units[order], values[order], 0.0, 0.0)
-        known = mask.log[1 : min(mask.log[0], 15) + 1]
-        scored = self._scoring(score, np.r_[known, mask.rows_of(units)])
-        values = mask.per_unit(scored.values[len(known) :].astype(float), units)
+        known = mask.revealed_rows(_SCALE_ROWS)
+        scored = self._scoring(score, np.r_[known, mask.units.rows_of(units)])
+        values = mask.units.means(scored.values[len(known) :].astype(float), units)
         scale = float(np.sort(np.abs(scored.values[: len(known)]))[len(known) // 2]) if len(known) else 0.0
         order = np.argsort(values)
         return _Ranking(scored.frozen, units[order], values[order], scored.noise, scale)

@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from chisel_torch.errors import InputError
-from chisel_torch.results.scores import Frozen
+from chisel_torch.results.scores import Frozen, is_movable
 
 
 class Snapshot:
@@ -25,9 +25,11 @@ class Snapshot:
         self._parts: list[Any] = []
         # A module takes its rows wherever its weights are, so its copy can leave the device. A function
         # may move rows to the device by itself.
-        self._movable = isinstance(score, nn.Module) or getattr(score, "movable", False)
-        parts, modules, places = self._parts, self.modules, dict[int, int]()
-        home = getattr(score, "__globals__", None)
+        self._movable = isinstance(score, nn.Module) or is_movable(score)
+        parts = self._parts
+        modules = self.modules
+        places = dict[int, int]()
+        home = _globals_of(score)
 
         class Walker(cloudpickle.Pickler):
             def persistent_id(self, obj: Any) -> int | None:
@@ -48,7 +50,8 @@ class Snapshot:
                     twin = types.FunctionType(
                         obj.__code__, home, obj.__name__, obj.__defaults__, obj.__closure__
                     )
-                    twin.__kwdefaults__, obj = obj.__kwdefaults__, twin
+                    twin.__kwdefaults__ = obj.__kwdefaults__
+                    obj = twin
                 return super().reducer_override(obj)
 
         buffer = io.BytesIO()
@@ -62,11 +65,13 @@ class Snapshot:
         self._graph = buffer.getvalue()
 
     def matches(self, other: "Snapshot") -> bool:
+        """Whether the score was the same at both moments."""
         return self._graph == other._graph and all(map(_same, self._parts, other._parts))
 
     def freeze(self, earlier: "Snapshot | None") -> Any:
         """An independent copy. Tensors unchanged since the ``earlier`` copy are shared with it."""
-        parts, old = self._parts, earlier._parts if earlier else []
+        parts = self._parts
+        old = earlier._parts if earlier else []
         for i, part in enumerate(parts):
             if isinstance(part, torch.Tensor):
                 parts[i] = old[i] if i < len(old) and _same(part, old[i]) else _clone(part, self._movable)
@@ -78,6 +83,11 @@ class Snapshot:
                 return parts[place]
 
         return Builder(io.BytesIO(self._graph)).load()
+
+
+def _globals_of(score: Any) -> dict[str, Any] | None:
+    function = score.__func__ if isinstance(score, types.MethodType) else score
+    return function.__globals__ if isinstance(function, types.FunctionType) else None
 
 
 def _clone(tensor: torch.Tensor, to_host: bool) -> torch.Tensor:

@@ -14,11 +14,15 @@ from chisel_torch.errors import InputError
 _SALT = zlib.crc32(b"chisel_torch")
 
 
-def stream(seed: int, purpose: str, count: int = 0) -> np.random.Generator:
-    """The ``count``-th generator for a purpose. As no generator is kept, a checkpoint needs only counts."""
+def checked_seed(seed: int) -> int:
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed must be a whole number of 0 or more, not {seed!r}.")
-    return np.random.default_rng([_SALT, zlib.crc32(purpose.encode()), count, seed])
+    return int(seed)
+
+
+def stream(seed: int, purpose: str, count: int = 0) -> np.random.Generator:
+    """The ``count``-th generator for a purpose. As no generator is kept, a checkpoint needs only counts."""
+    return np.random.default_rng([_SALT, zlib.crc32(purpose.encode()), count, checked_seed(seed)])
 
 
 def draw_seed(rng: np.random.Generator) -> int:
@@ -29,7 +33,9 @@ def draw_seed(rng: np.random.Generator) -> int:
 @contextmanager
 def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     """Seed the global generators for code that insists on them (dropout, augmentation), then restore them."""
-    seed, python, legacy = draw_seed(rng), random.getstate(), np.random.get_state()
+    seed = draw_seed(rng)
+    python = random.getstate()
+    legacy = np.random.get_state()
     with torch.random.fork_rng(range(torch.accelerator.device_count())):
         torch.default_generator.manual_seed(seed)
         if torch.accelerator.is_available():

@@ -11,10 +11,12 @@ T = TypeVar("T")
 
 class Ranks:
     def __init__(self) -> None:
-        self.rank, self.size = 0, 1
+        self.rank = 0
+        self.size = 1
 
     def join(self) -> None:
-        self.rank, self.size = dist.get_rank(), dist.get_world_size()
+        self.rank = dist.get_rank()
+        self.size = dist.get_world_size()
 
     def agree(self, value: T) -> T:
         """Rank 0's value."""

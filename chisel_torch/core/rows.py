@@ -6,13 +6,17 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from chisel_torch.core.completion import Completion
+from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.data.covariates import Selection, as_tensor, take, to_device
 from chisel_torch.data.study import Study
+
+#: Knuth's multiplicative hash, which spreads neighbouring units over the folds.
+_HASH_FACTOR = 2654435761
 
 
 @dataclass
@@ -27,8 +31,10 @@ class Batch:
         index: each row's position in the study.
         weight: the survey weight. Over the whole study, their mean is 1.
         event: 1 where the follow-up time ended in the event, and 0 where it was censored.
-        outcome: with ``event``, the outcome at the horizon, completed for censored rows too.
+        outcome: the number to learn from, where that is not ``y``. With ``event``, it is the outcome at the
+            horizon, estimated for censored rows too.
         arm: with ``choose_arm``, 0 for control, and from 1 up in the order of ``Chiseler.arms``.
+        extras: the columns that any other part of the design shows, by name.
     """
 
     x: Any
@@ -40,6 +46,7 @@ class Batch:
     event: torch.Tensor | None = None
     outcome: torch.Tensor | None = None
     arm: torch.Tensor | None = None
+    extras: dict[str, torch.Tensor] | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -56,7 +63,7 @@ class Batch:
 class Rows:
     """Revealed rows in the order of their reveal, as arrays. Covariates are read only when asked for.
 
-    ``y``, ``treatment``, ``propensity``, ``weight``, ``event`` and ``arm`` are as in ``Batch``.
+    ``y``, ``treatment``, ``propensity``, ``weight``, ``event``, ``arm`` and ``extras`` are as in ``Batch``.
 
     Attributes:
         index: each row's position in the study.
@@ -72,13 +79,22 @@ class Rows:
         outcomes: Callable[[], np.ndarray],
         chosen: np.ndarray | None = None,
     ) -> None:
-        self._study, self._outcomes, self._chosen = study, outcomes, chosen
-        self.index, self.at_random, self.is_table = index, at_random, study.schema.is_table
-        self.y: np.ndarray = study.y[index]
-        self.treatment, self.propensity, self.weight = study._contrast(index, chosen)
-        self.event = None if study.follow_up is None else study.follow_up.event[index]
-        self.arm = None if study.choice is None else study.choice.code[index]
-        self.unit: np.ndarray = index if study.cluster is None else study.cluster[index]
+        self._study = study
+        self._outcomes = outcomes
+        self._chosen = chosen
+        self.index = index
+        self.at_random = at_random
+        self.is_table = study.schema.is_table
+        design = study.design
+        contrast = design.contrast(index, chosen)
+        self.y: np.ndarray = design.outcome.y[index]
+        self.unit: np.ndarray = design.units.of_rows(index)
+        self.treatment = contrast.treatment
+        self.propensity = contrast.propensity
+        self.weight = contrast.weight if contrast.weighted else None
+        self.extras = design.revealed(index)
+        self.event = self.extras.pop("event", None)
+        self.arm = self.extras.pop("arm", None)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -89,8 +105,8 @@ class Rows:
 
     @cached_property
     def outcome(self) -> np.ndarray:
-        """What to learn from: ``y``, or for a time to an event the completed outcome at the horizon."""
-        return self.y if self.event is None else self._outcomes()[self.index]
+        """What to learn from: ``y``, or what the design makes of it, such as the outcome at a horizon."""
+        return self.y if self._study.design.outcome.as_recorded else self._outcomes()[self.index]
 
     def contrast(self, arm: int | np.ndarray) -> "Rows":
         """With ``choose_arm``, these rows as a trial of one ``arm``, or of one for each row, against control.
@@ -111,25 +127,34 @@ class Rows:
 
     def folds(self, count: int) -> np.ndarray:
         """Each row's fold out of ``count``: the same for a whole cluster, and at every later reveal."""
-        return (self.unit * 2654435761 >> 13) % count
+        return (self.unit * _HASH_FACTOR >> 13) % count
 
     def batch(self, x: Any = None) -> Batch:
         """These rows as tensors, with ``x`` in place of their covariates if it is given."""
-        x = as_tensor(self.x) if x is None else x
-        outcome = None if self.event is None else self.outcome
-        numbers = self.y, self.treatment, self.propensity, self.weight, self.event, outcome
-        y, treatment, propensity, weight, event, completed = map(as_tensor, numbers)
-        arm = None if self.arm is None else torch.tensor(self.arm)
-        return Batch(x, y, treatment, propensity, torch.tensor(self.index), weight, event, completed, arm)
+        return Batch(
+            x=as_tensor(self.x) if x is None else x,
+            y=as_tensor(self.y),
+            treatment=as_tensor(self.treatment),
+            propensity=as_tensor(self.propensity),
+            index=torch.tensor(self.index),
+            weight=as_tensor(self.weight),
+            event=as_tensor(self.event),
+            outcome=None if self._study.design.outcome.as_recorded else as_tensor(self.outcome),
+            arm=None if self.arm is None else torch.tensor(self.arm),
+            extras=as_tensor(self.extras) or None,
+        )
 
 
 class RevealedRows(Dataset[Batch]):
     """Position ``i`` is the ``i``-th row revealed, so no position leads to a masked row."""
 
     def __init__(
-        self, study: Study, completion: Completion, log: torch.Tensor, transform: Callable[[Rows], Any]
+        self, study: Study, outcome: OutcomeValues, log: torch.Tensor, transform: Callable[[Rows], Any]
     ) -> None:
-        self._study, self._completion, self._log, self._transform = study, completion, log, transform
+        self._study = study
+        self._outcome = outcome
+        self._log = log
+        self._transform = transform
 
     def __len__(self) -> int:
         return int(self._log[0])
@@ -142,24 +167,25 @@ class RevealedRows(Dataset[Batch]):
 
     def _rows(self, positions: Sequence[int]) -> Rows:
         revealed = self._log.numpy()[1 : len(self) + 1]
-        index, outcomes = (
-            revealed[np.asarray(positions, dtype=int)],
-            partial(self._completion.among, revealed),
-        )
-        return Rows(self._study, index, np.zeros(len(index), dtype=bool), outcomes)
+        index = revealed[np.asarray(positions, dtype=int)]
+        at_random = np.zeros(len(index), dtype=bool)
+        return Rows(self._study, index, at_random, partial(self._outcome.among, revealed))
 
 
 def _first(x: Any) -> Any:
     if isinstance(x, dict):
         return {key: _first(value) for key, value in x.items()}
-    return None if x is None else getattr(x, "iloc", x)[0]
+    if isinstance(x, pd.DataFrame):
+        return x.iloc[0]
+    return None if x is None else x[0]
 
 
 class _GrowingSampler(Sampler[int]):
     """Unlike torch's RandomSampler, it may start with no rows."""
 
     def __init__(self, rows: RevealedRows, rng: np.random.Generator | None) -> None:
-        self._rows, self._rng = rows, rng
+        self._rows = rows
+        self._rng = rng
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -29,7 +29,9 @@ class Scoring:
     """Scores a study's rows, and remembers the last score so as to tell when it is used again."""
 
     def __init__(self, x: Any, ranks: Ranks) -> None:
-        self._x, self._ranks, self._evaluator = x, ranks, Evaluator(x, ranks.gather)
+        self._x = x
+        self._ranks = ranks
+        self._evaluator = Evaluator(x, ranks.gather)
         self._snapshot: Snapshot | None = None
         self._last: Any = None
         self._checked: Any = None
@@ -53,7 +55,8 @@ class Scoring:
         with evaluating(Snapshot(score).modules):
             values, noise = self._values_and_noise(score, rows, 1)
             snapshot = Snapshot(score)
-        self._last, self._snapshot = snapshot.freeze(self._snapshot), snapshot
+        self._last = snapshot.freeze(self._snapshot)
+        self._snapshot = snapshot
         return Scores(self._last, values, noise)
 
     def frozen(self, score: Score) -> Score:
@@ -71,7 +74,8 @@ class Scoring:
         model = score.model if isinstance(score, Readout) else score
         if not score.foreign or model is self._checked:
             return self._evaluator(score, rows, width)
-        values, self._checked = self._values_and_noise(score, rows, width)[0], model
+        values = self._values_and_noise(score, rows, width)[0]
+        self._checked = model
         return values
 
     def _values_and_noise(self, score: Score, rows: np.ndarray, width: int) -> tuple[np.ndarray, float]:

@@ -4,12 +4,13 @@ import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import torch
 from PIL.Image import Image
+from scipy.sparse import issparse
 from torch.utils.data import default_collate
 
 from chisel_torch import limits
@@ -19,21 +20,31 @@ from chisel_torch.files.frames import as_pandas, holds_arrow_dates, holds_decima
 from chisel_torch.files.identifiers import is_personal
 from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, TRUTH, label, listed
 
-TABLE, OTHER = "table", "other"
+TABLE = "table"
+OTHER = "other"
 #: An array with a shorter side is not taken for a greyscale image.
 _LEAST_SIDE = 8
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+@runtime_checkable
+class _Shaped(Protocol):
+    shape: Any
+
+
+@runtime_checkable
+class _MapStyle(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, row: int) -> Any: ...
 
 
 def normalize(x: Any) -> Any:
     """Covariates as a numeric array, a tensor, a DataFrame, a list of texts or images, or a Dataset."""
     x = as_pandas(x)
     if isinstance(x, pd.Series):
-        x = (
-            x.to_frame()
-            if x.dtype.kind in "biufM" or holds_decimals(x) or x.dtype == "category"
-            else x.tolist()
-        )
+        is_column = x.dtype.kind in "biufM" or holds_decimals(x) or x.dtype == "category"
+        x = x.to_frame() if is_column else x.tolist()
     if isinstance(x, pd.DataFrame):
         if not x.columns.is_unique:
             repeated = listed(x.columns[x.columns.duplicated()])
@@ -41,7 +52,7 @@ def normalize(x: Any) -> Any:
         return x
     if isinstance(x, torch.Tensor):
         return x.detach().float() if x.dtype == torch.bfloat16 else x.detach()
-    if hasattr(x, "toarray"):
+    if issparse(x):
         raise InputError("Sparse matrices are not supported as covariates. Pass x.toarray().")
     if isinstance(x, list | tuple) and len(x) and isinstance(x[0], int | float | list | tuple | np.number):
         x = x if any(isinstance(item, str) for item in x) else np.asarray(x)
@@ -49,7 +60,7 @@ def normalize(x: Any) -> Any:
         if x.ndim != 1:
             return pd.DataFrame(x).infer_objects()
         x = x.tolist()
-    if isinstance(x, str | Mapping) or not (hasattr(x, "__len__") and hasattr(x, "__getitem__")):
+    if isinstance(x, str | Mapping) or not isinstance(x, _MapStyle):
         raise InputError(
             f"Covariates must be an array, a tensor, a DataFrame, a list or a map-style Dataset with a "
             f"length, not {type(x).__name__}."
@@ -85,7 +96,7 @@ def take(x: Any, rows: np.ndarray) -> Any:
     items = [_covariate(x[row]) for row in rows.tolist()]
     if not items or isinstance(items[0], str | os.PathLike | Image):
         return items
-    if hasattr(items[0], "shape") and len({item.shape for item in items}) > 1:
+    if is_array(items[0]) and len({item.shape for item in items}) > 1:
         return items
     try:
         batch = default_collate(items)
@@ -94,7 +105,17 @@ def take(x: Any, rows: np.ndarray) -> Any:
             f"The Dataset's items cannot be stacked into a batch: {error}. Give each the same keys and "
             "shapes, by padding if need be."
         ) from error
-    return batch.float() if getattr(batch, "dtype", None) == torch.bfloat16 else batch
+    return batch.float() if isinstance(batch, torch.Tensor) and batch.dtype == torch.bfloat16 else batch
+
+
+def column_names(x: Any) -> Sequence[Hashable]:
+    """The names of a DataFrame's columns. Covariates in any other form have none."""
+    return x.columns if isinstance(x, pd.DataFrame) else ()
+
+
+def is_array(item: Any) -> bool:
+    """Whether it is an array or a tensor of any library, which all tell by a shape."""
+    return isinstance(item, _Shaped)
 
 
 def count_rows(x: Any) -> int:
@@ -141,7 +162,8 @@ def to_device(x: Any, device: Any, **options: Any) -> Any:
 def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """A code for each row, -1 where missing, and the names of the categories that occur."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, declared = column.array.codes, column.dtype.categories.tolist()
+        codes = column.array.codes
+        declared = column.dtype.categories.tolist()
         occurs = np.bincount(codes.astype(int) + 1, minlength=len(declared) + 1)[1:] > 0
         return np.append(occurs.cumsum() - 1, -1)[codes], [label(declared[i]) for i in np.flatnonzero(occurs)]
     codes, values = pd.factorize(column)
@@ -189,27 +211,28 @@ class Schema:
         if isinstance(x, pd.DataFrame):
             _check_width(x.shape[1])
             kinds = {name: media.get(name) or kind_of(column) for name, column in x.items()}
-            for name in (name for name, kind in kinds.items() if kind == CATEGORY):
-                if (count := x[name].nunique()) > limits.CATEGORY_LEVELS:
+            for name, kind in kinds.items():
+                if (kind == CATEGORY) and ((count := x[name].nunique()) > limits.CATEGORY_LEVELS):
                     raise InputError(
                         f"Column {name!r} has {count:,} categories, over the limit of "
                         f"{limits.CATEGORY_LEVELS:,}. Leave it out if it is an identifier, or declare it a "
                         "text column."
                     )
             return cls("frame", TABLE, (x.shape[1],), kinds)
-        form = "array" if isinstance(x, np.ndarray) else "tensor" if isinstance(x, torch.Tensor) else "items"
+        form = _form_of(x)
         first = _covariate(x[0])
         if isinstance(first, os.PathLike | Image) or (
             isinstance(first, str)
             and all(str(_covariate(x[i])).lower().endswith(IMAGE_SUFFIXES) for i in range(len(x)))
         ):
             return cls(form, IMAGE)
-        if not hasattr(first, "shape"):
+        if not is_array(first):
             return cls(form, TEXT if isinstance(first, str) else OTHER)
         shape = tuple(first.shape)
-        if len(shape) <= 1:
-            _check_width(int(np.prod(shape)))
-        return cls(form, TABLE if len(shape) <= 1 else IMAGE if _are_images(x, shape) else OTHER, shape)
+        if len(shape) > 1:
+            return cls(form, IMAGE if _are_images(x, shape) else OTHER, shape)
+        _check_width(int(np.prod(shape)))
+        return cls(form, TABLE, shape)
 
     @cached_property
     def is_table(self) -> bool:
@@ -219,7 +242,9 @@ class Schema:
     @property
     def columns(self) -> dict[Hashable, str]:
         """The kind of each column of a table, by name or, for an array, by position."""
-        return self.kinds or dict.fromkeys(range(int(np.prod(self.shape)) * (self.content == TABLE)), NUMBER)
+        if self.kinds or self.content != TABLE:
+            return self.kinds
+        return dict.fromkeys(range(int(np.prod(self.shape))), NUMBER)
 
     @property
     def by_name(self) -> dict[Hashable, str]:
@@ -271,6 +296,12 @@ class Schema:
         return x
 
 
+def _form_of(x: Any) -> str:
+    if isinstance(x, np.ndarray):
+        return "array"
+    return "tensor" if isinstance(x, torch.Tensor) else "items"
+
+
 def _yes_as_one(cell: Any) -> Any:
     return TRUTH.get(cell.strip().lower(), cell) if isinstance(cell, str) else cell
 
@@ -285,7 +316,8 @@ def _are_images(x: Any, shape: tuple[int, ...]) -> bool:
     ]
     if some[0].dtype in (np.uint8, np.uint16):
         return min(shape) >= _LEAST_SIDE
-    low, high = min(each.min() for each in some), max(each.max() for each in some)
+    low = min(each.min() for each in some)
+    high = max(each.max() for each in some)
     pixels = some[0].dtype == np.int16 or (low >= 0 and high <= (1 if some[0].dtype.kind == "f" else 255))
     return bool(pixels and min(shape) >= _LEAST_SIDE and max(shape) <= 2 * min(shape))
 

@@ -11,6 +11,7 @@ from PIL import Image, ImageOps
 from torch.nn.functional import interpolate, normalize
 
 from chisel_torch import limits
+from chisel_torch.data.covariates import is_array
 from chisel_torch.data.paths import is_array_file, read_array
 from chisel_torch.errors import InputError
 
@@ -58,7 +59,7 @@ def check_images(sources: Iterable[tuple[Any, Any]], where: str) -> None:
     faults = []
     for row, source in sources:
         try:
-            if not isinstance(source, str | os.PathLike | Image.Image) and not hasattr(source, "shape"):
+            if not isinstance(source, str | os.PathLike | Image.Image) and not is_array(source):
                 raise InputError("The image is missing.")
             open_image(source, 16)
         except InputError as error:
@@ -121,7 +122,5 @@ def image_tensor(images: Any, size: int | None, stretch: bool = True) -> torch.T
             batch = interpolate(batch, size=(size, size), mode="bilinear", antialias=True)
         return batch.expand(-1, 3, -1, -1)
     items = (read_array(item) if is_array_file(item) else item for item in images)
-    arrays = (
-        item if hasattr(item, "shape") else np.asarray(open_image(item, size, stretch)) for item in items
-    )
+    arrays = (item if is_array(item) else np.asarray(open_image(item, size, stretch)) for item in items)
     return torch.cat([image_tensor(array[None], size, stretch) for array in arrays])

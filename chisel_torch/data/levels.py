@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.design import key
+from chisel_torch.designs.columns import key
 from chisel_torch.errors import InputError
 from chisel_torch.files.identifiers import shown
 from chisel_torch.files.values import MISSING, MISSING_NUMBER, TRUTH, fold, label
@@ -99,7 +99,8 @@ def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
     if any(len(each.codes) != 1 or isinstance(each.codes[0], str) for each in entries):
         return Outcome(column)
     codes = {each.value: each.codes[0] for each in entries}
-    numbers, steps = column.astype(object).map(codes).astype(float), np.diff(sorted(codes.values()))
+    numbers = column.astype(object).map(codes).astype(float)
+    steps = np.diff(sorted(codes.values()))
     labelled = [each for each in entries if each.spellings and fold(_name(each)) != label(each.codes[0])]
     if set(codes.values()) <= {0, 1}:
         one = next((_name(each) for each in labelled if each.codes[0] == 1), None)

@@ -1,6 +1,5 @@
 """Which of a table's columns and rows a study uses."""
 
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
@@ -8,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data import design, suspects
-from chisel_torch.data.arms import Arms
-from chisel_torch.data.blocks import SMALL
-from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.data import suspects
+from chisel_torch.data.covariates import column_names
+from chisel_torch.designs.assignments.arms import Arms
+from chisel_torch.designs.sampling.blocks import SMALL
+from chisel_torch.errors import InputError, warn
 from chisel_torch.files.values import fold, listed
 
 
@@ -19,7 +19,7 @@ class Kept(NamedTuple):
     """Per row, whether it is kept and whether its outcome is missing; and notes on both."""
 
     rows: np.ndarray
-    lost: np.ndarray
+    missing: np.ndarray
     notes: list[str]
 
 
@@ -29,40 +29,26 @@ def kept_rows(given: Mapping[str, pd.Series], arms: Arms | None, missing_outcome
         raise InputError(f"missing_outcome is 'refuse', 'drop' or 'worst', not {missing_outcome!r}.")
     keep = np.ones(len(given["outcome"]), dtype=bool) if arms is None else arms.code >= 0
     notes = [f"{(~keep).sum():,} rows of other arms were left out."] if not keep.all() else []
-    lost = keep & np.any([given[role].isna() for role in ("outcome", "event") if role in given], axis=0)
-    if missing_outcome == "refuse" or not lost.any():
-        return Kept(keep, lost, notes)
-    count = f"{lost.sum():,} rows with a missing outcome"
+    missing = keep & np.any([given[role].isna() for role in ("outcome", "event") if role in given], axis=0)
+    if missing_outcome == "refuse" or not missing.any():
+        return Kept(keep, missing, notes)
+    count = f"{missing.sum():,} rows with a missing outcome"
     by_arm = ""
     if arms is not None:
-        by_arm = f" ({(arms.code[lost] > 0).sum()} treated, {(arms.code[lost] == 0).sum()} control)"
+        by_arm = f" ({(arms.code[missing] > 0).sum()} treated, {(arms.code[missing] == 0).sum()} control)"
     if missing_outcome == "worst":
         if "event" in given:
             raise InputError(
                 "missing_outcome='worst' is for an outcome of 0 and 1. Censor a row at the last time that it "
                 "was seen, or use 'drop'."
             )
-        return Kept(keep, lost, [*notes, f"{count}{by_arm} each count against the claim."])
+        return Kept(keep, missing, [*notes, f"{count}{by_arm} each count against the claim."])
     notes.append(
         f"{count} were dropped{by_arm}. The guarantee now assumes that treatment does not change which "
         "outcomes are missing."
     )
-    warnings.warn(notes[-1], ChiselWarning, stacklevel=3)
-    return Kept(keep & ~lost, lost, notes)
-
-
-def role_columns(frame: pd.DataFrame, roles: Mapping[str, Any], propensity: Any) -> dict[str, pd.Series]:
-    """The column of each role that is named, and of a propensity that is a column or a value a row."""
-    if isinstance(propensity, str) and propensity != "constant":
-        roles = {**roles, "propensity": propensity}
-    given = {
-        role: frame[existing(frame, [name], role)[0]] for role, name in roles.items() if name is not None
-    }
-    for role, column in given.items():
-        design.as_column(column, role, len(frame), None)  # It refuses what is not one value a row.
-    if np.ndim(propensity) > 0:
-        given["propensity"] = propensity.rename(None)
-    return given
+    warn(notes[-1])
+    return Kept(keep & ~missing, missing, notes)
 
 
 def default_covariates(
@@ -78,7 +64,7 @@ def default_covariates(
     if named and len(named) == columns.shape[1]:
         raise InputError(f"No covariate is left. {notes[0]}")
     for note in notes:
-        warnings.warn(note, ChiselWarning, stacklevel=3)
+        warn(note)
     # A small block is too small to learn anything of.
     if (
         strata in columns
@@ -90,7 +76,8 @@ def default_covariates(
 
 
 def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:
-    columns = getattr(frame, "columns", ())
+    """The names as a list. One that is no column is refused, with the nearest that is."""
+    columns = column_names(frame)
     wanted: list[Hashable] = [names] if isinstance(names, str) else list(names)
     for name in wanted:
         if not isinstance(name, Hashable):

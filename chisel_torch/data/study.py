@@ -1,62 +1,33 @@
-"""A study: covariates, an outcome and, for a trial, how treatment was assigned."""
+"""A study: covariates, and a design that says what was measured and how treatment was assigned."""
 
 import copy
-import hashlib
-import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data import checks, design
-from chisel_torch.data.arms import Arms, Choice, Contrast
-from chisel_torch.data.covariates import Schema, normalize, take
-from chisel_torch.data.digest import digest
-from chisel_torch.data.follow_up import FollowUp
-from chisel_torch.data.levels import read_outcome
-from chisel_torch.data.paths import opened, refuse_paths
-from chisel_torch.data.selection import default_covariates, existing, kept_rows, role_columns
-from chisel_torch.data.where import Where, restrict
+from chisel_torch.data import checks
+from chisel_torch.data.arguments import name_of_outcome, read_arguments, read_covariates
+from chisel_torch.data.covariates import Schema
+from chisel_torch.data.digest import fingerprint
+from chisel_torch.data.from_frame import select
+from chisel_torch.data.view import CovariateView
+from chisel_torch.designs.assignments.policy import Choice, Policy
+from chisel_torch.designs.context import Context
+from chisel_torch.designs.design import Design
+from chisel_torch.designs.made_up import made_up
+from chisel_torch.designs.outcomes.follow_up import FollowUp
+from chisel_torch.designs.outcomes.survival import Survival
+from chisel_torch.designs.part import Part
+from chisel_torch.designs.reading import read_design
+from chisel_torch.designs.sampling.weights import SurveyWeights
 from chisel_torch.display import card
-from chisel_torch.errors import ChiselWarning, InputError
-from chisel_torch.files.frames import with_vectors_spread
-from chisel_torch.files.values import IMAGE, TEXT, listed
-from chisel_torch.files.written import Written, recall, resolve
-from chisel_torch.statistics.weighting import effective_rows
-
-_FEWEST_ROWS = 4
-
-
-@dataclass(frozen=True)
-class _Reading:
-    """The settings that say how to read a study's columns."""
-
-    text_columns: Sequence[Hashable]
-    image_columns: Sequence[Hashable]
-    horizon: float | None
-    measure: str
-    event_level: Any
-    choose_arm: bool
-    treated: Any = None
-    control: Any = None
-
-    def resolved(self, arms: Sequence[Written], events: Sequence[Written]) -> "_Reading":
-        """With arms and the event named as the table has them. In a file, each goes by code or by label."""
-        treated, control = resolve(self.treated, arms), resolve(self.control, arms)
-        codes = {code for each in arms if each.value is not None for code in each.codes}
-        if treated is None and control is None and 0 in codes and (self.choose_arm or codes == {0, 1}):
-            labelled = any(isinstance(each.value, str) for each in arms)
-            control = resolve(0, arms) if labelled else None
-        return replace(self, treated=treated, control=control, event_level=resolve(self.event_level, events))
-
-    def arms(self, column: pd.Series) -> Arms:
-        if not isinstance(self.choose_arm, bool | np.bool_):
-            raise InputError("choose_arm is True or False. The arms' chances go in propensity=.")
-        return Arms.of(column, self.treated, self.control, self.choose_arm)
+from chisel_torch.errors import InputError, warn
+from chisel_torch.files.values import listed
+from chisel_torch.files.written import Written, recall
 
 
 class Study:
@@ -80,7 +51,22 @@ class Study:
         measure: ``"survival"``, the chance of being free of the event at the horizon, or ``"rmst"``, the
             mean time free of it until then.
         choose_arm: give each row its best treated arm, and test that policy against control.
+
+    Attributes:
+        design: all but the covariates, as parts. Attributes such as ``y`` and ``weights`` are views of it.
+        source: the study as it was given, if this one is encoded; otherwise itself.
+        encoder: the function from the covariates of ``source`` to these, if this study is encoded.
+        written: how the file has the covariates' values, so that a rule can be true of it.
+        notes: what was dropped on the way in, and what looks wrong, in plain words.
+        doubts: those of the notes that put the guarantee in doubt.
     """
+
+    design: Design
+    source: "Study"
+    encoder: Callable[[Any], pd.DataFrame] | None
+    written: dict[Hashable, list[Written]]
+    notes: list[str]
+    doubts: list[str]
 
     def __init__(
         self,
@@ -100,107 +86,36 @@ class Study:
         measure: str = "survival",
         choose_arm: bool = False,
     ) -> None:
-        optional = {
-            "treatment": treatment,
-            "stratum": strata,
-            "cluster": cluster,
-            "weight": weights,
-            "event": event,
-        }
-        given = {"outcome": y} | {role: values for role, values in optional.items() if values is not None}
-        reading = _Reading(text_columns, image_columns, horizon, measure, event_level, choose_arm)
-        self._read(x, given, propensity, reading, None)
+        # Each part of the design picks its own arguments from these, by name.
+        self._read(x, {**locals(), "outcome": y, "self": None}, pd.DataFrame())
 
-    def _read(
-        self, x: Any, given: dict[str, Any], propensity: Any, reading: _Reading, others: pd.DataFrame | None
-    ) -> None:
-        """``others`` are the table's columns that have no role, which can still betray the design."""
-        y, cluster = given["outcome"], given.get("cluster")
-        indexed = [
-            item for item in (x, y, given.get("treatment")) if isinstance(item, pd.Series | pd.DataFrame)
-        ]
-        index = indexed[0].index if indexed else None
-        #: How the file has the covariates' values, so that a rule can be true of it.
-        self._written = recall(x)
-        x = opened(normalize(x))
-        if np.ndim(propensity) > 0 or (
-            isinstance(propensity, str) and propensity in getattr(x, "columns", ())
-        ):
-            given = given | {"propensity": propensity}
+    def _read(self, x: Any, options: Mapping[str, Any], unused: pd.DataFrame) -> None:
+        self.written = recall(x)
+        self.outcome_name = name_of_outcome(options["outcome"])
+        x, given = read_arguments(x, options)
+        self.design = read_design(given)
+        self.x, self.schema = read_covariates(x, options)
+        self.source = self
+        self.encoder = None
+        self.notes = []
+        self.doubts = []
+        checks.check_covariates(self.x, self.schema, self.design)
+        self._check_parts(self.design.parts, unused)
+        self._warn(checks.remarks(self.x, self.schema, self.outcome_name, self.y))
 
-        def column(values: Any, role: str) -> pd.Series:
-            if isinstance(values, str) and isinstance(x, pd.DataFrame):
-                values = x[existing(x, [values], role)[0]]
-            return design.as_column(values, role, len(x), index)
+    def _check_parts(self, parts: Sequence[Part], unused: pd.DataFrame) -> None:
+        context = self.design.context(CovariateView(self.x, self.schema, unused), self.outcome_name)
+        doubts: list[str] = []
+        for part in parts:
+            doubts += part.doubts(replace(context, doubts=tuple(doubts)))
+        self.doubts = [*self.doubts, *doubts]
+        self.notes = [*self.notes, *(sentence for part in parts for sentence in part.statements())]
+        self._warn([*doubts, *(remark for part in parts for remark in part.remarks(context))])
 
-        columns = {role: column(values, role) for role, values in given.items()}
-        self.y = design.outcomes(columns["outcome"])
-        self.outcome_name = str(getattr(y, "name", None) or (y if isinstance(y, str) else "the outcome"))
-        self.cluster_name = cluster if isinstance(cluster, str) else getattr(cluster, "name", None)
-        self._read_design(columns, propensity, reading)
-        self._read_follow_up(columns, reading)
-
-        media = dict.fromkeys(existing(x, reading.text_columns, "text column"), TEXT)
-        media |= dict.fromkeys(existing(x, reading.image_columns, "image column"), IMAGE)
-        for name in (name for name, kind in media.items() if kind == TEXT):
-            refuse_paths(x[name].tolist(), f"The values of column {name!r}")
-        if isinstance(x, pd.DataFrame):
-            x = with_vectors_spread(x, media)
-        self.schema = Schema.of(x, media)
-        self.x = self.schema.conform(x) if self.schema.form == "frame" else x
-        #: The study as it was given, and the function from its covariates to these, if this one is encoded.
-        self.source: Study = self
-        self.encoder: Callable[[Any], pd.DataFrame] | None = None
-        #: Whether rows with no outcome were dropped; or which they are, if they count against the claim.
-        self._dropped, self._unseen = False, np.zeros(0, dtype=int)
-        #: The conditions that the rows were chosen by.
-        self._where: list[str] = []
-        checks.check_covariates(self)
-        #: Those of the notes that put the guarantee in doubt.
-        self.doubts: list[str] = checks.doubts(self, columns.get("stratum"), others)
-        #: What was dropped on the way in, and what looks wrong, in plain words.
-        self.notes: list[str] = [*self.doubts, *checks.remarks(self, others)]
-        for note in self.notes:
-            warnings.warn(note, ChiselWarning, stacklevel=3)
-
-    def _read_design(self, columns: dict[str, pd.Series], propensity: Any, reading: _Reading) -> None:
-        n = len(self.y)
-        self.cluster = design.groups(columns["cluster"]) if "cluster" in columns else None
-        self.strata = design.groups(columns["stratum"]) if "stratum" in columns else None
-        self.n_units = n if self.cluster is None else len(np.unique(self.cluster))
-        if self.n_units < _FEWEST_ROWS:
-            units = "rows" if self.cluster is None else "clusters"
-            raise InputError(
-                f"There are too few {units}: {self.n_units}. A study needs {_FEWEST_ROWS} or more."
-            )
-        #: With a mean of 1, or None if all rows count equally.
-        self.weights = design.weights(columns["weight"]) if "weight" in columns else None
-        #: Whether each row is in any treated arm, and its chance of that.
-        self.treatment: np.ndarray | None = None
-        self.propensity: np.ndarray | None = None
-        self.choice: Choice | None = None
-        if "treatment" in columns:
-            arms = reading.arms(columns["treatment"])
-            weight = np.ones(n) if self.cluster is None else 1 / np.bincount(self.cluster)[self.cluster]
-            chances = arms.chances(columns.get("propensity", propensity), columns.get("stratum"), weight)
-            self.treatment, self.propensity = 1.0 * (arms.code > 0), chances[:, 1:].sum(axis=1)
-            self.choice = Choice(arms.labels, arms.code, chances) if reading.choose_arm else None
-        elif propensity is not None:
-            raise InputError("A propensity is given without a treatment. Give both, or neither.")
-        elif reading.treated is not None or reading.control is not None or reading.choose_arm:
-            raise InputError("An arm is named, but no treatment column. Name the column that holds the arms.")
-
-    def _read_follow_up(self, columns: dict[str, pd.Series], reading: _Reading) -> None:
-        self.follow_up: FollowUp | None = None
-        if "event" in columns:
-            time = pd.Series(self.y, columns["outcome"].index, name=columns["outcome"].name)
-            settings = reading.event_level, reading.horizon, reading.measure
-            self.follow_up = FollowUp.of(time, columns["event"], *settings, columns.get("treatment"))
-        elif reading.horizon is not None or reading.event_level is not None or reading.measure != "survival":
-            raise InputError(
-                "horizon, measure and event_level are for a time to an event. Give event= (--event) too: "
-                "whether each time ended in the event, or was censored."
-            )
+    def _warn(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            self.notes.append(note)
+            warn(note)
 
     @classmethod
     def from_frame(
@@ -254,136 +169,167 @@ class Study:
             where: conditions that a row must meet, such as ``"site != south"``, ``"age >= 18"`` or
                 ``"arm is not missing"``. None may name the outcome.
         """
-        frame = normalize(frame)
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError("from_frame takes a table with named columns. For arrays, use Study(x, y).")
-        if not len(frame):
-            raise InputError("The table has column names but no rows. It needs a row for each subject.")
-        written, notes = recall(frame), list(frame.attrs.get("notes", ()))
-        texts = [where] if isinstance(where, str) else where
-        restriction = restrict(frame, [Where.parse(text, frame, (outcome, event)) for text in texts])
-        if np.ndim(propensity) > 0:
-            propensity = design.as_column(propensity, "propensity", len(frame), frame.index)[restriction.rows]
-        frame = frame[restriction.rows] if texts else frame.copy(deep=False)
-        frame.attrs = {}
-
-        roles = {"outcome": outcome, "treatment": treatment, "event": event}
-        given = role_columns(
-            frame, roles | {"stratum": strata, "cluster": cluster, "weight": weights}, propensity
-        )
-        media = existing(frame, text_columns, "text column") + existing(frame, image_columns, "image column")
-        used = [column.name for role, column in given.items() if role != "stratum"]
-        if covariates is None:
-            covariates, left_out = default_covariates(
-                frame[[name for name in frame if name not in used]], strata, media
-            )
-            notes += left_out
-        names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
-        for role in (role for role in roles if role in given and roles[role] in names):
-            raise InputError(f"The {role} {roles[role]!r} is among the covariates. Leave it out of them.")
-
-        reading = _Reading(
-            text_columns, image_columns, horizon, measure, event_level, choose_arm, treated, control
-        )
-        reading = reading.resolved(written.get(treatment, ()), written.get(event, ()))
-        if isinstance(propensity, Mapping):
-            propensity = {resolve(arm, written.get(treatment, ())): each for arm, each in propensity.items()}
-        if event is not None and outcome_level is not None:
-            raise InputError("With event=, the outcome is a time. The event's label goes in event_level=.")
-        given["outcome"], level, on_levels = read_outcome(
-            given["outcome"], written.get(outcome, ()), outcome_level
-        )
-        for note in on_levels:
-            warnings.warn(note, ChiselWarning, stacklevel=2)
-        arms = (
-            None if treatment is None else reading.arms(given["treatment"].rename(f"treatment {treatment!r}"))
-        )
-        keep, lost, on_rows = kept_rows(given, arms, missing_outcome)
-        if missing_outcome == "worst" and lost.any():
-            given["outcome"] = design.binary_with_gaps_filled(given["outcome"].where(keep))
-        given = {role: values[keep] for role, values in given.items()}
-        others = frame.loc[keep, [name for name in frame if name not in (*used, *names)]]
-
+        selected = select(frame, locals())
         study = cls.__new__(cls)
-        study._read(frame.loc[keep, names], given, given.pop("propensity", propensity), reading, others)
-        study.outcome_name += "" if level is None else f" = {level}"
-        study.notes[:0] = [*restriction.notes, *notes, *on_levels, *on_rows]
-        study._written, study._where = written, restriction.conditions
-        study._dropped, study._unseen = bool((lost & ~keep).any()), np.flatnonzero(lost[keep])
-        return study._against(1.0)
+        study._read(selected.x, selected.options, selected.unused)
+        if selected.level is not None:
+            study.outcome_name += f" = {selected.level}"
+        study.notes[:0] = selected.notes
+        study.written = selected.written
+        return study.against(1.0)
+
+    def with_parts(self, **parts: Any) -> "Study":
+        """This study with some parts of its design replaced, after the checks that those parts bring.
+
+        Args:
+            parts: each by its kind, as in ``outcome=``. The kinds are the attributes of ``designs.Design``.
+        """
+        study = self._with_design(replace(self.design, **parts))
+        study._check_parts(list(parts.values()), pd.DataFrame())
+        return study
+
+    def against(self, sign: float) -> "Study":
+        """This study for a claim of "above" (``sign`` +1) or "below" (-1), which imputed values harm."""
+        design = self.design.against(sign)
+        return self if design is self.design else self._with_design(design)
+
+    def encoded(self, encoder: Callable[[Any], pd.DataFrame], x: pd.DataFrame) -> "Study":
+        """This study with its covariates replaced by ``x``, which ``encoder`` made from each row alone."""
+        study = copy.copy(self)
+        study.x = x
+        study.encoder = encoder
+        study.schema = Schema.of(x, {})
+        return study
+
+    def prepared_blind(self, prepare: Callable[["Study"], "Study"], rng: np.random.Generator) -> "Study":
+        """This study with the covariates that ``prepare`` makes. It sees a design made up by ``rng``."""
+        blind = Study.__new__(Study)
+        blind.design = made_up(self.design, rng)
+        blind.outcome_name = self.outcome_name
+        blind.notes = []
+        blind.doubts = []
+        blind.written = {}
+        y = blind.y.copy()
+        prepared = prepare(blind._with_covariates_of(self))
+        if not np.array_equal(prepared.y, y):
+            raise InputError(
+                "A scorer's prepare may change the covariates only, as it is shown no true outcome. Change "
+                "outcomes or drop rows before building the Study."
+            )
+        return self._with_covariates_of(prepared)
+
+    def _copy(self) -> "Study":
+        study = copy.copy(self)
+        vars(study).pop("fingerprint", None)
+        return study
+
+    def _with_design(self, design: Design) -> "Study":
+        study = self._copy()
+        study.design = design
+        study.source = study if self.source is self else self.source._with_design(design)
+        return study
+
+    def _with_covariates_of(self, other: "Study") -> "Study":
+        study = self._copy()
+        study.x = other.x
+        study.schema = other.schema
+        study.encoder = other.encoder
+        study.source = study if other.source is other else self._with_covariates_of(other.source)
+        return study
+
+    def context(self) -> Context:
+        """What the parts of the design are told of the rest of the study."""
+        return self.design.context(CovariateView(self.x, self.schema), self.outcome_name)
+
+    @property
+    def y(self) -> np.ndarray:
+        """The outcome as it was recorded, or the follow-up time."""
+        return self.design.outcome.y
+
+    @y.setter
+    def y(self, values: np.ndarray) -> None:
+        self.design = replace(self.design, outcome=replace(self.design.outcome, y=values))
+
+    @property
+    def treatment(self) -> np.ndarray | None:
+        """1 for a row in any treated arm and 0 for a control, or None with one arm."""
+        return self.design.assignment.treatment
+
+    @treatment.setter
+    def treatment(self, values: np.ndarray) -> None:
+        self._set_in_assignment(treatment=values)
+
+    @property
+    def propensity(self) -> np.ndarray | None:
+        """Each row's chance of any treated arm, or None with one arm."""
+        return self.design.assignment.propensity
+
+    @propensity.setter
+    def propensity(self, values: np.ndarray) -> None:
+        self._set_in_assignment(propensity=values)
+
+    def _set_in_assignment(self, **values: np.ndarray) -> None:
+        assignment: Any = self.design.assignment
+        self.design = replace(self.design, assignment=replace(assignment, **values))
+
+    @property
+    def choice(self) -> Choice | None:
+        """With ``choose_arm``: the arms' ``labels``, each row's ``code`` among them, and its ``chances``."""
+        assignment = self.design.assignment
+        return assignment.choice if isinstance(assignment, Policy) else None
+
+    @property
+    def follow_up(self) -> FollowUp | None:
+        """For a time to an event: each row's ``event``, the ``horizon`` and the ``measure``."""
+        outcome = self.design.outcome
+        return outcome.follow_up if isinstance(outcome, Survival) else None
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        """Each row's weight, with a mean of 1; or None if all rows count equally."""
+        weights = self.design.weights
+        return weights.values if isinstance(weights, SurveyWeights) else None
+
+    @property
+    def strata(self) -> np.ndarray | None:
+        """Each row's stratum as a code from 0, if there are strata."""
+        return self.design.strata.codes
+
+    @property
+    def cluster(self) -> np.ndarray | None:
+        """Each row's cluster as a code from 0, if there are clusters."""
+        return self.design.units.codes
+
+    @property
+    def cluster_name(self) -> Hashable | None:
+        """The column that holds the clusters, if there is one."""
+        return self.design.units.column
+
+    @property
+    def n_units(self) -> int:
+        """The number of clusters, or else of rows."""
+        return self.design.units.count
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of the outcomes, the design and the covariates."""
+        return fingerprint(self.design.digested(), self.source.x, self.source.schema, len(self))
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __repr__(self) -> str:
-        return f"Study({len(self):,} rows, {'one arm' if self.treatment is None else 'a trial'})"
+        return f"Study({len(self):,} rows, {'a trial' if self.design.assignment.trial else 'one arm'})"
 
     def _repr_html_(self) -> str:
         """The design, and no value of any row."""
-        schema, follow_up, choice = self.source.schema, self.follow_up, self.choice
-        facts = {"Outcome": self.outcome_name, "Arms": "one"}
-        if follow_up is not None:
-            facts["Outcome"] += f", a time to an event ({follow_up.measure} at {follow_up.horizon:g})"
-        if choice is not None:
-            facts["Arms"] = f"the best of {listed(choice.labels[1:])}, against {choice.labels[0]!r}"
-        elif self.treatment is not None:
-            facts["Arms"] = f"{self.treatment.sum():,.0f} treated, {(1 - self.treatment).sum():,.0f} control"
-        for name, codes in (("Strata", self.strata), ("Clusters", self.cluster)):
-            facts |= {} if codes is None else {name: f"{codes.max() + 1:,}"}
-        if self.weights is not None:
-            facts["Weights"] = f"worth {effective_rows(self.weights):,.0f} equal rows"
+        schema = self.source.schema
+        facts = {"Outcome": self.design.outcome.labelled(self.outcome_name)} | self.design.overview()
         for kind in dict.fromkeys(schema.kinds.values()):
-            facts[f"Covariates: {kind}"] = listed(
-                [name for name in schema.kinds if schema.kinds[name] == kind], 20
-            )
+            names = [name for name in schema.kinds if schema.kinds[name] == kind]
+            facts[f"Covariates: {kind}"] = listed(names, 20)
         if not schema.kinds:
-            facts["Covariates"] = schema.content + f" of shape {schema.shape}" * bool(schema.shape)
+            facts["Covariates"] = (
+                f"{schema.content} of shape {schema.shape}" if schema.shape else schema.content
+            )
         return card(f"A study of {len(self):,} rows", facts, self.notes)
-
-    def encoded(self, encoder: Callable[[Any], pd.DataFrame], x: pd.DataFrame) -> "Study":
-        """This study with its covariates replaced by ``x``, which ``encoder`` made from each row alone."""
-        study = copy.copy(self)
-        study.x, study.encoder = x, encoder
-        study.schema = Schema.of(study.x, {})
-        return study
-
-    def _against(self, sign: float) -> "Study":
-        """This study with each unseen outcome set to harm a claim of "above" (+1) or "below" (-1)."""
-        if not len(self._unseen):
-            return self
-        y, helps = self.y.copy(), 1.0 if self.treatment is None else self.treatment[self._unseen]
-        y[self._unseen] = 1 - helps if sign > 0 else helps
-        return self._with_rows(y, self.treatment)
-
-    def _with_rows(self, y: np.ndarray, treatment: np.ndarray | None) -> "Study":
-        """This study, and the one that it was encoded from, with other outcomes and arms."""
-        study = copy.copy(self)
-        vars(study).pop("fingerprint", None)
-        study.y, study.treatment = y, treatment
-        study.source = study if self.source is self else self.source._with_rows(y, treatment)
-        return study
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """A hash of the outcomes, the design and the covariates."""
-        total, x = hashlib.sha256(), self.source.x
-        for part in (self.y, self.treatment, self.propensity, self.strata, self.cluster):
-            total.update(digest(part))
-        for extra in (self.weights, self.follow_up, self.choice):
-            if extra is not None:
-                total.update(digest(getattr(extra, "__dict__", extra)))
-        for rows in np.array_split(np.arange(len(self)), len(self) // 1024 + 1):
-            batch = take(x, rows)
-            for name, kind in self.source.schema.kinds.items():
-                if kind == IMAGE:
-                    batch[name] = [digest(Path(path)).hex() for path in batch[name]]
-            total.update(digest(batch))
-        return total.hexdigest()[:32]
-
-    def _contrast(self, rows: np.ndarray, chosen: np.ndarray | None = None) -> Contrast:
-        """These rows' treatment against control: all treated arms, or each row's ``chosen`` one."""
-        parts = (self.treatment, self.propensity, self.weights)
-        pooled = Contrast(*(None if part is None else part[rows] for part in parts))
-        if self.choice is None or chosen is None:
-            return pooled
-        return self.choice.contrast(rows, chosen, pooled.weight)

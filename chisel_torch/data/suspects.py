@@ -12,36 +12,7 @@ from chisel_torch.files.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
 _FEWEST_ROWS = 20
-_TIME = {
-    "time",
-    "times",
-    "days",
-    "weeks",
-    "months",
-    "years",
-    "futime",
-    "survtime",
-    "duration",
-    "followup",
-    "follow",
-    "aval",
-}
-_EVENT = {
-    "event",
-    "death",
-    "died",
-    "dead",
-    "status",
-    "fustat",
-    "cens",
-    "censor",
-    "censored",
-    "cnsr",
-    "relapse",
-    "failure",
-}
-_OF_AN_EVENT = {"flag", "indicator", "observed", "vital", "is", "os", "pfs"}
-#: What surveys and registers write for a missing number, and by how many ranges of the rest it stands apart.
+#: What surveys and registers write for a missing number.
 _NINES = [
     *(10**k - less for k in range(2, 9) for less in (1, 2, 3)),
     77,
@@ -53,8 +24,9 @@ _NINES = [
     99.9,
     999.9,
 ]
-_CODES, _FAR = np.array([-9, *_NINES, *(-code for code in _NINES)]), 1.5
-_CENSORING = {"cens", "censor", "censored", "censoring", "cnsr", "alive", "survived", "lost"}
+_CODES = np.array([-9, *_NINES, *(-code for code in _NINES)])
+#: A code stands apart if it is this many ranges of the other values away from them.
+_FAR = 1.5
 
 
 def is_identifier(column: pd.Series) -> bool:
@@ -64,7 +36,8 @@ def is_identifier(column: pd.Series) -> bool:
     head = column.iloc[:2000].dropna()
     if len(head) < _FEWEST_ROWS or holds_vectors(head) or head.nunique() < 0.9 * len(head):
         return False
-    kind, values = kind_of(column), column.dropna()
+    kind = kind_of(column)
+    values = column.dropna()
     if kind == NUMBER and (column.dtype.kind == "m" or (head.astype(float) % 1).any()):
         return False
     called_so = "id" in words(column.name) or is_called(column.name, RECORD | PERSON)
@@ -78,35 +51,6 @@ def is_identifier(column: pd.Series) -> bool:
     ) * len(values)
 
 
-def marks_censoring(name: Hashable) -> bool:
-    """Whether, by its name, a flag's 1 may stand for censoring rather than for the event."""
-    return bool(words(name) & _CENSORING)
-
-
-def repeated_people(columns: pd.DataFrame) -> Iterator[str]:
-    for name in (name for name in columns if is_called(name, PERSON) and not holds_vectors(columns[name])):
-        count, rows = columns[name].nunique(), columns[name].count()
-        if _FEWEST_ROWS <= count < 0.9 * rows:
-            yield (
-                f"Column {name!r} has {count:,} values in {rows:,} rows, so some seem to be rows of one "
-                "person, which are not independent. Declare that column with cluster= (--cluster)."
-            )
-
-
-def event_flags(outcome: str, y: np.ndarray, columns: pd.DataFrame) -> Iterator[str]:
-    if words(outcome) & _TIME and y.min() >= 0 and len(np.unique(y[:2000])) > 2:
-        for name in (
-            name
-            for name in columns
-            if is_called(name, _EVENT, _OF_AN_EVENT) and 2 <= columns[name].nunique() <= 3
-        ):
-            yield (
-                f"The outcome {outcome!r} looks like a follow-up time, and {name!r} like its event flag. "
-                "Censored times are then taken for events, so the verdict is about time under observation, "
-                "not survival. Give it as event= (--event), with a horizon= (--horizon)."
-            )
-
-
 def ending_in_codes(table: np.ndarray) -> list[int]:
     """The columns whose lowest or highest value is a usual code for a missing one."""
     ends = [np.fmin.reduce(table), np.fmax.reduce(table)]
@@ -118,7 +62,8 @@ def missing_codes(name: Hashable, values: np.ndarray) -> Iterator[str]:
     if not ending_in_codes(values[:, None]):
         return
     distinct = np.unique(values[np.isfinite(values)])
-    codes, rest = distinct[np.isin(distinct, _CODES)], distinct[~np.isin(distinct, _CODES)]
+    codes = distinct[np.isin(distinct, _CODES)]
+    rest = distinct[~np.isin(distinct, _CODES)]
     if not len(rest):
         return
     gaps = np.maximum(rest[0] - codes, codes - rest[-1])

@@ -13,12 +13,25 @@ from chisel_torch.data.covariates import OTHER, Schema, as_array, labels, number
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, listed
 
+#: More indicators of one column would cost more time than they could earn.
 _MOST_LEVELS = 100
-#: A column that is mostly blank, with more labels than this, is one of remarks. Those are seldom worth an
-#: input each, so a label of theirs needs this share of all rows.
-_FEW_LEVELS, _COMMON_REMARK, _BLANK = 10, 0.01, (None, "")
+#: A column that is mostly blank, with more labels than this, is one of remarks.
+_FEW_LEVELS = 10
+#: Remarks are seldom worth an input each, so a label of theirs needs this share of all rows.
+_COMMON_REMARK = 0.01
+_BLANK = (None, "")
+#: Enough rows for a mean and a spread.
 _SCALING_ROWS = 1000
+#: Inputs are clipped at this many standard deviations, so that no outlier sways a fit.
 _CLIP = 5.0
+#: A table is turned into numbers so many cells at a time, which bounds the memory; but never in fewer rows.
+_CELLS_AT_ONCE = 2_000_000
+_FEWEST_ROWS_AT_ONCE = 2000
+
+
+def rows_at_once(schema: Schema) -> int:
+    """How many rows of a table to turn into numbers at a time."""
+    return max(_CELLS_AT_ONCE // int(np.prod(schema.shape)), _FEWEST_ROWS_AT_ONCE)
 
 
 def _numeric(x: Any, columns: tuple[Hashable, ...] | None) -> np.ndarray:
@@ -53,7 +66,8 @@ class Tabulator:
     def fit(cls, x: Any, schema: Schema, *, as_given: bool = False) -> "Tabulator":
         """Columns go by name, so that their order cannot matter; or ``as_given``, for a user's own model."""
         require_table(schema)
-        columns, levels = None, {}
+        columns = None
+        levels = {}
         if schema.form == "frame":
             kinds = schema.kinds if as_given else schema.by_name
             columns = tuple(name for name, kind in kinds.items() if kind != CATEGORY)
@@ -87,7 +101,8 @@ class Tabulator:
 
     def __call__(self, x: Any, clip: float = _CLIP) -> np.ndarray:
         """The matrix, (rows, names), with outliers clipped."""
-        values, k = _numeric(x, self.columns), self.n_numeric
+        values = _numeric(x, self.columns)
+        k = self.n_numeric
         out = np.empty((len(values), len(self.centre)), dtype=np.float32)
         with np.errstate(over="ignore"):
             np.subtract(values, self.centre[:k], out=out[:, :k], casting="unsafe")
@@ -156,12 +171,14 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     head[np.isinf(head)] = np.nan
     if np.isnan(head).any():
         head.sort(axis=0)
-    count, every = (~np.isnan(head)).sum(axis=0), np.arange(head.shape[1])
+    count = (~np.isnan(head)).sum(axis=0)
+    every = np.arange(head.shape[1])
     trim = np.ceil(count / 100).astype(int) * (count >= 20)
     head = head.clip(head[trim, every], head[np.maximum(count - 1 - trim, 0), every])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        centre, scale = np.nanmean(head, axis=0), np.nanstd(head, axis=0)
+        centre = np.nanmean(head, axis=0)
+        scale = np.nanstd(head, axis=0)
         # A column that is nearly always one value has no spread left after the trim.
         if (flat := ~(scale > 1e-12 * np.abs(centre))).any():
             rare = values[:, flat].astype(float)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data.covariates import kind_of, numbers
-from chisel_torch.data.design import key
 from chisel_torch.data.selection import existing, spelt_as
 from chisel_torch.data.suspects import is_identifier
+from chisel_torch.designs.columns import key
 from chisel_torch.errors import InputError
 from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.identifiers import shown
@@ -42,9 +42,13 @@ class Where:
     @classmethod
     def parse(cls, text: Any, table: pd.DataFrame, outcomes: Collection[Hashable]) -> "Where":
         if found := _PRESENCE.fullmatch(str(text)):
-            name, sign, value = found[1], "!=" if found[2] else "==", ""
+            name = found[1]
+            sign = "!=" if found[2] else "=="
+            value = ""
         elif found := _COMPARISON.fullmatch(str(text)):
-            name, sign, value = found[1], {"=": "==", "<>": "!="}.get(found[2], found[2]), found[3]
+            name = found[1]
+            sign = {"=": "==", "<>": "!="}.get(found[2], found[2])
+            value = found[3]
         else:
             raise InputError(
                 'A condition has the form "COLUMN OP VALUE", with OP one of == != < <= > >=, or the form '
@@ -62,7 +66,9 @@ class Where:
         """A missing value differs from any other, and is neither above nor below it."""
         if holds_vectors(column):
             raise InputError(f"A condition needs one value a row, and {self.column!r} holds lists.")
-        compare, kind, value = _OPERATORS[self.operator], kind_of(column), resolve(self.value, written)
+        compare = _OPERATORS[self.operator]
+        kind = kind_of(column)
+        value = resolve(self.value, written)
         is_order = self.operator not in ("==", "!=")
         keys = column.astype(object).map(key, na_action="ignore") if kind == CATEGORY else None
         if fold(value) in MISSING | MISSING_NUMBER and not (keys is not None and (keys == key(value)).any()):
@@ -92,7 +98,7 @@ class Where:
 
     def worded(self, column: pd.Series) -> str:
         if not self.value:
-            return f"{self.column} is {'not ' * (self.operator == '!=')}missing"
+            return f"{self.column} is not missing" if self.operator == "!=" else f"{self.column} is missing"
         return f"{self.column} {self.operator} {'(not shown)' if is_identifier(column) else self.value}"
 
 
@@ -110,7 +116,8 @@ class Restriction(NamedTuple):
 
 
 def restrict(table: pd.DataFrame, conditions: Sequence[Where]) -> Restriction:
-    found, written = Restriction(np.ones(len(table), dtype=bool), [], []), recall(table) if conditions else {}
+    found = Restriction(np.ones(len(table), dtype=bool), [], [])
+    written = recall(table) if conditions else {}
     for each in conditions:
         fails = found.rows & ~each.holds(table[each.column], written.get(each.column, ()))
         found.rows[fails] = False

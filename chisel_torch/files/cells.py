@@ -86,8 +86,11 @@ def parse_columns(
     # One file has one way to write numbers and dates, so any column can settle it for the others.
     marks = {column.marks[0] for column in columns.values() if len(column.marks) == 1}
     orders = {column.orders[0] for column in columns.values() if len(column.orders) == 1}
-    mark = spelling.decimal or (marks.pop() if len(marks) == 1 else "." if delimiter in (",", None) else None)
-    order = spelling.dayfirst if spelling.dayfirst is not None else orders.pop() if len(orders) == 1 else None
+    usual_mark = "." if delimiter in (",", None) else None
+    mark = spelling.decimal or (marks.pop() if len(marks) == 1 else usual_mark)
+    order = spelling.dayfirst
+    if order is None and len(orders) == 1:
+        order = orders.pop()
     table = pd.DataFrame(
         {name: columns[name].parsed(mark, order) if name in columns else cells[name] for name in cells},
         cells.index,
@@ -103,14 +106,19 @@ class _Column:
     def __init__(
         self, name: str, cells: pd.Series, spelling: Spelling, kind: str | None, labels: Mapping[Any, str]
     ) -> None:
-        self.name, self.cells, self.kind, self.spelling = name, cells, kind, spelling
+        self.name = name
+        self.cells = cells
+        self.kind = kind
+        self.spelling = spelling
         try:
             self.codes, values = pd.factorize(cells)
         except TypeError:  # Records, as Parquet can hold, are taken as their text.
             self.cells = cells = cells.map(str, na_action="ignore")
             self.codes, values = pd.factorize(cells)
         self.values: list[Any] = list(values)
-        self.given, self.labels, self.is_number = self.values, labels, False
+        self.given = self.values
+        self.labels = labels
+        self.is_number = False
         self.marks: list[str] = []
         self.orders: list[bool] = []
         self.present: dict[int, str] = {}
@@ -139,7 +147,8 @@ class _Column:
             self.marks = [mark for mark in ".," if all(map(_NUMBER[mark].fullmatch, self.written.values()))]
             letters = {text for text in self.solid.values() if len(text) == 1 and text in TRUTH}
             if not self.marks or (kind is None and letters and letters not in ({"y", "n"}, {"t", "f"})):
-                self.is_number, self.marks = False, []
+                self.is_number = False
+                self.marks = []
         if not self.is_number and kind in (None, DATE):
             found = [_YEAR_LAST.fullmatch(text) for text in self.solid.values()]
             if found and all(found):
@@ -150,7 +159,8 @@ class _Column:
                 ]
 
     def _take_labels(self, absent: set[str]) -> None:
-        labels, values = self.labels, self.values
+        labels = self.labels
+        values = self.values
         named = {i: fold(labels.get(values[i], text)) for i, text in self.present.items()}
         named = {i: text for i, text in named.items() if text not in absent}
         # Labels on a few values only, such as the ends of a scale, leave the column numeric. Where a number
@@ -158,7 +168,8 @@ class _Column:
         yes_or_no = all(text in TRUTH or text in _NO_NUMBER for text in named.values())
         labelled = all(values[i] in labels for i in named) and (self.kind is None or yes_or_no)
         if self.kind == CATEGORY or labelled:
-            self.values, self.present = [labels.get(value, value) for value in values], named
+            self.values = [labels.get(value, value) for value in values]
+            self.present = named
         else:
             self.present = {i: self.present[i] for i, text in named.items() if text not in MISSING}
 
@@ -176,7 +187,8 @@ class _Column:
         found: dict[Any, Written] = {}
         places, first = np.unique(self.codes, return_index=True)
         for i, value in zip(places.tolist(), parsed.iloc[first].tolist(), strict=True):
-            value, cell = None if pd.isna(value) else value, "" if i < 0 else self.given[i]
+            value = None if pd.isna(value) else value
+            cell = "" if i < 0 else self.given[i]
             each = found.setdefault(value, Written(value, [], []))
             if self.labels and i >= 0:
                 each.codes.append(cell if isinstance(cell, str) else _plain(float(cell)))
@@ -275,7 +287,8 @@ class _Column:
 
     def _labels(self) -> np.ndarray:
         """Spellings that differ only in case or spaces become the most common of them."""
-        counts, names = np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:], dict[str, str]()
+        counts = np.bincount(self.codes + 1, minlength=len(self.values) + 1)[1:]
+        names = dict[str, str]()
         for i in sorted(self.present, key=lambda i: -counts[i]):
             names.setdefault(self.present[i], tidy(self.values[i]))
         return self._spread({i: names[text] for i, text in self.present.items()}, object)

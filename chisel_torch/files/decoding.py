@@ -89,13 +89,14 @@ def _legacy(content: bytes, path: Path) -> Text | None:
         + len(re.findall("[\u00a3\u00a5\u00b3\u00b9\u0178][a-z\u00f3]", text)) / len(words)
         for name, text in readings.items()
     }
-    best, *rivals = (name for name in readings if mess[name] <= min(mess.values()) + _AS_GOOD)
+    best, *runners_up = (name for name in readings if mess[name] <= min(mess.values()) + _AS_GOOD)
     if is_latin and "cp1252" in readings and not re.search("[^\\W\\da-zA-Z\u00b5]", readings["cp1252"]):
-        best, rivals = "cp1252", []  # It has only signs, such as the euro's, and no letters to judge by.
+        best = "cp1252"
+        runners_up = []  # It has only signs, such as the euro's, and no letters to judge by.
     if not is_latin and best not in _LATIN:
-        rivals = [name for name in readings if name != best]  # Scripts are told apart less surely.
+        runners_up = [name for name in readings if name != best]  # Scripts are told apart less surely.
     notes: tuple[str, ...] = ()
-    if any(readings[name] != readings[best] for name in rivals if name != "mac_roman"):
+    if any(readings[name] != readings[best] for name in runners_up if name != "mac_roman"):
         notes = (
             f"{path.name} is not in UTF-8, and was read as {best}, which is a guess. If labels look wrong, "
             "name the code page with encoding= (--encoding).",

@@ -30,8 +30,10 @@ def read_delimited(path: Path, encoding: str | None, delimiter: str | None, head
     text, encoding, notes = read_text(path, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if text[:4].lower() == "sep=" and text[5:6] in "\r\n":
-        delimiter, text = delimiter or text[4], text[5:].lstrip("\r\n")
-    lines, given = io.StringIO(text, newline="").readlines(), _NAMED.get(delimiter or "", delimiter)
+        delimiter = delimiter or text[4]
+        text = text[5:].lstrip("\r\n")
+    lines = io.StringIO(text, newline="").readlines()
+    given = _NAMED.get(delimiter or "", delimiter)
     if given and len(given) != 1:
         raise InputError(f"The delimiter must be one character, 'tab' or 'space', not {given!r}.")
     with _long_cells():
@@ -78,14 +80,19 @@ class _Splitter:
     """
 
     def __init__(self, delimiter: str, padded: bool) -> None:
-        self.delimiter, self._padded, self.strays = delimiter, padded, list[int]()
-        self._width, self._numeric = 0, list[int]()
+        self.delimiter = delimiter
+        self._padded = padded
+        self.strays = list[int]()
+        self._width = 0
+        self._numeric = list[int]()
 
     def reader(self, lines: Iterator[str] | list[str], strict: bool = False) -> Iterator[list[str]]:
         return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=self._padded, strict=strict)
 
     def rows(self, lines: list[str]) -> Rows:
-        rows, start, at = [], 0, 0
+        rows = []
+        start = 0
+        at = 0
 
         def rest() -> Iterator[str]:
             nonlocal at
@@ -98,7 +105,8 @@ class _Splitter:
             row = next(reader)
             runs_on = at > start + 1 or (at == len(lines) and self._is_open(lines[start]))
             if runs_on and self._swallows(lines, start, at):
-                row, at = self._alone(lines[start]), start + 1
+                row = self._alone(lines[start])
+                at = start + 1
                 self.strays.append(at)
                 reader = self.reader(rest())
             rows.append(row)
@@ -172,14 +180,16 @@ def _find_delimiter(lines: list[str], padded: bool) -> str:
     return best if 2 * agreement(best)[0] >= sum(map(bool, samples[best])) else ","
 
 
-def _spaced(lines: list[str], rival: str, header: Header) -> Rows | None:
+def _spaced(lines: list[str], other_delimiter: str, header: Header) -> Rows | None:
     """The rows of a table whose columns are set off by spaces, if this is one."""
     for start in range(_TITLE_LINES + 1) if header.row is None else [header.row - 1]:
-        if not 0 <= start < len(lines) or (rival != " " and rival in lines[start] and not header.absent):
+        if not 0 <= start < len(lines) or (
+            other_delimiter != " " and other_delimiter in lines[start] and not header.absent
+        ):
             return None
         for split in (_by_one_space, _by_words, _by_position, _by_wide_gaps):
-            if _is_table(_split(split, lines[start : start + SAMPLE_ROWS]), rival) and _is_table(
-                rows := _split(split, lines[start:]), rival
+            if _is_table(_split(split, lines[start : start + SAMPLE_ROWS]), other_delimiter) and _is_table(
+                rows := _split(split, lines[start:]), other_delimiter
             ):
                 return [[]] * start + rows
     return None
@@ -194,12 +204,12 @@ def _split(split: Callable[[list[str]], Rows], lines: list[str]) -> Rows:
     return [cells.get(i, []) for i in range(len(lines))]
 
 
-def _is_table(rows: Rows, rival: str) -> bool:
+def _is_table(rows: Rows, other_delimiter: str) -> bool:
     """Whether all rows are as wide as the first, which names its columns, and some column is of numbers."""
     body = [row for row in rows[1:] if row]
     if len(rows[0]) < 2 or not all(rows[0][1:]) or not body or any(len(row) != len(rows[0]) for row in body):
         return False
-    if any(cell.endswith(rival) for cell in rows[0]):
+    if any(cell.endswith(other_delimiter) for cell in rows[0]):
         return False
     sample = body[:SAMPLE_ROWS]
     return any(2 * sum(is_numeral(row[j]) for row in sample) > len(sample) for j in range(len(rows[0])))

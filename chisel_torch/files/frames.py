@@ -16,7 +16,7 @@ def as_pandas(x: Any) -> Any:
     if type(x).__module__.partition(".")[0] not in ("polars", "pyarrow"):
         return x
     require("pyarrow", "files", "A polars frame")
-    return (x.collect() if hasattr(x, "collect") else x).to_pandas()
+    return (x.collect() if type(x).__name__ == "LazyFrame" else x).to_pandas()
 
 
 def holds_decimals(column: pd.Series) -> bool:
@@ -38,7 +38,7 @@ def with_vectors_spread(frame: pd.DataFrame, kept: Collection[Hashable] = ()) ->
 
 
 def _is_vector(cell: Any) -> bool:
-    return isinstance(cell, list | tuple) or getattr(cell, "ndim", 0) > 0
+    return isinstance(cell, list | tuple) or (not isinstance(cell, str | dict | set) and np.ndim(cell) > 0)
 
 
 def holds_vectors(column: pd.Series) -> bool:

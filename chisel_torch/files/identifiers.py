@@ -47,10 +47,14 @@ _PERSONAL_VALUE = re.compile(
     r"|.*(?:stra\u00dfe|strasse|str\.|weg|gasse|platz|straat|gatan|calle .*|via .*|rua .*),? \d+.*",
     re.IGNORECASE,
 )
-#: With fewer distinct values, a column is taken for categories: unless its name says otherwise, or even then.
-_MANY, _SEVERAL = 20, 8
-#: The distinct values that are matched, and the rows for each under which an unknown ``id`` is a record's.
-_SAMPLE, _ROWS_A_RECORD = 300, 5
+#: With fewer distinct values, a column is taken for categories, unless its name says otherwise.
+_MANY = 20
+#: With fewer still, it is taken for categories whatever its name.
+_SEVERAL = 8
+#: Enough distinct values to match against the patterns.
+_SAMPLE = 300
+#: An unknown ``id`` with fewer rows than this for each value is taken to name records.
+_ROWS_A_RECORD = 5
 
 
 def words(name: Hashable) -> set[str]:
@@ -66,10 +70,8 @@ def is_personal(column: pd.Series) -> bool:
     """Whether a column holds addresses, names, or numbers of records, by its name or by its values."""
     name = re.sub(r"^\w+ '(.*)'$", r"\1", str(column.name))  # A column's role may precede its name.
     numbered = is_called(name, _NUMBERED, _DETAILS) and words(name) & {*_NUMBERED, *_QUALIFIERS} - _ROLE
-    contact, some_id = (
-        is_called(name, _CONTACT, _DETAILS),
-        "id" in words(name) and not words(name) & _NO_PERSON,
-    )
+    contact = is_called(name, _CONTACT, _DETAILS)
+    some_id = "id" in words(name) and not words(name) & _NO_PERSON
     called_so = bool(numbered or contact or is_called(name, PERSON))
     if column.dtype.kind in "bmM" or (column.dtype.kind in "iuf" and not (called_so or some_id)):
         return False

@@ -83,7 +83,9 @@ def split_code(code: Any, columns: Any) -> tuple[str | None, Any]:
     """The column that a missing code such as "bmi=-999" is for, if it names one, and the code itself."""
     name, sign, rest = str(code).partition("=")
     found = [each for each in columns if sign and each and fold(each) == fold(name)]
-    return (name.strip() if name.strip() in found else found[0], rest.strip()) if found else (None, code)
+    if not found:
+        return None, code
+    return name.strip() if name.strip() in found else found[0], rest.strip()
 
 
 def names_a_column(code: Any) -> bool:

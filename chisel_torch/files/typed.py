@@ -72,7 +72,8 @@ def read_r(path: Path, encoding: str | None, name: str | None, optional: bool) -
     if not tables:
         raise InputError(f"{path} holds no data frame. In R, save one with saveRDS(as.data.frame(x), file).")
     name = chosen_table(tables, name, optional, path)
-    labels, tables[name].attrs = tables[name].attrs, {}
+    labels = tables[name].attrs
+    tables[name].attrs = {}
     return Sheet(numbered(tables[name]), labels, typed=True, name=name)
 
 
@@ -81,7 +82,8 @@ class _Labelled:
 
     def __init__(self, codes: Any, attributes: Mapping[str, Any]) -> None:
         labels = attributes.get("labels")
-        self.codes, self.labels = codes, {}
+        self.codes = codes
+        self.labels = {}
         if labels is not None and hasattr(labels, "coords"):
             self.labels = dict(
                 zip(labels.values.tolist(), labels[labels.dims[0]].values.tolist(), strict=True)

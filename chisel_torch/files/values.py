@@ -7,7 +7,11 @@ from typing import Any
 
 import numpy as np
 
-NUMBER, CATEGORY, DATE, TEXT, IMAGE = "number", "category", "date", "text", "image"
+NUMBER = "number"
+CATEGORY = "category"
+DATE = "date"
+TEXT = "text"
+IMAGE = "image"
 #: The spellings of a yes or a no.
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
 #: Missing in any column of text or Excel, and among the numbers of a typed file.

@@ -20,7 +20,8 @@ from chisel_torch.files.values import label
 
 def render(sheet: Sheet, added: Mapping[str, pd.Series], path: Path) -> bytes:
     """The file's content. The ``added`` columns are indexed by row; an empty row gets nothing."""
-    suffix, buffer = path.suffix.lower(), io.BytesIO()
+    suffix = path.suffix.lower()
+    buffer = io.BytesIO()
     table = sheet.cells.copy()
     for name, column in added.items():
         table.insert(table.shape[1], name, column.convert_dtypes().reindex(table.index))
@@ -34,17 +35,19 @@ def render(sheet: Sheet, added: Mapping[str, pd.Series], path: Path) -> bytes:
             *table.astype(object).where(table.notna(), None).to_numpy().tolist(),
         ]:
             book.active.append([_for_excel(cell) for cell in row])
-        for cell in (cell for row in book.active.iter_rows() for cell in row if cell.data_type == "f"):
-            cell.data_type = "s"  # Text that starts with "=" stays text.
+        for row in book.active.iter_rows():
+            for cell in row:
+                if cell.data_type == "f":
+                    cell.data_type = "s"  # Text that starts with "=" stays text.
         book.save(buffer)
     elif suffix in (*EXCEL, *STATISTICAL, *R_FILES, ".zip", ".bz2", ".xz"):
         raise InputError(
             f"A {suffix} file cannot be written. Name a .csv, .tsv, .csv.gz, .xlsx or .parquet file."
         )
     else:
-        delimiter = (
-            "\t" if ".tsv" in path.name.lower() else sheet.delimiter if sheet.delimiter == ";" else ","
-        )
+        delimiter = ";" if sheet.delimiter == ";" else ","
+        if ".tsv" in path.name.lower():
+            delimiter = "\t"
         encoding = "utf-8" if sheet.encoding == "utf-8" else "utf-8-sig"
         packing = {"method": "gzip", "mtime": 0} if suffix == ".gz" else None
         table.to_csv(buffer, sep=delimiter, index=False, encoding=encoding, compression=packing)
@@ -71,8 +74,12 @@ def _for_parquet(table: pd.DataFrame) -> pd.DataFrame:
 
 def _for_excel(cell: Any) -> Any:
     """A workbook holds no control characters, time zones or lists."""
-    if isinstance(cell, datetime.date | datetime.time) and getattr(cell, "tzinfo", None) is None:
+    if isinstance(cell, datetime.date | datetime.time) and not _has_time_zone(cell):
         return cell
     if cell is None or isinstance(cell, numbers.Number):
         return cell
     return re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", str(cell))
+
+
+def _has_time_zone(cell: datetime.date | datetime.time) -> bool:
+    return isinstance(cell, datetime.datetime | datetime.time) and cell.tzinfo is not None

@@ -35,9 +35,11 @@ def remember(table: pd.DataFrame, columns: Mapping[Hashable, list[Written]]) -> 
 def recall(table: Any) -> dict[Hashable, list[Written]]:
     """What was remembered of those columns that still hold what was read."""
     found = {}
-    for name, entry in getattr(table, "attrs", {}).get("written", {}).items():
+    remembered = table.attrs.get("written", {}) if isinstance(table, pd.DataFrame) else {}
+    for name, entry in remembered.items():
         if name in table and table.index.is_unique:
-            column, values = table[name], [Written(*each) for each in entry["values"]]
+            column = table[name]
+            values = [Written(*each) for each in entry["values"]]
             known = {label(each.value) for each in values}
             if not set(map(label, column.dropna().unique())) <= known:
                 continue
@@ -59,8 +61,8 @@ def resolve(level: Any, written: Sequence[Written]) -> Any:
     if isinstance(level, list | tuple | set):
         return [resolve(each, written) for each in level]
     present = [each for each in written if each.value is not None and level is not None]
-    for part in ("spellings", "codes"):
-        for each in present:
-            if fold(level) in map(fold, getattr(each, part)):
-                return each.value
+    by_label = [each for each in present if fold(level) in map(fold, each.spellings)]
+    by_code = [each for each in present if fold(level) in map(fold, each.codes)]
+    if found := by_label or by_code:
+        return found[0].value
     return level

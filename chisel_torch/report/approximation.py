@@ -10,6 +10,7 @@ from chisel_torch.results.rule import Rule, Steps
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import rounded
 
+#: A longer rule is no longer read at a glance.
 _MOST_COLUMNS = 3
 
 
@@ -35,7 +36,8 @@ def approximate(
     """The box that disagrees on the fewest rows; None if none beats "everyone" or "no one"."""
     if not grids:
         return None
-    positions, gain = np.array([steps.positions(x) for steps in grids]), weight * (2.0 * members - 1)
+    positions = np.array([steps.positions(x) for steps in grids])
+    gain = weight * (2.0 * members - 1)
     found = BoxSearch(grids, positions).best(gain, [], min(_MOST_COLUMNS, len(grids))).conditions
     conditions = []
     for j in found:
@@ -47,5 +49,6 @@ def approximate(
     meets = np.all([gain != 0, *(each.admits(x) for each in rule.conditions)], axis=0)
     if not rule.conditions or gain @ meets <= max(gain.sum(), 0) + 0.01 * weight.sum():
         return None
-    both, agree = weight @ (meets & members), weight @ (meets == members)
+    both = weight @ (meets & members)
+    agree = weight @ (meets == members)
     return Approximation(rule, agree / weight.sum(), both / (weight @ members), both / (weight @ meets))

@@ -8,18 +8,24 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data.covariates import Selection, numbers, take
-from chisel_torch.files.values import CATEGORY, DATE, IMAGE, TEXT, label
+from chisel_torch.files.values import CATEGORY, DATE, IMAGE, TEXT
 from chisel_torch.report.approximation import Approximation, approximate
 from chisel_torch.report.members import Members
-from chisel_torch.results.result import Result
+from chisel_torch.report.profiles import Profile, profiles_of, title
+from chisel_torch.report.templates import CAVEAT, render
+from chisel_torch.results.findings import Findings
 from chisel_torch.results.rule import Steps, column_of
 from chisel_torch.scorers.rules.unimodal import grid
 
-CAVEAT = "Not certified: this only describes who is in the region, and does not say why the outcome differs."
 _DIFFERENCES = ["covariate", "inside", "outside", "standardized_difference"]
-_EXAMPLES, _LEVELS = 12, 30
-#: The most covariates that are pictured, their most bars or bins, and the overlap that leaves one out.
-_PROFILES, _BARS, _BINS, _ALIKE = 4, 6, 14, 0.88
+#: The sample texts or images on each side, which fill a few lines of the page.
+_EXAMPLES = 12
+#: The commonest labels of a column that are compared.
+_LEVELS = 30
+#: The most covariates that are pictured.
+_PROFILES = 4
+#: One whose distributions inside and outside overlap by more than this is not worth a picture.
+_ALIKE = 0.88
 #: A rule is sought among so many of the covariates that differ most.
 _RULE_COLUMNS = 30
 
@@ -32,21 +38,6 @@ class Examples:
     kind: str
     inside: list[Any]
     outside: list[Any]
-
-
-@dataclass(frozen=True)
-class Profile:
-    """One covariate's ``shares`` inside and outside, (2, k): of k ``labels``, or between k + 1 ``edges``."""
-
-    name: Hashable
-    kind: str
-    shares: np.ndarray
-    labels: list[str]
-    edges: np.ndarray | None = None
-
-    @property
-    def overlap(self) -> float:
-        return float(1 - np.abs(self.shares[0] - self.shares[1]).sum() / 2)
 
 
 @dataclass(frozen=True)
@@ -87,29 +78,31 @@ class Description:
         lines += [f"{each.share:.0%} of the population get {each.arm!r}." for each in self.arms]
         if len(self.differences):
             lines.append(self.differences.head(10).to_string(index=False))
-        for each in (each for each in self.examples if each.kind == TEXT):
-            lines += [f"Inside: {text[:100]!r}" for text in each.inside[:3]]
-            lines += [f"Outside: {text[:100]!r}" for text in each.outside[:3]]
+        for each in self.examples:
+            if each.kind == TEXT:
+                lines += [f"Inside: {text[:100]!r}" for text in each.inside[:3]]
+                lines += [f"Outside: {text[:100]!r}" for text in each.outside[:3]]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        from chisel_torch.report.page import render  # It builds on this module.
-
         return render("notebook", description=self, examples=True)
 
 
-def describe(result: Result, x: Any = None) -> Description:
+def describe(result: Findings, x: Any = None) -> Description:
     """Describe the region on ``x``, or on the study's own rows."""
     return description_of(Members.of(result, x))
 
 
 def description_of(members: Members) -> Description:
-    region, inside, weight = members.result.region, members.inside, members.weight
+    region = members.result.region
+    inside = members.inside
+    weight = members.weight
     table = sorted(_differences(members), key=lambda row: -abs(row[3]))
-    profiles, arms = _leading(members, inside), []
+    profiles = profiles_of(members, inside)
+    arms = []
     for arm in region.arms[1:] if members.arm is not None else ():
         given = members.arm == arm
-        near = _approximation(members, given, _leading(members, given))
+        near = _approximation(members, given, profiles_of(members, given))
         arms.append(Assigned(arm, float(weight @ given / weight.sum()), near))
     return Description(
         pd.DataFrame(table, columns=_DIFFERENCES),
@@ -119,10 +112,6 @@ def description_of(members: Members) -> Description:
         None if region.rule else _approximation(members, inside, profiles),
         arms,
     )
-
-
-def title(name: Hashable) -> str:
-    return name if isinstance(name, str) else f"column {name}"
 
 
 def _differences(members: Members) -> Iterator[tuple[str, str, str, float]]:
@@ -148,50 +137,9 @@ def _measures(members: Members) -> Iterator[tuple[str, str, np.ndarray]]:
 def _worded(mean: float, kind: str) -> str:
     if kind == DATE:
         return str(np.datetime64(round(mean), "D"))
-    return f"{mean:.0%}" if kind == CATEGORY else f"{mean:.0f}" if 1000 <= abs(mean) < 1e9 else f"{mean:.3g}"
-
-
-def _leading(members: Members, chosen: np.ndarray) -> list[Profile]:
-    """The covariates, from that in which the ``chosen`` rows differ most from the rest."""
-    if not all(members.weight[side].any() for side in (chosen, ~chosen)):
-        return []
-    return sorted(_profiles(members, chosen), key=lambda each: each.overlap)
-
-
-def _profiles(members: Members, chosen: np.ndarray) -> Iterator[Profile]:
-    sides = np.array([members.weight * side / (members.weight @ side) for side in (chosen, ~chosen)])
-    for name, kind in members.columns.items():
-        column = column_of(members.x, name)
-        if kind == CATEGORY:
-            groups = members.labels(name)
-        else:
-            values = numbers(column)
-            distinct = np.unique(values[np.isfinite(values)])
-            if len(distinct) > _BARS or (kind == DATE and len(distinct) > 1):
-                edges = _edges(values[np.isfinite(values)], distinct)
-                shares = [
-                    np.histogram(values.clip(edges[0], edges[-1]), edges, weights=side)[0] for side in sides
-                ]
-                yield Profile(name, kind, np.array(shares), [], edges)
-                continue
-            written = members.written.get(name, [])
-            spelt = {each.value: each.spellings[0].strip() for each in written if each.spellings}
-            groups = {spelt.get(value) or label(value): values == value for value in distinct.tolist()}
-        groups |= {"(missing)": column.isna().to_numpy()} if column.isna().any() else {}
-        if groups:
-            found, names = sides @ np.array(list(groups.values())).T, list(groups)
-            kept = np.sort(np.argsort(-np.abs(found[0] - found[1]), kind="stable")[:_BARS])
-            yield Profile(name, kind, found[:, kept], [names[k] for k in kept])
-
-
-def _edges(values: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """Even bins over all but the extremes. Whole numbers are not split."""
-    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
-    low, high = (low, high) if low < high else (distinct[0], distinct[-1])
-    if (distinct % 1).any():
-        return np.linspace(low, high, _BINS + 1)
-    width = np.ceil((high - low + 1) / _BINS)
-    return low - 0.5 + width * np.arange(np.ceil((high - low + 1) / width) + 1)
+    if kind == CATEGORY:
+        return f"{mean:.0%}"
+    return f"{mean:.0f}" if 1000 <= abs(mean) < 1e9 else f"{mean:.3g}"
 
 
 def _approximation(members: Members, chosen: np.ndarray, leading: list[Profile]) -> Approximation | None:
@@ -206,7 +154,8 @@ def _approximation(members: Members, chosen: np.ndarray, leading: list[Profile])
 
 
 def _examples(members: Members) -> Iterator[Examples]:
-    schema, x = members.result.region.schema, members.x
+    schema = members.result.region.schema
+    x = members.x
     media = {name: kind for name, kind in schema.kinds.items() if kind in (TEXT, IMAGE)}
     for name, kind in (
         {schema.content: schema.content} if schema.content in (TEXT, IMAGE) else media

@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 from torch.utils.data import Subset
 
-from chisel_torch.data.covariates import Selection, labels, take
+from chisel_torch.data.covariates import Selection, column_names, labels, take
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.files.values import CATEGORY, DATE, NUMBER
 from chisel_torch.files.written import Written, recall
 from chisel_torch.results.contents import categories
-from chisel_torch.results.result import Result
+from chisel_torch.results.findings import Findings
 from chisel_torch.results.rule import column_of
 
-_MOST_ROWS, _MOST_MEDIA_ROWS = 20_000, 400
+#: Enough rows of a table for any share or mean in a description.
+_MOST_ROWS = 20_000
+#: Texts and images may have to be encoded again, so fewer are taken.
+_MOST_MEDIA_ROWS = 400
 #: A label that fewer rows have could point to one of them.
 _FEWEST_OF_A_LABEL = 5
 
@@ -30,7 +33,7 @@ class Members:
         arm: where arms were chosen, the label of each row's.
     """
 
-    result: Result
+    result: Findings
     rows: np.ndarray
     x: Any
     inside: np.ndarray
@@ -39,34 +42,37 @@ class Members:
     written: dict[Hashable, list[Written]]
 
     @classmethod
-    def of(cls, result: Result, x: Any = None) -> "Members":
+    def of(cls, result: Findings, x: Any = None) -> "Members":
         """Of the covariates ``x``, or else of the study's own."""
-        region, study, weights, written = result.region, result.study, None, recall(x)
-        cluster = (
-            x[region.cluster_name].to_numpy() if region.cluster_name in getattr(x, "columns", ()) else None
-        )
+        region = result.region
+        study = result.study
+        weights = None
+        written = recall(x)
+        cluster = x[region.cluster_name].to_numpy() if region.cluster_name in column_names(x) else None
         if x is None:
             assert study is not None
-            x, scored, cluster, weights = study.source.x, study.source.x, study.cluster, study.weights
-            written = study._written
+            x = study.source.x
+            scored = study.source.x
+            cluster = study.cluster
+            weights = study.weights
+            written = study.written
             if region.joined is None:  # The study's texts and images need not be embedded again.
-                region, scored = replace(region, encoder=None, schema=study.schema), study.x
+                region = replace(region, encoder=None, schema=study.schema)
+                scored = study.x
             whole = region.clustered or study.follow_up is not None
         else:
             x = scored = region.schema.conform(x)
             whole = region.clustered
-        most = len(x) if whole else _MOST_ROWS if region.schema.is_table else _MOST_MEDIA_ROWS
-        rows = np.linspace(0, len(x) - 1, min(len(x), most)).astype(int)
+        most = _MOST_ROWS if region.schema.is_table else _MOST_MEDIA_ROWS
+        rows = np.linspace(0, len(x) - 1, len(x) if whole else min(len(x), most)).astype(int)
         if len(rows) < len(x):  # A Dataset stays one, as its items may not stack into rows.
             is_dataset = region.schema.form == "items" and not isinstance(scored, list)
             scored = Subset(scored, rows.tolist()) if is_dataset else take(scored, rows)
         arm = region.best_arm(scored, cluster) if region.arms else None
         inside = region.contains(scored, cluster) if arm is None else arm != region.arms[0]
         is_table = isinstance(x, pd.DataFrame) or result.region.schema.is_table
-        x, weight = (
-            take(x, rows) if is_table else Selection(x, rows),
-            np.ones(len(x)) if weights is None else weights,
-        )
+        weight = np.ones(len(x)) if weights is None else weights
+        x = take(x, rows) if is_table else Selection(x, rows)
         return cls(result, rows, x, inside, weight[rows], arm, written)
 
     @cached_property

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from chisel_torch.files.values import DATE
-from chisel_torch.report.description import Profile
 from chisel_torch.report.members import Members
 from chisel_torch.report.plots import BLUE, GREEN, GREY, ORANGE, Plot, draw_tests
-from chisel_torch.results.result import Result
+from chisel_torch.report.profiles import Profile
+from chisel_torch.results.findings import Findings
 from chisel_torch.results.wording import detectable
 from chisel_torch.statistics.hazards import kaplan_meier
 
@@ -55,7 +55,8 @@ def profile(found: Profile) -> Plot:
 
 def shrinking(path: dict[str, list[Any]]) -> Plot:
     figure, axes = _small()
-    revealed, share = np.array(path["revealed"]), np.array(path["share"])
+    revealed = np.array(path["revealed"])
+    share = np.array(path["share"])
     axes.fill_between(revealed, share, color=BLUE, alpha=0.12, linewidth=0)
     axes.plot(revealed, share, color=BLUE)
     for certified, style in ((False, ("o", ORANGE, 5, "tested")), (True, ("*", GREEN, 15, "certified"))):
@@ -79,17 +80,15 @@ def shrinking(path: dict[str, list[Any]]) -> Plot:
     return figure
 
 
-def tests(result: Result) -> Plot:
+def tests(result: Findings) -> Plot:
     figure, axes = _small()
     draw_tests(axes, result)
     _legend_above(axes)
-    facts = result.settings
-    size = "risk ratio" if facts["ratio"] else "effect" if facts["trial"] else "mean"
-    axes.set(xlabel="population in the region", ylabel=size)
+    axes.set(xlabel="population in the region", ylabel=result.facts.size)
     return figure
 
 
-def sensitivity(result: Result) -> Plot:
+def sensitivity(result: Findings) -> Plot:
     figure, axes = _small()
     shares = np.linspace(0.05, 1, 60)
     found, known = (np.array([detectable(result, share, each) for share in shares]) for each in (False, True))
@@ -116,17 +115,23 @@ def survival(members: Members) -> Iterator[Curves]:
     """By arm, inside and outside the subgroup; or of everyone, if there is none."""
     study = members.result.study
     assert study is not None and study.follow_up is not None
-    time, event, horizon = study.y[members.rows], study.follow_up.event[members.rows], study.follow_up.horizon
-    names, arm = ["all rows"], np.zeros(len(time))
+    time = study.y[members.rows]
+    event = study.follow_up.event[members.rows]
+    horizon = study.follow_up.horizon
+    names = ["all rows"]
+    arm = np.zeros(len(time))
     if study.choice is not None:
-        names, arm = [str(each) for each in study.choice.labels], study.choice.code[members.rows]
+        names = [str(each) for each in study.choice.labels]
+        arm = study.choice.code[members.rows]
     elif study.treatment is not None:
-        names, arm = ["control", "treated"], study.treatment[members.rows]
+        names = ["control", "treated"]
+        arm = study.treatment[members.rows]
     sides = {"In the subgroup": members.inside, "Outside it": ~members.inside}
     if not all(side.any() for side in sides.values()):
         sides = {"Everyone": np.ones(len(time), dtype=bool)}
     for title, side in sides.items():
-        (figure, axes), legend = _small(), []
+        figure, axes = _small()
+        legend = []
         for k, name in enumerate(names):
             if (rows := side & (arm == k) & (members.weight > 0)).any():
                 times, free = kaplan_meier(time[rows], event[rows], members.weight[rows])

@@ -9,10 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from chisel_torch.results.result import Result
+from chisel_torch.results.findings import Findings
 from chisel_torch.results.wording import quantity
 
-BLUE, ORANGE, GREY, GREEN = "#1f5fa8", "#c2570c", "#666666", "#1a7f4b"
+BLUE = "#1f5fa8"
+ORANGE = "#c2570c"
+GREY = "#666666"
+GREEN = "#1a7f4b"
 # Users' text is drawn as it is: "$100 - $200" is not mathematics.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -26,13 +29,13 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def plot_path(result: Result) -> Plot:
+def plot_path(result: Findings) -> Plot:
     """Each test's estimate and critical value against the size of its region, and the alpha spent."""
     figure = Plot(figsize=(6.4, 4.6), layout="constrained")
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
     draw_tests(top, result)
     bottom.vlines(result.history["share"], 0, result.history["alpha"], color=BLUE, linewidth=4)
-    top.set_ylabel(textwrap.fill(textwrap.shorten(quantity(result), 80), 40), **_PLAIN)
+    top.set_ylabel(textwrap.fill(textwrap.shorten(quantity(result.facts), 80), 40), **_PLAIN)
     verdict = (
         f"Certified: {result.region.rule or 'a learned subgroup'}"
         if result.certified
@@ -45,9 +48,10 @@ def plot_path(result: Result) -> Plot:
     return figure
 
 
-def draw_tests(axes: Axes, result: Result) -> None:
-    history, intervals = result.history, result.intervals
-    axes.axhline(result.settings["cutoff"], color=GREY, linestyle=":", label="cutoff")
+def draw_tests(axes: Axes, result: Findings) -> None:
+    history = result.history
+    intervals = result.intervals
+    axes.axhline(result.facts.cutoff, color=GREY, linestyle=":", label="cutoff")
     if len(history):
         axes.plot(
             history["share"],
@@ -88,7 +92,8 @@ def plot_splits(table: pd.DataFrame) -> Plot:
         parts = rows["method"].str.partition("@")
         for axes, measure in zip(column, ("utility", "power"), strict=True):
             for i, (name, method) in enumerate(rows.groupby(parts[0], sort=False)):
-                splits, style = parts.loc[method.index, 2], {"color": f"C{i}", "label": name}
+                splits = parts.loc[method.index, 2]
+                style = {"color": f"C{i}", "label": name}
                 if splits.all():
                     axes.errorbar(
                         splits.astype(float), method[measure], method[f"{measure}_se"], marker=".", **style

@@ -1,16 +1,22 @@
 """What a region holds of the data that it was learned from."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.files.values import CATEGORY
 from chisel_torch.results.rule import Steps
+from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.storage.records import record_kind
 
 #: Where scikit-learn's neighbours, support vector machines, kernel ridge and Gaussian processes keep rows.
 _KEPT_ROWS = ("_fit_X", "support_vectors_", "X_fit_", "X_train_")
+
+
+@runtime_checkable
+class _Pipeline(Protocol):
+    steps: Any
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
@@ -18,11 +24,16 @@ def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
     if id(value) not in seen and not isinstance(value, str | int | float | type):
         seen.add(id(value))
         yield value
-        inner = value if isinstance(value, list | tuple) else getattr(value, "steps", ())
-        if is_dataclass(value):
-            inner = [getattr(value, each.name) for each in fields(value)]
-        for part in inner if isinstance(inner, list | tuple) else ():
+        for part in _children(value):
             yield from _parts(part, seen)
+
+
+def _children(value: Any) -> Sequence[Any]:
+    if is_dataclass(value):
+        return [getattr(value, each.name) for each in fields(value)]
+    if isinstance(value, _Pipeline):
+        value = value.steps
+    return value if isinstance(value, list | tuple) else ()
 
 
 def categories(regions: Any) -> dict[Hashable, set[str]] | None:
@@ -31,15 +42,21 @@ def categories(regions: Any) -> dict[Hashable, set[str]] | None:
     for part in _parts(regions, set()):
         if isinstance(part, Tabulator | Steps):
             found = found or {}
-            named = {part.column: part.edges} if isinstance(part, Steps) and part.kind == CATEGORY else {}
-            for name, labels in (part.levels if isinstance(part, Tabulator) else named).items():
+            for name, labels in _labels(part).items():
                 found.setdefault(name, set()).update(each for each in labels if each is not None)
     return found
+
+
+def _labels(part: Tabulator | Steps) -> dict[Hashable, tuple[Any, ...]]:
+    if isinstance(part, Tabulator):
+        return part.levels
+    return {part.column: part.edges} if part.kind == CATEGORY else {}
 
 
 def holds_rows(regions: Any) -> bool:
     """Whether a model keeps some revealed rows, as a kernel does."""
     return any(
-        record_kind(part) in ("kernel", "box model") or set(_KEPT_ROWS) & set(getattr(part, "__dict__", ()))
+        record_kind(part) in ("kernel", "box model")
+        or (isinstance(part, Estimator) and set(_KEPT_ROWS) & set(dir(part)))
         for part in _parts(regions, set())
     )

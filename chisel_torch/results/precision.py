@@ -40,7 +40,8 @@ def _switch_off_tf32(stack: ExitStack) -> None:
     backends: Any = torch.backends
     flags = []
     if hasattr(backends, "fp32_precision"):
-        cudnn, mkldnn = backends.cudnn, backends.mkldnn
+        cudnn = backends.cudnn
+        mkldnn = backends.mkldnn
         flags = [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
     elif backends.cudnn.allow_tf32:  # Before torch 2.9.
         stack.callback(setattr, backends.cudnn, "allow_tf32", True)

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data import design
-from chisel_torch.data.covariates import Schema
+from chisel_torch.data.arguments import as_column
+from chisel_torch.data.covariates import Schema, column_names
+from chisel_torch.data.study import Study
+from chisel_torch.designs.columns import groups
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.files.values import CATEGORY
 from chisel_torch.files.written import Written
@@ -77,12 +79,24 @@ class Region:
     arm_score: Score | None = None
     written: dict[Hashable, list[Any]] | None = None
 
-    def __repr__(self) -> str:
-        return (
-            f"Region({self.rule or f'{len(self.cuts or ())} learned cuts'})"
-            if self.cuts is not None
-            else "Region(empty)"
+    @classmethod
+    def of(cls, study: Study, cuts: tuple[Cut, ...] | None, arm_score: Score | None = None) -> "Region":
+        """The region of a ``study`` that survives these ``cuts``, with any ``arm_score`` that was frozen."""
+        region = cls(
+            schema=study.source.schema,
+            cuts=cuts,
+            encoder=study.encoder,
+            clustered=study.cluster is not None,
+            cluster_name=study.cluster_name,
+            arms=study.design.assignment.labels,
+            arm_score=arm_score,
         )
+        return region._with_written(study.written)
+
+    def __repr__(self) -> str:
+        if self.cuts is None:
+            return "Region(empty)"
+        return f"Region({self.rule or f'{len(self.cuts)} learned cuts'})"
 
     @property
     def rule(self) -> Rule | None:
@@ -98,15 +112,18 @@ class Region:
 
     def _with_written(self, written: Mapping[Hashable, list[Written]]) -> "Region":
         """This region, with what its rule needs in order to be true of the file, and no other label."""
-        conditions = rule.as_written(written).conditions if written and (rule := self.rule) else ()
+        rule = self.rule if written else None
+        conditions = rule.as_written(written).conditions if rule else ()
         kept = {each.column: [list(entry) for entry in each.written] for each in conditions if each.written}
         return replace(self, written=kept or None)
 
     @property
     def columns(self) -> list[Hashable]:
         """The columns of a DataFrame that membership depends on."""
+        if self.cuts is None:
+            return []
         rule = self.rule
-        return [] if self.cuts is None else rule.columns if rule else list(self.schema.kinds)
+        return rule.columns if rule else list(self.schema.kinds)
 
     def contains(self, x: Any, cluster: Any = None, *, device: Any = None) -> np.ndarray:
         """Whether each row is in the region.
@@ -119,8 +136,8 @@ class Region:
         rows = self.schema.conform(x, self.columns)
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
-        for name in (name for name in self.written or () if self.schema.kinds[name] != CATEGORY):
-            if not rows[name].dropna().isin([0, 1]).all():
+        for name in self.written or ():
+            if (self.schema.kinds[name] != CATEGORY) and (not rows[name].dropna().isin([0, 1]).all()):
                 raise InputError(
                     f"Column {name!r} was a yes or a no in the study, but here it has codes other than 1 and "
                     "0. Read the file with read_table, which goes by its labels."
@@ -144,7 +161,8 @@ class Region:
         rows = self.schema.conform(x, [] if self.cuts is None else None)
         if self.arm_score is None or not len(rows):
             return labels[np.zeros(len(rows), dtype=int)]
-        evaluator, chosen = self._evaluator(rows, device), np.zeros(len(rows), dtype=int)
+        evaluator = self._evaluator(rows, device)
+        chosen = np.zeros(len(rows), dtype=int)
         unit = self._units(x, cluster, len(rows)) if self.cuts else np.arange(len(rows))
         inside = np.flatnonzero(self._survivors(evaluator, unit, device))
         score = self.arm_score if device is None else on_device(self.arm_score, device)
@@ -170,10 +188,10 @@ class Region:
 
     def _units(self, x: Any, cluster: Any, n: int) -> np.ndarray:
         if self.clustered:
-            if cluster is None and self.cluster_name in getattr(x, "columns", ()):
+            if cluster is None and self.cluster_name in column_names(x):
                 cluster = x[self.cluster_name]
             if cluster is not None:
-                return design.groups(design.as_column(cluster, "cluster", n, None))
+                return groups(as_column(cluster, "cluster", n, None))
             warnings.warn(
                 "This region is one of whole clusters, but no cluster is given, so each row is taken as a "
                 "cluster of its own. Pass cluster= unless the covariates are constant within clusters.",

@@ -75,13 +75,15 @@ class Steps:
         return np.array([*self.values, self.missing])[self.positions(x)]
 
     def above(self, threshold: float) -> "Condition":
-        kept, missing = np.array(self.values) > threshold, bool(self.missing > threshold)
+        kept = np.array(self.values) > threshold
+        missing = bool(self.missing > threshold)
         if self.kind == CATEGORY:
             named = tuple(
                 sorted(name for name, keep in zip(self.edges, kept, strict=False) if keep != kept[-1])
             )
             return Condition(self.column, self.kind, missing, labels=named, negated=bool(kept[-1]))
-        bounds, steps = [-math.inf, *self.edges, math.inf], np.flatnonzero(kept)
+        bounds = [-math.inf, *self.edges, math.inf]
+        steps = np.flatnonzero(kept)
         low, high = (bounds[steps[0]], bounds[steps[-1] + 1]) if len(steps) else (math.inf, -math.inf)
         return Condition(self.column, self.kind, missing, low, high)
 
@@ -126,15 +128,18 @@ class Condition:
         """The values that the condition lists, and whether it negates them; or None if it is of numbers."""
         known = {each.value: each for each in self.written}
         if self.kind == CATEGORY:
-            named, negated = [known.get(name, Written(name, [], [])) for name in self.labels], self.negated
-        elif known and not self._any_value:  # A yes or a no, which the table has as 1 or 0.
-            named, negated = [known[k] for k in (0, 1) if k in known and self.low <= k < self.high], False
+            named = [known.get(name, Written(name, [], [])) for name in self.labels]
+            negated = self.negated
+        elif known and not self.admits_any_value:  # A yes or a no, which the table has as 1 or 0.
+            named = [known[k] for k in (0, 1) if k in known and self.low <= k < self.high]
+            negated = False
         else:
             return None
         return named, negated
 
     @property
-    def _any_value(self) -> bool:
+    def admits_any_value(self) -> bool:
+        """Whether every value that is not missing meets the condition."""
         return self.negated and not self.labels and (self.low, self.high) == (-math.inf, math.inf)
 
     @property
@@ -171,9 +176,11 @@ class Condition:
 
     def to_dict(self) -> dict[str, Any]:
         """The condition as it is in ``rule.json``."""
-        kind, tests = self.kind, dict[str, Any]()
+        kind = self.kind
+        tests = dict[str, Any]()
         if listing := self._in_the_file():
-            (named, negated), kind = listing, CATEGORY
+            named, negated = listing
+            kind = CATEGORY
             # What the file writes for a missing value is a label to any other reader.
             named = named + [each for each in self.written if each.value is None and self.missing != negated]
             spellings = [text for each in named for text in each.spellings or [each.value] if text]
@@ -189,28 +196,25 @@ class Condition:
 
     def __str__(self) -> str:
         name = self.column if isinstance(self.column, str) else f"column {self.column}"
-        if self._any_value or self._no_value:
-            return (
-                f"{name} is {'not ' if self._any_value else ''}missing"
-                if self._any_value or self.missing
-                else "no one"
-            )
-        if listing := self._in_the_file():
-            named, negated = listing
-            quoted = ", ".join(map(_quoted, named))
-            text = f"{name} is {'not ' * negated}" + (quoted if len(named) == 1 else f"one of ({quoted})")
-        else:
-            low, high = (
-                label(self._bound(value)) if math.isfinite(value) else "" for value in (self.low, self.high)
-            )
-            text = (
-                f"{low} <= {name} < {high}"
-                if low and high
-                else f"{name} >= {low}"
-                if low
-                else f"{name} < {high}"
-            )
+        if self.admits_any_value:
+            return f"{name} is not missing"
+        if self._no_value:
+            return f"{name} is missing" if self.missing else "no one"
+        listing = self._in_the_file()
+        text = _worded_list(name, *listing) if listing else self._worded_range(name)
         return f"({text}, or missing)" if self.missing else text
+
+    def _worded_range(self, name: str) -> str:
+        if self.high == math.inf:
+            return f"{name} >= {label(self._bound(self.low))}"
+        below = f"{name} < {label(self._bound(self.high))}"
+        return below if self.low == -math.inf else f"{label(self._bound(self.low))} <= {below}"
+
+
+def _worded_list(name: str, named: list[Written], negated: bool) -> str:
+    quoted = ", ".join(map(_quoted, named))
+    verb = "is not" if negated else "is"
+    return f"{name} {verb} {quoted}" if len(named) == 1 else f"{name} {verb} one of ({quoted})"
 
 
 def _quoted(entry: Written) -> str:
@@ -229,9 +233,10 @@ class Rule:
     def intersection(cls, rules: Sequence["Rule"]) -> "Rule":
         """One rule for the rows that meet all of ``rules``."""
         merged: dict[Hashable, Condition] = {}
-        for condition in (condition for rule in rules for condition in rule.conditions):
-            merged[condition.column] = merged.get(condition.column, condition) & condition
-        return cls(tuple(each for each in merged.values() if not (each._any_value and each.missing)))
+        for rule in rules:
+            for condition in rule.conditions:
+                merged[condition.column] = merged.get(condition.column, condition) & condition
+        return cls(tuple(each for each in merged.values() if not (each.admits_any_value and each.missing)))
 
     @property
     def columns(self) -> list[Hashable]:

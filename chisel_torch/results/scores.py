@@ -19,20 +19,43 @@ Score = Callable[[Any], Any]
 #: Does ``work(rows)``, perhaps shared among processes.
 Share = Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
 
-# A batch of a table fits the processor's cache, and one of images a small accelerator.
-_CELLS_PER_BATCH, _ITEMS_PER_BATCH = 2**19, 128
+#: A batch of a table fits the processor's cache.
+_CELLS_PER_BATCH = 2**19
+#: A batch of images fits a small accelerator.
+_ITEMS_PER_BATCH = 128
 
 
-class Frozen:
-    """Marks a score that never changes, so that a cut can keep it without a copy."""
+class Evaluable:
+    """A model, a score or an encoder of the library's kind, which says how it may be evaluated."""
 
     @property
     def foreign(self) -> bool:
         """Whether it runs a user's code, which must then be checked to be a function of one row."""
         return False
 
+    @property
+    def movable(self) -> bool:
+        """Whether a copy whose tensors are on the host computes the same."""
+        return False
 
-class Readout(ABC):
+    def on_device(self, device: Any) -> Any:
+        """The same function, computed on ``device`` if it can be."""
+        return self
+
+
+def is_foreign(value: Any) -> bool:
+    return isinstance(value, Evaluable) and value.foreign
+
+
+def is_movable(value: Any) -> bool:
+    return isinstance(value, Evaluable) and value.movable
+
+
+class Frozen(Evaluable):
+    """Marks a score that never changes, so that a cut can keep it without a copy."""
+
+
+class Readout(Evaluable, ABC):
     """A score that is a cheap function of a model's outputs. Readouts of a frozen model share those."""
 
     model: Any
@@ -42,21 +65,22 @@ class Readout(ABC):
         """All that the model says, (rows, k). It depends on nothing but the model."""
 
     @abstractmethod
-    def read(self, outputs: np.ndarray) -> np.ndarray: ...
+    def read(self, outputs: np.ndarray) -> np.ndarray:
+        """The score, from what ``outputs`` gave."""
 
     def __call__(self, x: Any) -> np.ndarray:
         return self.read(self.outputs(x))
 
     @property
     def foreign(self) -> bool:
-        return getattr(self.model, "foreign", False)
+        return is_foreign(self.model)
 
 
 def on_device(score: Any, device: Any) -> Any:
     """The same function, computed on ``device`` if it is a module or knows how to move."""
     if isinstance(score, nn.Module):
         return frozen_copy(score, device)
-    return score.on_device(device) if hasattr(score, "on_device") else score
+    return score.on_device(device) if isinstance(score, Evaluable) else score
 
 
 def apply(function: Score, batch: Any) -> np.ndarray:
@@ -92,7 +116,8 @@ def evaluate(function: Score, x: Any, rows: np.ndarray, width: int | None = 1) -
     for start in range(0, len(rows), size):
         some = rows[start : start + size]
         values = apply(function, take(x, some))
-        if values.size != len(some) * width if width else len(values) != len(some):
+        fits = values.size == len(some) * width if width else len(values) == len(some)
+        if not fits:
             raise InputError(
                 f"Expected {width or 1} number(s) for each of {len(some)} rows, but got shape {values.shape}."
             )
@@ -105,9 +130,11 @@ class Evaluator:
     """Scores rows of ``x``. A row goes through a frozen model once, however many readouts of it follow."""
 
     def __init__(self, x: Any, share: Share = lambda work, rows: work(rows)) -> None:
-        self._x, self._share = x, share
+        self._x = x
+        self._share = share
         self._model: Any = None
-        self._known, self._outputs = np.zeros(0, dtype=bool), np.zeros((0, 0))
+        self._known = np.zeros(0, dtype=bool)
+        self._outputs = np.zeros((0, 0))
 
     def __call__(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
         """``width`` finite numbers for each of ``rows``."""
@@ -128,7 +155,9 @@ class Evaluator:
         if fresh or len(new):
             values = self._share(lambda mine: evaluate(score.outputs, self._x, mine, None), new)
             if fresh:
-                self._model, self._known = score.model, np.zeros(len(self._x), dtype=bool)
+                self._model = score.model
+                self._known = np.zeros(len(self._x), dtype=bool)
                 self._outputs = np.empty((len(self._x), values.shape[1]), dtype=values.dtype)
-            self._outputs[new], self._known[new] = values, True
+            self._outputs[new] = values
+            self._known[new] = True
         return self._outputs[rows]

@@ -3,17 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from chisel_torch.scorers.base import FixedScorer, Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import FixedScorer, Scorer
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.encoders.finetune import FineTuned
 from chisel_torch.scorers.estimator import EstimatorScorer
+from chisel_torch.scorers.models import Model, Prediction
 from chisel_torch.scorers.neural.backbones import mlp, small_cnn
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.quick import QuickScorer
 from chisel_torch.scorers.rules.box import BoxScorer
+from chisel_torch.scorers.targets import pseudo_outcomes
 
 if TYPE_CHECKING:
     from chisel_torch.scorers.neural.heads import Direct, DRLearner, Head, RLearner, TARNet, TLearner

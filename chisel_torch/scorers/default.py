@@ -11,7 +11,7 @@ from chisel_torch.data.tabulate import check_usable, require_table
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.encoders.columns import encode_columns
 from chisel_torch.scorers.encoders.encoder import Encoder
-from chisel_torch.scorers.last_layer.layer import LastLayer, Lesson
+from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.table import Table
 from chisel_torch.scorers.neural.hardware import Hardware
@@ -22,7 +22,7 @@ PARTS = ("curves", "pairs", "rules", "network", "kernel", "ties", "thumbnails")
 #: On fewer rows, the layer never finds a use for the network.
 _NETWORK_ROWS = 200
 #: The share of its steps that the network takes until something is seen that a line cannot fit.
-_IDLING = 0.15
+_LOW_EFFORT = 0.15
 
 
 @dataclass(eq=False)
@@ -65,10 +65,10 @@ class DefaultScorer(Pipeline):
 
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
-    ) -> tuple[Ensemble, Lesson] | None:
+    ) -> tuple[Ensemble, NetworkFit] | None:
         if "network" in self.without or len(positions) < _NETWORK_ROWS or not table.names:
             return None
-        inputs, effort = chiseler.agree((screening.inputs, 1.0 if self._layer.is_bent() else _IDLING))
+        inputs, effort = chiseler.agree((screening.inputs, 1.0 if self._layer.is_bent() else _LOW_EFFORT))
         rows = chiseler.revealed()[positions]
         return self._network.update(table, rows, inputs, screening.remainder, chiseler.rng("network"), effort)
 

@@ -11,12 +11,15 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
-from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.encoders.columns import encode
+from chisel_torch.scorers.models import Model, Prediction
 from chisel_torch.scorers.policy import for_each_arm
-from chisel_torch.statistics.outcomes import fit_estimator, predict_mean
+from chisel_torch.scorers.targets import pseudo_outcomes
+from chisel_torch.statistics.estimators import fit_estimator, is_classifier, predict_mean
 from chisel_torch.storage.records import stored
 
+#: Fewer rows get their mean, as many estimators refuse them or cross-validate on five folds.
 _FEWEST_ROWS = 6
 
 
@@ -62,8 +65,9 @@ class EstimatorScorer(Scorer):
     def update(self, chiseler: Chiseler) -> Model:
         from sklearn.dummy import DummyRegressor
 
-        rows, seed = chiseler.revealed(), draw_seed(chiseler.rng("estimator"))
-        classifies = hasattr(self.estimator, "predict_proba")
+        rows = chiseler.revealed()
+        seed = draw_seed(chiseler.rng("estimator"))
+        classifies = is_classifier(self.estimator)
         if classifies and not chiseler.binary:
             raise InputError("A classifier needs a 0/1 outcome. Use a regressor.")
         tabulator = None if self.raw else Tabulator.fit(rows.x, chiseler.schema, as_given=True)

@@ -1,4 +1,7 @@
-"""From a model of several treated arms to a policy: each row's best arm, and its effect."""
+"""From a model of several treated arms to a policy: each row's best arm, and its effect.
+
+Scorers call these functions for every design. With no arm to choose, they change nothing.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,26 +17,26 @@ from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.region import best_arms
-from chisel_torch.results.scores import Frozen, Score, evaluate, on_device
-from chisel_torch.scorers.base import Model, ModelReadout, Outcomes, Prediction
+from chisel_torch.results.scores import Frozen, Score, evaluate, is_foreign, is_movable, on_device
 from chisel_torch.scorers.last_layer.contrasts import Contrasts, fit_contrasts
 from chisel_torch.scorers.last_layer.table import Table, layer_positions
+from chisel_torch.scorers.models import Model, ModelReadout, Outcomes, Prediction
 from chisel_torch.storage.records import stored
 
 
 @dataclass(frozen=True)
-class _Around(Model):
+class _Wrapper(Model):
     """A model that is built on another, and runs where that one does."""
 
     model: Model
 
     @property
     def foreign(self) -> bool:
-        return getattr(self.model, "foreign", False)
+        return is_foreign(self.model)
 
     @property
     def movable(self) -> bool:
-        return getattr(self.model, "movable", False)
+        return is_movable(self.model)
 
     def on_device(self, device: Any) -> Self:
         return replace(self, model=on_device(self.model, device))
@@ -41,7 +44,7 @@ class _Around(Model):
 
 @stored("policy")
 @dataclass(frozen=True)
-class Policy(_Around):
+class Policy(_Wrapper):
     """Predicts for each row's best arm, as for the one treated arm of any trial."""
 
     sign: float
@@ -49,7 +52,8 @@ class Policy(_Around):
 
     def predict(self, x: Any) -> Prediction:
         effect, spread, outcomes = self.model.predict(x)
-        rows, best = np.arange(len(effect)), best_arms(self.sign * effect)
+        rows = np.arange(len(effect))
+        best = best_arms(self.sign * effect)
         return Prediction(
             effect[rows, best],
             None if spread is None else spread[rows, best],
@@ -86,7 +90,7 @@ class FrozenArmGains(ArmGains, Frozen):
 
 @stored("contrasted")
 @dataclass(frozen=True)
-class Contrasted(_Around):
+class Contrasted(_Wrapper):
     """A model of the pooled treated arms, and how each arm differs from that."""
 
     tabulator: Tabulator | None
@@ -113,7 +117,8 @@ class ByArm(Model):
 
     def predict(self, x: Any) -> Prediction:
         each = [model.predict(x) for model in self.models]
-        effect, outcomes = np.column_stack([part.effect for part in each]), each[0].outcomes
+        effect = np.column_stack([part.effect for part in each])
+        outcomes = each[0].outcomes
         if outcomes is not None:
             outcomes = outcomes[:, :1] + np.c_[np.zeros(len(effect)), effect]
         return Prediction(effect, None, outcomes)
@@ -128,24 +133,37 @@ def for_each_arm(chiseler: Chiseler, fit: Callable[[Rows], Model]) -> Model:
     return ByArm(tuple(fit(rows.contrast(arm)[np.isin(rows.arm, (0, arm))]) for arm in arms))
 
 
-def as_policy(model: Model, chiseler: Chiseler) -> Policy:
-    """If the model has one effect for all treated arms, their differences are fitted here."""
-    rows, frozen, wanted = chiseler.revealed(), isinstance(model, Frozen), model.rows_wanted
-    shape = np.shape(model.predict(take(rows.lazy_x, np.arange(1))).effect)[1:] if len(rows) else None
-    if shape not in (None, (), (1,), (len(chiseler.arms),)):
+def with_policy(model: Model, chiseler: Chiseler) -> Model:
+    """The model, made to pick each row's best arm if there is one to pick and it does not yet."""
+    if not chiseler.arms or model.arm_score() is not None:
+        return model
+    policy = FrozenPolicy if isinstance(model, Frozen) else Policy
+    by_arm = model if _tells_arms_apart(model, chiseler) else _contrasted(model, chiseler)
+    return policy(by_arm, chiseler.sign, model.rows_wanted)
+
+
+def _tells_arms_apart(model: Model, chiseler: Chiseler) -> bool:
+    rows = chiseler.revealed()
+    if not len(rows):
+        return True
+    shape = np.shape(model.predict(take(rows.lazy_x, np.arange(1))).effect)[1:]
+    if shape not in ((), (1,), (len(chiseler.arms),)):
         raise InputError(
             f"A model gives one effect, or one for each of {len(chiseler.arms)} arms, not {shape}."
         )
-    if shape in ((), (1,)):
-        rows = rows[layer_positions(chiseler)]
-        table, readout = Table.of(rows, chiseler.schema, "cpu"), Outcomes(model)
-        pooled = readout.prediction(evaluate(readout.outputs, rows.lazy_x, np.arange(len(rows)), None))
-        with evaluating():
-            contrasts = fit_contrasts(table, rows, len(chiseler.arms), pooled, None, chiseler.rng("arms"))
-        model = (FrozenContrasted if frozen else Contrasted)(
-            model, table.tabulator, chiseler.agree(contrasts)
-        )
-    return (FrozenPolicy if frozen else Policy)(model, chiseler.sign, wanted)
+    return shape not in ((), (1,))
+
+
+def _contrasted(model: Model, chiseler: Chiseler) -> Contrasted:
+    """A model that has one effect for all treated arms, with their differences fitted on top."""
+    rows = chiseler.revealed()[layer_positions(chiseler)]
+    table = Table.of(rows, chiseler.schema, "cpu")
+    readout = Outcomes(model)
+    pooled = readout.prediction(evaluate(readout.outputs, rows.lazy_x, np.arange(len(rows)), None))
+    with evaluating():
+        contrasts = fit_contrasts(table, rows, len(chiseler.arms), pooled, None, chiseler.rng("arms"))
+    contrasted = FrozenContrasted if isinstance(model, Frozen) else Contrasted
+    return contrasted(model, table.tabulator, chiseler.agree(contrasts))
 
 
 def as_tested(rows: Rows, model: Model) -> Rows:

@@ -9,8 +9,10 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes, row_weights
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.models import Model, Prediction
 from chisel_torch.scorers.policy import for_each_arm
+from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
 from chisel_torch.storage.records import stored
 
 
@@ -37,8 +39,11 @@ class QuickScorer(Scorer):
 def _lines(rows: Rows) -> Model:
     if not len(rows):
         return QuickModel(np.zeros(rows.x.shape[1]), 0.0)
-    x, target, weight = rows.x, pseudo_outcomes(rows), row_weights(rows)
-    centre, mean = weight @ x / weight.sum(), np.average(target, weights=weight)
+    x = rows.x
+    target = pseudo_outcomes(rows)
+    weight = row_weights(rows)
+    centre = weight @ x / weight.sum()
+    mean = np.average(target, weights=weight)
     spread = np.einsum("i,ij,ij->j", weight, x, x) - weight.sum() * centre**2
     slopes = (weight * (target - mean)) @ x / np.where(spread > 1e-9, spread, np.inf)
     return QuickModel(slopes, float(mean - centre @ slopes))

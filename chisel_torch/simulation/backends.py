@@ -46,7 +46,8 @@ class _RayBackend(ParallelBackendBase):
 
     def __init__(self, ray: Any) -> None:
         super().__init__(nesting_level=0)
-        self._cores, self._call = int(ray.cluster_resources()["CPU"]), ray.remote(lambda work: work())
+        self._cores = int(ray.cluster_resources()["CPU"])
+        self._call = ray.remote(lambda work: work())
 
     def effective_n_jobs(self, n_jobs: int) -> int:
         return n_jobs if n_jobs > 0 else self._cores

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from chisel_torch.data.covariates import take
+from chisel_torch.data.covariates import is_array, take
 from chisel_torch.data.study import Study
 
 
@@ -46,7 +46,7 @@ class Draw:
     def rows(self, index: np.ndarray) -> "Draw":
         """The rows at the positions ``index``."""
         parts = (getattr(self, each.name) for each in fields(self))
-        return Draw(*(take(part, index) if hasattr(part, "shape") and part.shape else part for part in parts))
+        return Draw(*(take(part, index) if is_array(part) and part.shape else part for part in parts))
 
 
 def trial(

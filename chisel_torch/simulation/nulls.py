@@ -10,10 +10,13 @@ from sklearn.base import BaseEstimator, RegressorMixin
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.base import Model, Prediction, Scorer, pseudo_outcomes
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.models import Model, Prediction
+from chisel_torch.scorers.targets import pseudo_outcomes
 from chisel_torch.simulation.base import Draw, Scenario, trial
 from chisel_torch.simulation.synthetic import Rng, correlated
 
+#: The rows of a null scenario, unless it says otherwise.
 _N = 2000
 
 
@@ -39,13 +42,15 @@ def flat(
     effect: float = 0.0,
 ) -> Draw:
     """The covariates are unrelated to the outcome. With no propensity there is one arm."""
-    x, y = rng.standard_normal((n, 5)), _outcome(rng, n, law, rate)
+    x = rng.standard_normal((n, 5))
+    y = _outcome(rng, n, law, rate)
     return Draw(x, y, np.full(n, rate)) if propensity is None else trial(rng, x, effect, y, propensity)
 
 
 def unequal(rng: Rng, n: int, treated_sd: float, control_sd: float, propensity: float) -> Draw:
     """A weak null: the arms have one mean, and different variances."""
-    x, arm = rng.standard_normal((n, 5)), rng.random(n) < propensity
+    x = rng.standard_normal((n, 5))
+    arm = rng.random(n) < propensity
     return Draw(
         x, np.where(arm, treated_sd, control_sd) * rng.standard_normal(n), np.zeros(n), arm * 1.0, propensity
     )
@@ -55,7 +60,8 @@ def risks(
     rng: Rng, n: int, control: float, treated: float, propensity: float = 0.5, slope: float = 0.0
 ) -> Draw:
     """A binary trial. With a slope, both risks rise with the first covariate."""
-    x, arm = rng.standard_normal((n, 5)), rng.random(n) < propensity
+    x = rng.standard_normal((n, 5))
+    arm = rng.random(n) < propensity
     y = rng.random(n) < np.where(arm, treated, control) + slope * np.tanh(x[:, 0])
     return Draw(x, y * 1.0, np.full(n, treated - control), arm * 1.0, propensity)
 
@@ -67,7 +73,8 @@ def partly_null(rng: Rng, n: int, effect: float = 0.3, rest: float = 0.0) -> Dra
 
 
 def clustered(rng: Rng, n: int, size: int = 20, correlation: float = 0.2, declared: bool = True) -> Draw:
-    cluster, count = np.arange(n) // size, -(-n // size)
+    cluster = np.arange(n) // size
+    count = -(-n // size)
     x = rng.standard_normal((count, 5))[cluster] + rng.standard_normal((n, 5))
     y = correlation**0.5 * rng.standard_normal(count)[cluster] + (
         1 - correlation
@@ -93,7 +100,8 @@ def blocked(
         level: the standard deviation of the strata's baselines, where that of the noise is 1.
         slope: how the effect rises with the first covariate.
     """
-    stratum, count = np.arange(n) // size, -(-n // size)
+    stratum = np.arange(n) // size
+    count = -(-n // size)
     x = alike**0.5 * rng.standard_normal((count, 5))[stratum] + (1 - alike) ** 0.5 * rng.standard_normal(
         (n, 5)
     )
@@ -118,11 +126,14 @@ def purchases(rng: Rng, n: int) -> Draw:
 
 def paper_null(rng: Rng, n: int, setting: int, binary: bool = False) -> Draw:
     if setting == 1:
-        x, noise = correlated(rng, n, 50), rng.exponential(size=n) - 1
+        x = correlated(rng, n, 50)
+        noise = rng.exponential(size=n) - 1
     elif setting == 2:
-        x, noise = rng.integers(2, size=(n, 100), dtype=np.int8) * 2.0 - 1, rng.standard_t(5, n)
+        x = rng.integers(2, size=(n, 100), dtype=np.int8) * 2.0 - 1
+        noise = rng.standard_t(5, n)
     else:
-        x, noise = rng.standard_exponential((n, 150)) - 1, rng.standard_normal(n)
+        x = rng.standard_exponential((n, 150)) - 1
+        noise = rng.standard_normal(n)
     if binary:
         return Draw(x, (rng.random(n) < 0.5) * 1.0, np.full(n, 0.5))
     baseline = np.arctan(x[:, :5].sum(axis=1) / 5**0.5)

@@ -38,7 +38,8 @@ def gss_table(path: str) -> pd.DataFrame:
 def _gss(rng: Rng, n: int, path: str) -> Draw:
     table = gss_table(path)
     table = table.take(rng.permutation(len(table)))
-    y, arm = table.pop("y").to_numpy(float), table.pop("welfare").to_numpy(float)
+    y = table.pop("y").to_numpy(float)
+    arm = table.pop("welfare").to_numpy(float)
     share = float(arm.mean())
     return Draw(table, y, ipw(y, arm, share), arm, share)
 
@@ -53,9 +54,13 @@ def _permutable(path: str, outcome: str) -> tuple[np.ndarray, np.ndarray, np.nda
     table = _table(path)
     if "school" in table:
         x = table.iloc[:, 3:]
-        x, arm, cluster = x.fillna(x.median()), table["treatment"], pd.factorize(table["school"])[0]
+        x = x.fillna(x.median())
+        arm = table["treatment"]
+        cluster = pd.factorize(table["school"])[0]
     else:
-        x, arm, cluster = pd.get_dummies(table.loc[:, :"channel"]), table["segment"] != "No E-Mail", None
+        x = pd.get_dummies(table.loc[:, :"channel"])
+        arm = table["segment"] != "No E-Mail"
+        cluster = None
     return (
         np.ascontiguousarray(x.to_numpy(float)),
         table[outcome].to_numpy(float),

@@ -7,8 +7,9 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,8 @@ def simulate(
         raise InputError(f"runs must be at least 1, not {runs}.")
     methods = methods or {"default": {}}
     cells = {(a, b): _key(scenarios[a], methods[b], seed) for a in scenarios for b in methods}
-    done, size = _read_log(log), min(max(runs // 20, 1), 100)
+    done = _read_log(log)
+    size = min(max(runs // 20, 1), 100)
     tasks = []
     for (a, b), key in cells.items():
         todo = [run for run in range(runs) if (key, run) not in done]
@@ -88,8 +90,10 @@ def simulate(
 def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
     """Runs are reused only for the same settings and, for a user's own scenario, the same code."""
     draw: Any = scenario.draw
-    code = getattr(getattr(draw, "func", draw), "__code__", None)
-    body = code and (code.co_code, code.co_consts)
+    function = draw.func if isinstance(draw, partial) else draw
+    body = None
+    if isinstance(function, FunctionType | MethodType):
+        body = function.__code__.co_code, function.__code__.co_consts
     return hashlib.sha256(named((scenario, body, sorted(method.items()), seed)).encode()).hexdigest()[:16]
 
 
@@ -134,7 +138,8 @@ def _run_many(
     scenario: Scenario, method: Mapping[str, Any], seed: int, key: str, runs: list[int]
 ) -> list[dict[str, Any]]:
     options = {"cutoff": scenario.cutoff, **scenario.settings, **method}
-    n, records = scenario.n * (2 if options.pop("oracle", False) else 1), []
+    n = scenario.n * (2 if options.pop("oracle", False) else 1)
+    records = []
     with _one_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ChiselWarning)
         for run in runs:
@@ -155,31 +160,29 @@ def _run_many(
                 record |= {"error": error, "bound_error": error, "share": result.share, "utility": 0.0}
             else:
                 record |= _judge(result, fresh(), scenario.noisy)
-            records.append(
-                record | {"promised_error": record["error"] and float(not result.settings["doubts"])}
-            )
+            records.append(record | {"promised_error": record["error"] and float(not result.facts.doubts)})
     return records
 
 
 def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:
-    sign = 1 if result.settings["direction"] == "above" else -1
-    cutoff, weight = (
-        result.settings["cutoff"],
-        np.ones(len(fresh.y)) if fresh.weights is None else fresh.weights,
-    )
+    sign = 1 if result.facts.direction == "above" else -1
+    cutoff = result.facts.cutoff
+    weight = np.ones(len(fresh.y)) if fresh.weights is None else fresh.weights
     gains = sign * (fresh.effect.reshape(len(weight), -1) - cutoff)
     # For each finding, the weight of its members, and their total gain under the arms that it gives them.
-    sizes, totals = [], []
-    for region in (finding.region for finding in result.findings):
+    sizes = []
+    totals = []
+    for finding in result.findings:
+        region = finding.region
         arm = (region.best_arm if region.arms else region.contains)(fresh.x, fresh.cluster).astype(int)
         inside = weight * (arm > 0)
         sizes.append(float(inside.sum()))
         totals.append(float(inside @ gains[np.arange(len(arm)), arm - 1]))
-    best = float(weight @ gains.max(axis=1).clip(0))
+    scale = weight.sum() if noisy else float(weight @ gains.max(axis=1).clip(0))
     bounds = np.array([sign * (finding.bound - cutoff) for finding in result.findings])
     return {
         "bound_error": None if noisy else float((totals - bounds * sizes <= 1e-9).any()),
         "error": None if noisy else float(min(totals) <= 1e-9),
         "share": sizes[0] / weight.sum(),
-        "utility": totals[0] / weight.sum() if noisy else totals[0] / best if best else 0.0,
+        "utility": totals[0] / scale if scale else 0.0,
     }

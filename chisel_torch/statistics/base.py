@@ -1,4 +1,4 @@
-"""What a sequential test receives, returns and promises."""
+"""What a sequential test receives and returns, and what it must guarantee."""
 
 import math
 from abc import ABC, abstractmethod
@@ -106,7 +106,7 @@ class Verdict:
     counts: tuple[int, int] = (0, 0)
 
 
-def headroom(earlier: Sequence[Verdict]) -> float:
+def truncation_margin(earlier: Sequence[Verdict]) -> float:
     """How much larger the masked sum could be without an earlier test having rejected.
 
     The masked sum plus this is the paper's truncation bound ``n_t * M_t``. In this form it accounts
@@ -134,6 +134,8 @@ class SequentialTest(ABC):
     exact: ClassVar[bool] = True
     #: The test conditions on the size of each arm, so a reveal may be aimed at one arm.
     conditions_on_arms: ClassVar[bool] = False
+    #: The test reads the cutoff as a ratio of risks, not as a difference.
+    ratio: bool = False
 
     @abstractmethod
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
@@ -141,7 +143,7 @@ class SequentialTest(ABC):
 
         Args:
             alpha: the level of the test.
-            earlier: the verdicts that lend their truncation.
+            earlier: the verdicts that truncate this test.
         """
 
     @abstractmethod
@@ -156,7 +158,7 @@ class SequentialTest(ABC):
         Args:
             sample: the masked units of the region.
             alpha: the level of the test.
-            earlier: the verdicts that lent their truncation.
+            earlier: the verdicts that truncated it.
             uniform: the draw that the test had.
         """
         return sample.cutoff

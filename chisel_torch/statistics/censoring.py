@@ -16,15 +16,22 @@ from chisel_torch.statistics.weighting import effective_rows
 LEAST_FOLLOWED = 0.05
 #: What a row is expected to come to is held fixed over each of so many spans of censoring times.
 _SPANS = 16
-#: The most rows that hazard ratios are fitted on, and the fewest events that they need.
-_MOST_ROWS, _FEWEST_EVENTS = 20_000, 10
-#: The most columns that each of two rounds adds, and the most that may bend.
-_NEW_COLUMNS, _BENT_COLUMNS = 6, 3
-#: A column with this squared z-score also gets steps: at about its quartiles, and where censoring jumps.
-_CLEAR, _QUARTILES, _STEP_SCALES = 16.0, np.array([-0.67, 0.0, 0.67]), np.array([0.5, 0.5, 0.5, 1.0])
+#: The most rows that hazard ratios are fitted on. More would add time, and little precision.
+_MOST_ROWS = 20_000
+#: With fewer events, a hazard ratio would be noise.
+_FEWEST_EVENTS = 10
+#: The most columns that each of two rounds adds, and the most that may bend. Cox models want few terms.
+_NEW_COLUMNS = 6
+_BENT_COLUMNS = 3
+#: A column with this squared z-score is strong enough to show bends, and so also gets steps.
+_CLEAR = 16.0
+#: Steps lie at about its quartiles, and one more lies where censoring jumps.
+_QUARTILES = np.array([-0.67, 0.0, 0.67])
+#: The smaller a step's scale, the closer the prior holds it to zero.
+_STEP_SCALES = np.array([0.5, 0.5, 0.5, 1.0])
 
 
-class Completed(NamedTuple):
+class TransformedTimes(NamedTuple):
     """Per row: the transformed outcome, and the chance of being followed to the horizon."""
 
     outcome: np.ndarray
@@ -36,18 +43,19 @@ def at_horizon(time: np.ndarray, event: np.ndarray, horizon: float, measure: str
     return np.minimum(time, horizon) if measure == "rmst" else 1.0 - (event & (time <= horizon))
 
 
-def complete(
+def augmented_ipcw(
     time: np.ndarray, event: np.ndarray, weight: np.ndarray, z: np.ndarray, horizon: float, measure: str
-) -> Completed:
+) -> TransformedTimes:
     """Transform the outcomes of rows with the standardized covariates ``z``, which may have no columns."""
     line = Timeline(time, event, weight, horizon)
-    outcome, followed = at_horizon(time, event, horizon, measure), np.ones(len(time))
+    outcome = at_horizon(time, event, horizon, measure)
+    followed = np.ones(len(time))
     if line.lost.any():
         event_risk, loss_risk = (risk[line.order] for risk in _risks(time, event, weight, z, horizon))
         outcome[line.order], followed[line.order] = _augmented(
             line, outcome[line.order], event_risk, loss_risk, horizon, measure
         )
-    return Completed(outcome, followed)
+    return TransformedTimes(outcome, followed)
 
 
 def _augmented(
@@ -57,9 +65,10 @@ def _augmented(
     loss_risk: np.ndarray,
     horizon: float,
     measure: str,
-) -> Completed:
+) -> TransformedTimes:
     """The weighted outcome plus the censoring martingale's term, which sums in closed form over a span."""
-    of_event, of_loss = line.hazard(line.ended, event_risk), line.hazard(line.lost, loss_risk)
+    of_event = line.hazard(line.ended, event_risk)
+    of_loss = line.hazard(line.lost, loss_risk)
 
     def inverse_chance(times: np.ndarray) -> np.ndarray:
         return 1 / np.maximum(np.exp(-loss_risk * line.before(of_loss, times)), LEAST_FOLLOWED)
@@ -68,15 +77,18 @@ def _augmented(
     starts = np.unique(losses[np.arange(_SPANS) * len(losses) // _SPANS])
     first = losses.searchsorted(starts)
     marks = np.r_[losses[(first + np.r_[first[1:], len(losses)] - 1) // 2], horizon]
-    hazards, areas = line.through(of_event, marks), _areas(line, of_event, marks)
+    hazards = line.through(of_event, marks)
+    areas = _areas(line, of_event, marks)
 
     # Going back through the spans, `later` is a row's weight where it leaves the present one.
     later = ~line.lost * inverse_chance(line.time)
     total = later * outcome
     prospect = np.full(len(outcome), horizon if measure == "rmst" else 1.0)
     for j in reversed(range(len(starts))):
-        rise, length = hazards[j + 1] - hazards[j], marks[j + 1] - marks[j]
-        surviving, if_ended = np.exp(-event_risk * rise), 0.0
+        rise = hazards[j + 1] - hazards[j]
+        length = marks[j + 1] - marks[j]
+        surviving = np.exp(-event_risk * rise)
+        if_ended = 0.0
         if measure == "rmst" and rise > 0:  # The mean time of an event between the two marks.
             if_ended = marks[j + 1] - (length - areas[j]) / -np.expm1(-rise)
         prospect = surviving * prospect + (1 - surviving) * if_ended
@@ -84,12 +96,13 @@ def _augmented(
         now = np.where(reached, inverse_chance(starts[j : j + 1]), later)
         total += prospect * (now - later)
         later = now
-    return Completed(total, np.exp(-loss_risk * of_loss[-1]))
+    return TransformedTimes(total, np.exp(-loss_risk * of_loss[-1]))
 
 
 def _areas(line: Timeline, hazard: np.ndarray, marks: np.ndarray) -> list[float]:
     """From each mark to the next, the mean time free of the event of those who are free at the first."""
-    places, areas = line.time.searchsorted(marks, side="right"), []
+    places = line.time.searchsorted(marks, side="right")
+    areas = []
     for j in range(len(marks) - 1):
         low, high = places[j : j + 2]
         lengths = np.diff(np.r_[marks[j], line.time[low:high], marks[j + 1]])
@@ -104,10 +117,13 @@ def _risks(
     some = np.arange(0, len(time), -(-len(time) // _MOST_ROWS))
     scale = effective_rows(weight[some]) / max(weight[some].sum(), 1e-300)
     line = Timeline(time[some], event[some], weight[some] * scale, horizon)
-    table, kinds = z[some[line.order]].astype(float), (line.ended, line.lost)
+    table = z[some[line.order]].astype(float)
+    kinds = (line.ended, line.lost)
     fitted = [k for k, happened in enumerate(kinds) if line.weight @ happened >= _FEWEST_EVENTS]
-    chosen, bent = list[int](), dict[int, np.ndarray]()
-    x, slopes = table[:, :0], [np.zeros(0), np.zeros(0)]
+    chosen = list[int]()
+    bent = dict[int, np.ndarray]()
+    x = table[:, :0]
+    slopes = [np.zeros(0), np.zeros(0)]
     for _ in range(2 if fitted and z.shape[1] else 0):
         scores = np.max([_scores(line, kinds[k], risks(x, slopes[k]), table) for k in fitted], axis=0)
         scores[chosen] = 0
@@ -126,7 +142,8 @@ def _risks(
 
 def _scores(line: Timeline, happened: np.ndarray, risk: np.ndarray, table: np.ndarray) -> np.ndarray:
     """For each column, the squared z-score of its line, or of its distance from the centre if more."""
-    expected, scores = line.expected(happened, risk), []
+    expected = line.expected(happened, risk)
+    scores = []
     for values in (table, np.abs(table)):
         values = values - expected @ values / expected.sum()
         residual = line.weight * happened - expected
@@ -136,11 +153,10 @@ def _scores(line: Timeline, happened: np.ndarray, risk: np.ndarray, table: np.nd
 
 def _sharpest_step(line: Timeline, values: np.ndarray) -> float:
     """The threshold across which censoring differs most, as where follow-up ends at some age or date."""
-    order, expected = np.argsort(values, kind="stable"), line.expected(line.lost, np.ones(len(values)))
-    excess, share = (
-        (line.weight * line.lost - expected)[order].cumsum(),
-        expected[order].cumsum() / expected.sum().clip(1e-300),
-    )
+    order = np.argsort(values, kind="stable")
+    expected = line.expected(line.lost, np.ones(len(values)))
+    excess = (line.weight * line.lost - expected)[order].cumsum()
+    share = expected[order].cumsum() / expected.sum().clip(1e-300)
     return float(values[order[np.argmax(excess**2 / (share * (1 - share) + 0.02))]])
 
 

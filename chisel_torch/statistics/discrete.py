@@ -13,8 +13,8 @@ from chisel_torch.statistics.base import (
     Sample,
     SequentialTest,
     Verdict,
-    headroom,
     last_rejected,
+    truncation_margin,
 )
 
 #: Past an odds ratio of a million, the risk difference no longer moves.
@@ -38,8 +38,10 @@ def truncated_quantile(
     Returns:
         The critical count, which must be exceeded, and the level attained.
     """
-    centre, reach = min(moments[0], support[1]), 40 * math.sqrt(moments[1]) + 200
-    low, high = int(max(support[0], centre - reach)), int(min(support[1], centre + reach))
+    centre = min(moments[0], support[1])
+    reach = 40 * math.sqrt(moments[1]) + 200
+    low = int(max(support[0], centre - reach))
+    high = int(min(support[1], centre + reach))
     log_mass = np.zeros(high - low + 1)
     np.cumsum(np.log(odds(np.arange(low, high, dtype=float))), out=log_mass[1:])
     mass = np.exp(log_mass - log_mass.max())[::-1]
@@ -75,11 +77,12 @@ class BinomialTest(SequentialTest):
         return None
 
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
-        n, count = len(sample), int(successes(sample).sum())
+        n = len(sample)
+        count = int(successes(sample).sum())
         rate = sample.cutoff if sample.sign > 0 else 1 - sample.cutoff
         critical, level = truncated_quantile(
             lambda k: (n - k) / (k + 1) * (rate / (1 - rate)),
-            (0, min(n, count + headroom(earlier))),
+            (0, min(n, count + truncation_margin(earlier))),
             (n * rate, n * rate * (1 - rate)),
             alpha,
             uniform if self.randomized else None,
@@ -123,12 +126,14 @@ class HypergeometricTest(SequentialTest):
             return Verdict(table.n, alpha, estimate)
         critical = table.critical(1.0, alpha, earlier, uniform if self.randomized else None)
         # The level attained depends on masked totals, so the whole level is charged.
-        bar, margin = sample.sign * table.difference(critical), critical - table.both
+        bar = sample.sign * table.difference(critical)
+        margin = critical - table.both
         return Verdict(table.n, alpha, estimate, bar, margin < 0, margin)
 
     def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
         """The exact bound on the odds ratio, as the risk difference that it implies at these totals."""
-        table, draw = _Table.of(sample), uniform if self.randomized else None
+        table = _Table.of(sample)
+        draw = uniform if self.randomized else None
 
         def rejects(log_odds: float) -> bool:
             return table.both > table.critical(math.exp(log_odds), alpha, earlier, draw)
@@ -166,7 +171,7 @@ class _Table(NamedTuple):
         variance = treated * events / n * (1 - events / n) * (1 - treated / n)
         return truncated_quantile(
             lambda k: odds * (events - k) * (treated - k) / ((k + 1) * (n - events - treated + k + 1)),
-            (max(0, treated + events - n), min(treated, events, both + headroom(earlier))),
+            (max(0, treated + events - n), min(treated, events, both + truncation_margin(earlier))),
             (self.expected(odds), variance),
             alpha,
             uniform,

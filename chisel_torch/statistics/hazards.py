@@ -4,8 +4,10 @@ import numpy as np
 
 #: The prior standard deviation of a log hazard ratio. It keeps one finite where a covariate decides all.
 _PRIOR = 1.0
-#: Newton's steps end when one would gain less than this in chi-squared.
-_MOST_STEPS, _SETTLED = 12, 0.05
+#: Newton's method settles in far fewer steps, unless a covariate decides all.
+_MOST_STEPS = 12
+#: Its steps end when one would gain less than this in chi-squared.
+_SETTLED = 0.05
 #: A row's log hazard ratio is held within this.
 _EXTREME = 12.0
 
@@ -20,12 +22,17 @@ class Timeline:
     """
 
     def __init__(self, time: np.ndarray, event: np.ndarray, weight: np.ndarray, horizon: float) -> None:
-        ended, lost = event & (time <= horizon), ~event & (time < horizon)
+        ended = event & (time <= horizon)
+        lost = ~event & (time < horizon)
         time = np.minimum(time, horizon)
         self.order = order = np.lexsort((~ended, time))
-        self.time, self.ended, self.lost, self.weight = time[order], ended[order], lost[order], weight[order]
+        self.time = time[order]
+        self.ended = ended[order]
+        self.lost = lost[order]
+        self.weight = weight[order]
         new = np.r_[True, (np.diff(self.time) > 0) | (self.ended[1:] != self.ended[:-1])]
-        self._starts, self._tie = np.flatnonzero(new), new.cumsum() - 1
+        self._starts = np.flatnonzero(new)
+        self._tie = new.cumsum() - 1
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each set of tied rows, the total over those and all later ones."""
@@ -54,11 +61,13 @@ class Timeline:
 
     def cox(self, happened: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The log hazard ratios of the standardized columns of ``x``, by a penalized partial likelihood."""
-        slopes, counts = np.zeros(x.shape[1]), np.bincount(self._tie, self.weight * happened)
+        slopes = np.zeros(x.shape[1])
+        counts = np.bincount(self._tie, self.weight * happened)
         seen = counts > 0
         for _ in range(_MOST_STEPS):
             risk = risks(x, slopes)
-            mass, expected = self.weight * risk, self.expected(happened, risk)
+            mass = self.weight * risk
+            expected = self.expected(happened, risk)
             means = self._at_risk(x * mass[:, None])[seen] / self._at_risk(mass)[seen, None]
             gradient = (self.weight * happened - expected) @ x - slopes / _PRIOR**2
             information = (x.T * expected) @ x - (means.T * counts[seen]) @ means

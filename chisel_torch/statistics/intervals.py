@@ -25,7 +25,8 @@ def student_interval(mean: float, variance: float, n: int, alpha: float) -> tupl
 
 def wilson_interval(risk: float, n: float, alpha: float) -> tuple[float, float]:
     z = -float(ndtri(alpha / 2))
-    centre, half = risk + z * z / (2 * n), z * math.sqrt(risk * (1 - risk) / n + z * z / (4 * n * n))
+    centre = risk + z * z / (2 * n)
+    half = z * math.sqrt(risk * (1 - risk) / n + z * z / (4 * n * n))
     return (centre - half) / (1 + z * z / n), (centre + half) / (1 + z * z / n)
 
 
@@ -42,7 +43,8 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
     n = len(sample)
     if not n:
         return math.nan, -math.inf, math.inf
-    mean, weight = sample.unscale(float(sample.gain.mean())), 1.0 if sample.weight is None else sample.weight
+    mean = sample.unscale(float(sample.gain.mean()))
+    weight = 1.0 if sample.weight is None else sample.weight
     values = sample.cutoff + sample.sign * sample.gain / weight
     if sample.treatment is None and np.isin(sample.y, (0, 1)).all() and np.allclose(values, sample.y):
         good, bad = (
@@ -53,7 +55,8 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
     if is_binary_trial(sample) and sample.propensity is not None and not np.ptp(sample.propensity):
         p1, p0, n1, n0 = arm_risks(sample)
         if min(p1 * n1, p0 * n0, (1 - p1) * n1, (1 - p0) * n0) < _FEW_EVENTS:
-            (low1, high1), (low0, high0) = wilson_interval(p1, n1, alpha), wilson_interval(p0, n0, alpha)
+            low1, high1 = wilson_interval(p1, n1, alpha)
+            low0, high0 = wilson_interval(p0, n0, alpha)
             return (
                 p1 - p0,
                 p1 - p0 - math.hypot(p1 - low1, high0 - p0),
@@ -71,7 +74,8 @@ def median_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
         sample: the masked units of the region.
         alpha: the chance that the interval misses.
     """
-    values, n = np.sort(sample.y), len(sample)
+    values = np.sort(sample.y)
+    n = len(sample)
     if not n:
         return math.nan, -math.inf, math.inf
     outside = int((bdtr(np.arange(n // 2 + 1), n, 0.5) <= alpha / 2).sum())

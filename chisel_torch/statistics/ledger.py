@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from chisel_torch.errors import BudgetError
 
+#: The share of alpha that sums of levels may be off by in floating point.
 _ROUNDING = 1e-12
 
 
@@ -55,5 +56,6 @@ class Ledger:
         self.charged += level
 
     def close_sequence(self) -> None:
-        """Charge the tests so far by Bonferroni, as they will lend no truncation."""
-        self.charged, self.sequence = self.spent, 0.0
+        """Charge the tests so far by Bonferroni, as they will truncate no later test."""
+        self.charged = self.spent
+        self.sequence = 0.0

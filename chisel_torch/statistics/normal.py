@@ -8,13 +8,21 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri, ndtri_exp, stdtrit
 
 from chisel_torch.errors import InputError
-from chisel_torch.statistics.base import Design, Sample, SequentialTest, Verdict, headroom, last_rejected
+from chisel_torch.statistics.base import (
+    Design,
+    Sample,
+    SequentialTest,
+    Verdict,
+    last_rejected,
+    truncation_margin,
+)
 from chisel_torch.statistics.variance import null_variance
 
 #: The paper's lowest level is that of this many equal tests.
 _MOST_TESTS = 40
 #: With these, the error under an exponential's skew is back at alpha.
 _ROWS_PER_SQUARED_SKEW = 80
+#: Fewer independent totals give no usable variance.
 _FEWEST_BLOCKS = 4
 
 
@@ -39,7 +47,7 @@ class NormalTest(SequentialTest):
 
     Args:
         n_min: the fewest masked units that may be tested; with weights, the fewest effective ones.
-        distal: an earlier test lends no truncation once the region has under this share of its rows.
+        distal: an earlier test no longer truncates once the region has under this share of its rows.
     """
 
     n_min: int = 30
@@ -75,7 +83,7 @@ class NormalTest(SequentialTest):
         widening = _widening(sample, alpha)
         if widening == math.inf or (sample.weight is not None and sample.effective < self.n_min):
             return Verdict(n, alpha, estimate)
-        bound = total + headroom([_as_lent(v, sample) for v in earlier if n >= self.distal * v.n])
+        bound = total + truncation_margin([_rescaled(v, sample) for v in earlier if n >= self.distal * v.n])
         spreads = [widening * each for each in self._spreads(sample, spread, alpha)]
         # A truncated quantile need not grow with the spread, so compare critical values, not spreads.
         quantiles = [s * truncated_normal_quantile(alpha, bound / s) for s in spreads]
@@ -133,13 +141,14 @@ def _widening(sample: Sample, alpha: float) -> float:
     if sample.block is None:
         return 1.0
     sizes = np.bincount(sample.block).astype(float)
-    count, level = sizes.sum() ** 2 / (sizes @ sizes), min(alpha, 0.25)
+    count = sizes.sum() ** 2 / (sizes @ sizes)
+    level = min(alpha, 0.25)
     if count < _FEWEST_BLOCKS:
         return math.inf
     return float(stdtrit(count - 1, level) / ndtri(level)) * math.sqrt(count / (count - 1))
 
 
-def _as_lent(earlier: Verdict, sample: Sample) -> Verdict:
+def _rescaled(earlier: Verdict, sample: Sample) -> Verdict:
     """Where blocks were split, an earlier sum rises less than this one does, and so leaves more room."""
     overlap = min(sample.overlap.get(earlier.n, 1.0), 1.0)
     return replace(earlier, margin=earlier.margin / overlap if overlap > 0 else math.inf)

@@ -4,9 +4,16 @@ from typing import Any
 
 import numpy as np
 
+#: Cross-fitting learns from four fifths of the rows, which loses little.
 FOLDS = 5
-#: The most rows and columns that a baseline is fitted on. More would add time, and little precision.
-_BASELINE_ROWS, _BASELINE_COLUMNS = 20_000, 40
+#: The most rows and columns that the outcome is regressed on. More would add time, and little precision.
+_REGRESSION_ROWS = 20_000
+_REGRESSION_COLUMNS = 40
+
+
+def is_binary(y: np.ndarray) -> bool:
+    """Whether every value is 0 or 1."""
+    return bool(((y == 0) | (y == 1)).all())
 
 
 def ipw(y: Any, treatment: Any, propensity: Any) -> Any:
@@ -14,7 +21,7 @@ def ipw(y: Any, treatment: Any, propensity: Any) -> Any:
     return y * (treatment - propensity) / (propensity * (1 - propensity))
 
 
-def offset(control: np.ndarray, treated: np.ndarray, propensity: np.ndarray) -> np.ndarray:
+def aipw_offset(control: np.ndarray, treated: np.ndarray, propensity: np.ndarray) -> np.ndarray:
     """What to subtract from ``y`` so that its IPW outcome is the AIPW outcome of these arm predictions."""
     return propensity * control + (1 - propensity) * treated
 
@@ -30,14 +37,15 @@ def cross_fitted_centre(
 
     def other_folds(weight: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
         weight = weight * weights
-        sums, counts = np.bincount(fold, weight * y, FOLDS), np.bincount(fold, weight, FOLDS)
+        sums = np.bincount(fold, weight * y, FOLDS)
+        counts = np.bincount(fold, weight, FOLDS)
         rest = counts.sum() - counts
         return np.where(rest > 1e-9, (sums.sum() - sums) / np.maximum(rest, 1e-9), fallback)
 
     pooled = other_folds(np.ones(len(y)), 0.0)
     control = other_folds((1 - treatment) / (1 - propensity), pooled)
     treated = other_folds(treatment / propensity, pooled)
-    return offset(control[fold], treated[fold], propensity)
+    return aipw_offset(control[fold], treated[fold], propensity)
 
 
 def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> np.ndarray:
@@ -46,17 +54,20 @@ def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: 
     Columns enter in a few rounds, and only if they beat what noise would reach among so many. So covariates
     that tell nothing add no variance.
     """
-    slopes, bar = np.zeros((z.shape[1], FOLDS)), 2 + 2 * np.log(max(z.shape[1], 1))
+    slopes = np.zeros((z.shape[1], FOLDS))
+    bar = 2 + 2 * np.log(max(z.shape[1], 1))
     for held in range(FOLDS):
-        rows = np.flatnonzero((fold != held) & (weight > 0))[:_BASELINE_ROWS]
+        rows = np.flatnonzero((fold != held) & (weight > 0))[:_REGRESSION_ROWS]
         if len(rows) < 10:
             continue
         root = np.sqrt(weight[rows] / weight[rows].sum()).astype(np.float32)
         x, target = ((part[rows] - root**2 @ part[rows]).T * root for part in (z, y.astype(float)))
-        sizes, left, chosen = np.einsum("ij,ij->i", x, x) + 1e-12, target, np.zeros(0, dtype=int)
+        sizes = np.einsum("ij,ij->i", x, x) + 1e-12
+        left = target
+        chosen = np.zeros(0, dtype=int)
         for _ in range(3):
             scores = len(rows) * (x @ left.astype(np.float32)) ** 2 / sizes / (left @ left + 1e-300)
-            room = min(_BASELINE_COLUMNS, len(rows) // 10) - len(chosen)
+            room = min(_REGRESSION_COLUMNS, len(rows) // 10) - len(chosen)
             new = np.argsort(-scores, kind="stable")[: min(int((scores > bar).sum()), room)]
             if not len(new):
                 break
@@ -89,53 +100,7 @@ def stratum_levels(
         total, count = (np.bincount(stratum, each)[stratum] - each for each in (weight * y, weight))
         return np.where(count > 0, total / count.clip(1), fallback)
 
-    pooled, count = others(np.ones(len(y)), 0.0), sizes[stratum] - 1
+    pooled = others(np.ones(len(y)), 0.0)
+    count = sizes[stratum] - 1
     levels = np.column_stack([others(1.0 * (arm == each), pooled) for each in range(n_arms)])
     return levels * (count / (count + shrinkage).clip(1))[:, None]
-
-
-def cross_fitted_arms(
-    estimator: Any, x: Any, y: np.ndarray, treatment: np.ndarray, fold: np.ndarray, seed: int
-) -> np.ndarray:
-    """Each arm's outcome, (n, 2), predicted by a scikit-learn estimator fitted on the other folds."""
-    rows = x.iloc if hasattr(x, "iloc") else x
-    predictions = np.zeros((len(y), 2))
-    for held in np.unique(fold):
-        for arm in (0, 1):
-            train = (fold != held) & (treatment == arm)
-            if train.any():
-                fitted = fit_estimator(estimator, rows[train], y[train], seed)
-                predictions[fold == held, arm] = predict_mean(fitted, rows[fold == held])
-    return predictions
-
-
-def fit_estimator(estimator: Any, x: Any, y: np.ndarray, seed: int, weight: np.ndarray | None = None) -> Any:
-    """Fit a clone of a scikit-learn estimator, seeding each part that would use the global generator.
-
-    One that takes no ``sample_weight`` is fitted on rows drawn in proportion to their weights.
-    """
-    from sklearn.base import clone, is_classifier
-    from sklearn.dummy import DummyRegressor
-    from sklearn.utils.validation import has_fit_parameter
-
-    options = {}
-    if weight is not None and np.ptp(weight) > 0:
-        name, last = getattr(estimator, "steps", [("", estimator)])[-1]
-        if has_fit_parameter(last, "sample_weight"):
-            options[f"{name}__sample_weight".removeprefix("__")] = weight / weight.mean()
-        else:
-            rows = weight.cumsum().searchsorted((np.arange(len(y)) + 0.5) * weight.mean())
-            x, y = getattr(x, "iloc", x)[rows] if hasattr(x, "shape") else [x[row] for row in rows], y[rows]
-    if is_classifier(estimator) and len(np.unique(y)) < 2:
-        return DummyRegressor().fit(x, y)
-    fresh = clone(estimator)
-    unseeded = [
-        key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None
-    ]
-    return fresh.set_params(**dict.fromkeys(unseeded, seed)).fit(x, y, **options)
-
-
-def predict_mean(fitted: Any, x: Any) -> np.ndarray:
-    """The predicted mean of a regressor, or of a classifier of a 0/1 outcome."""
-    values = fitted.predict_proba(x)[:, -1] if hasattr(fitted, "predict_proba") else fitted.predict(x)
-    return np.asarray(values).reshape(-1)

@@ -12,6 +12,7 @@ from chisel_torch.statistics.base import PLAIN_ROWS, Design, Sample, SequentialT
 
 #: The search costs the product of the two arm sizes, for each grid point.
 MAX_ROWS = 2000
+#: A pair of risks under which the earlier verdicts are less likely than this is left to rounding error.
 _NEVER = 1e-200
 #: Each halving of a bound is a whole search, so it stops at about three digits.
 _HALVINGS = 11
@@ -49,14 +50,18 @@ class PairsTest(SequentialTest):
 
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
         assert sample.treatment is not None
-        treated, control = sample.y[sample.treatment == 1], sample.y[sample.treatment == 0]
-        n1, n0, counts = len(treated), len(control), (int(treated.sum()), int(control.sum()))
+        treated = sample.y[sample.treatment == 1]
+        control = sample.y[sample.treatment == 0]
+        n1 = len(treated)
+        n0 = len(control)
+        counts = (int(treated.sum()), int(control.sum()))
         if not n1 or not n0:
             return Verdict(len(sample), alpha, math.nan)
         allowed = np.ones((n1 + 1, n0 + 1), dtype=bool)
         for verdict in earlier:
             if verdict.accepted is not None:
-                j, k = verdict.counts[0] - counts[0], verdict.counts[1] - counts[1]
+                j = verdict.counts[0] - counts[0]
+                k = verdict.counts[1] - counts[1]
                 allowed &= verdict.accepted[j : j + n1 + 1, k : k + n0 + 1]
 
         # The null's boundary is the line p1 = slope * p0 + shift.
@@ -71,10 +76,13 @@ class PairsTest(SequentialTest):
         def contrast(events: float) -> float:
             if not self.ratio:
                 return events / n1 - counts[1] / n0
-            return events / n1 / (counts[1] / n0) if counts[1] else (math.inf if events else math.nan)
+            if not counts[1]:
+                return math.inf if events else math.nan
+            return events / n1 / (counts[1] / n0)
 
         kept = np.flatnonzero(accepted[:, counts[1]])
-        edge = contrast(float(kept[-1 if sample.sign > 0 else 0])) if len(kept) else math.nan
+        farthest = -1 if sample.sign > 0 else 0
+        edge = contrast(float(kept[farthest])) if len(kept) else math.nan
         rejected = not accepted[counts]
         return Verdict(len(sample), alpha, contrast(counts[0]), edge, rejected, math.inf, accepted, counts)
 
@@ -91,22 +99,26 @@ class PairsTest(SequentialTest):
     def _risks(self, slope: float, shift: float) -> tuple[np.ndarray, np.ndarray]:
         """Grids of treated and control risks, dense near the ends, that meet on the null's boundary."""
         unit = np.sin(np.linspace(0, np.pi / 2, self.grid)) ** 2
-        low, high = max(0.0, -shift / slope), min(1.0, (1 - shift) / slope)
+        low = max(0.0, -shift / slope)
+        high = min(1.0, (1 - shift) / slope)
         edge = low + (high - low) * unit
         return np.r_[np.clip(slope * edge + shift, 0, 1), unit[::5]], np.r_[edge, unit[::5]]
 
 
 def _standardized(n1: int, n0: int, slope: float, shift: float) -> np.ndarray:
     """The standardized distance from the null's boundary for each pair of counts, (n1 + 1, n0 + 1)."""
-    j, k = np.arange(n1 + 1)[:, None], np.arange(n0 + 1)
+    j = np.arange(n1 + 1)[:, None]
+    k = np.arange(n0 + 1)
     # One event and one non-event added to each arm keep the variance positive.
-    p1, p0 = (j + 1) / (n1 + 2), (k + 1) / (n0 + 2)
+    p1 = (j + 1) / (n1 + 2)
+    p0 = (k + 1) / (n0 + 2)
     return (j / n1 - slope * k / n0 - shift) / np.sqrt(p1 * (1 - p1) / n1 + slope**2 * p0 * (1 - p0) / n0)
 
 
 def _binomial_table(n: int, risks: np.ndarray) -> np.ndarray:
     """Binomial masses, (risks, n + 1). Those under 1e-150 are zeroed, so that products stay normal."""
-    k, p = np.arange(n + 1), risks[:, None]
+    k = np.arange(n + 1)
+    p = risks[:, None]
     log_mass = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1) + xlogy(k, p) + xlog1py(n - k, -p)
     return np.where(log_mass > -345, np.exp(log_mass), 0.0)
 
@@ -123,7 +135,8 @@ def _worst_quantile(
     total = mass1 @ allowed @ mass0.T
     null = null & (total > _NEVER)
     values = np.unique(statistic[allowed])
-    low, high = 0, len(values) - 1
+    low = 0
+    high = len(values) - 1
     while low < high:
         middle = (low + high) // 2
         tail = mass1 @ (allowed & (statistic > values[middle])) @ mass0.T

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+#: Enough draws to place a critical value within about a tenth of its level.
 _DRAWS = 2000
 
 

@@ -40,7 +40,8 @@ def null_variance(sample: Sample, variance: float) -> float:
     if is_binary_trial(sample) and abs(sample.cutoff) < 1:
         p1, p0, n1, n0 = arm_risks(sample)
         q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
-        usual, restricted = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0, q1 * (1 - q1) / n1 + q0 * (1 - q0) / n0
+        usual = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0
+        restricted = q1 * (1 - q1) / n1 + q0 * (1 - q0) / n0
         mass = len(sample) if sample.weight is None else float(sample.weight.sum())
         return variance * restricted / usual if usual else mass**2 * restricted
     sums = sample.sums(sample.gain)

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+#: Keeps a divisor above zero, and changes no other number.
+TINY = 1e-300
+
 
 def effective_rows(weight: np.ndarray) -> float:
     """Kish's count: as many equal rows would give a mean the same variance."""
@@ -9,4 +12,5 @@ def effective_rows(weight: np.ndarray) -> float:
 
 
 def weighted_variance(values: np.ndarray, weight: np.ndarray | None) -> float:
+    """The variance of ``values`` about their weighted mean."""
     return float(np.average((values - np.average(values, weights=weight)) ** 2, weights=weight))

@@ -41,13 +41,13 @@ def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any
     saved = Saved(**content)
     before = saved.identity
     if version == 1:
-        before, identity = comparable(before), comparable(identity)
+        before = comparable(before)
+        identity = comparable(identity)
     if changed := [key for key in identity if not _agrees(key, before[key], identity[key])]:
+        hint = " Its encoders need recipe='plain'." if version == 1 and "encoder" in changed else ""
         raise InputError(
             f"The checkpoint in {folder} is of a run with different {' and '.join(changed)}. Resume with the "
-            "same ones, or choose another folder."
-            + " Its encoders need recipe='plain'."
-            * (version == 1 and "encoder" in changed)
+            f"same ones, or choose another folder.{hint}"
         )
     return saved
 
@@ -63,5 +63,5 @@ def has_plain_recipes(folder: Path) -> bool:
 def _agrees(key: str, saved: Any, now: Any) -> bool:
     """Settings are compared as text, apart from arguments that the release which saved them did not have."""
     if key == "settings" and saved:
-        now = re.sub(r", (\w+)=[^,()]*", lambda found: found[0] * (f"{found[1]}=" in saved), now)
+        now = re.sub(r", (\w+)=[^,()]*", lambda found: found[0] if f"{found[1]}=" in saved else "", now)
     return bool(saved == now)

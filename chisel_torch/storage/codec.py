@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from chisel_torch.errors import InputError
-from chisel_torch.storage import modules, records
+from chisel_torch.storage import modules, pickles, records
 
 _BLANK_MODULE = vars(nn.Module())
 _DTYPES = {name: value for name, value in vars(torch).items() if isinstance(value, torch.dtype)}
@@ -78,7 +78,7 @@ class Packer:
             return {"record": kind, "fields": {key: self.pack(item) for key, item in fields.items()}}
         if name := _public_name(value):
             return {"public": name}
-        if isinstance(value, nn.Module) and getattr(nn, type(value).__name__, None) is type(value):
+        if isinstance(value, nn.Module) and vars(nn).get(type(value).__name__) is type(value):
             state = {key: item for key, item in vars(value).items() if key not in _BLANK_MODULE or item}
             if _is_plain(state):
                 return {
@@ -89,7 +89,8 @@ class Packer:
 
     def _foreign(self, value: Any) -> dict[str, Any]:
         """A user's own object, as a pickle. A module also has its weights listed, to be opened without it."""
-        pack, buffer = self.pack, io.BytesIO()
+        pack = self.pack
+        buffer = io.BytesIO()
 
         class Pickler(cloudpickle.Pickler):
             def persistent_id(self, obj: Any) -> Any:
@@ -106,7 +107,8 @@ class Packer:
                 raise
         if not isinstance(value, nn.Module):
             return node
-        weights, rest = pack(value.state_dict(keep_vars=True)), pack(modules.attributes(value))
+        weights = pack(value.state_dict(keep_vars=True))
+        rest = pack(modules.attributes(value))
         return node | {"path": self._paths[id(value)], "weights": weights, "attributes": rest}
 
 
@@ -136,8 +138,10 @@ class Unpacker:
     def __init__(
         self, objects: list[Any], tensors: dict[str, torch.Tensor], allow_pickle: bool, module: Any
     ) -> None:
-        self._objects, self._tensors = objects, tensors
-        self._allow_pickle, self._module = allow_pickle, module
+        self._objects = objects
+        self._tensors = tensors
+        self._allow_pickle = allow_pickle
+        self._module = module
         self._built: dict[int, Any] = {}
 
     def unpack(self, node: Any) -> Any:
@@ -176,10 +180,11 @@ class Unpacker:
 
     def moved_class(self, module: str, name: str) -> Any:
         """What now stands for a class that a pickle names by its module, if it has moved."""
-        return None
+        return pickles.moved_class(module, name)
 
     def _foreign(self, node: dict[str, Any]) -> Any:
-        name, is_module = node["type"], node.get("weights") is not None
+        name = node["type"]
+        is_module = node.get("weights") is not None
         if is_module and self._module is not None:
             weights = self.unpack(node["weights"])
             if (
@@ -187,8 +192,9 @@ class Unpacker:
             ) is not None:
                 return modules.filled(part, weights, self.unpack(node.get("attributes")) or {})
         if not (self._allow_pickle and node["pickle"]):
-            remedies = [f"module=, built as for the run, with its {name}"] * is_module
-            remedies += ["allow_pickle=True (--allow-pickle) if you trust the folder"] * bool(node["pickle"])
+            remedies = [f"module=, built as for the run, with its {name}"] if is_module else []
+            if node["pickle"]:
+                remedies.append("allow_pickle=True (--allow-pickle) if you trust the folder")
             raise InputError(
                 f"This run holds code of its own (a {name}), which is never run from a file unasked. To open "
                 f"it, pass {', or '.join(remedies)}."
@@ -197,7 +203,7 @@ class Unpacker:
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, place: int) -> Any:
-                return unpacker.unpack({"object": place})
+                return pickles.reading_class(unpacker.unpack({"object": place}))
 
             def find_class(self, module: str, name: str) -> Any:
                 return unpacker.moved_class(module, name) or super().find_class(module, name)

@@ -9,11 +9,12 @@ from typing import Any
 
 import safetensors.torch
 
-from chisel_torch import __version__, limits
+from chisel_torch import limits
 from chisel_torch.errors import ChiselError, InputError
 from chisel_torch.files.atomic import in_turn, is_one_of_many, partial_path, write_file
 from chisel_torch.storage.codec import Packer, Unpacker
 from chisel_torch.storage.format_1.migration import Format1Unpacker
+from chisel_torch.version import __version__
 
 FORMAT = 2
 _UNPACKERS = {1: Format1Unpacker, 2: Unpacker}

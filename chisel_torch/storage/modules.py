@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.modules.lazy import LazyModuleMixin
 from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode
 
@@ -57,9 +58,19 @@ def frozen_copy(module: nn.Module, device: Any, convert: Convert | None = None) 
     return twin
 
 
+def unwrapped(module: Any) -> Any:
+    """The module inside a ``torch.compile`` wrapper, or else the same."""
+    return module._modules.get("_orig_mod", module) if isinstance(module, nn.Module) else module
+
+
+def predicts_outcomes(module: nn.Module) -> bool:
+    """Whether a user's module has ``outcomes``, as a method or as a child, to predict both arms."""
+    return "outcomes" in dir(module)
+
+
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module with each ``torch.compile`` wrapper taken off, in place."""
-    module = getattr(module, "_orig_mod", module)
+    module = unwrapped(module)
     for name, child in module._modules.items():
         module._modules[name] = child if child is None else uncompiled(child)
     return module
@@ -85,14 +96,21 @@ def find_part(given: nn.Module, name: str, path: str, keys: set[str]) -> nn.Modu
     fitting = {
         place: part
         for place, part in uncompiled(copy_module(given)).named_modules()
-        if name in (type(part).__name__, getattr(getattr(part, "cls_to_become", None), "__name__", None))
-        and set(part.state_dict(keep_vars=True)) == keys
+        if name in _class_names(part) and set(part.state_dict(keep_vars=True)) == keys
     }
 
     def shared_ending(place: str) -> list[bool]:
         return [a == b for a, b in zip(reversed(place.split(".")), reversed(path.split(".")), strict=False)]
 
     return fitting[max(fitting, key=shared_ending)] if fitting else None
+
+
+def _class_names(part: nn.Module) -> list[str]:
+    """The name of its class and, for a lazy layer, of the class that it will become."""
+    names = [type(part).__name__]
+    if isinstance(part, LazyModuleMixin) and part.cls_to_become is not None:
+        names.append(part.cls_to_become.__name__)
+    return names
 
 
 def filled(part: nn.Module, weights: dict[str, Any], saved_attributes: dict[str, Any]) -> nn.Module:

@@ -1,9 +1,9 @@
 """The records of the stored format. A class says which one it is stored as, and may then move or change."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from importlib import import_module
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
-import chisel_torch
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.statistics.base import Verdict
@@ -65,18 +65,33 @@ KEYS = {
 }
 _CLASSES: dict[str, Any] = {}
 _KINDS: dict[type, str] = {}
+#: For each record, the attribute that a key is held in, where its name differs.
+_RENAMED: dict[str, Mapping[str, str]] = {}
 
 
-def stored(kind: str, keys: str | None = None) -> Callable[[T], T]:
+@runtime_checkable
+class OwnRecord(Protocol):
+    """A class that makes its record itself, as its keys are not its attributes."""
+
+    def to_record(self) -> dict[str, Any]: ...
+
+    @classmethod
+    def from_record(cls, **fields: Any) -> Any: ...
+
+
+def stored(kind: str, keys: str | None = None, renamed: Mapping[str, str] | None = None) -> Callable[[T], T]:
     """Store a class as this record. Only the classes of an earlier format bring their own ``keys``.
 
-    Each key is an attribute and an argument of the class, unless it has ``to_record`` and ``from_record``.
+    Each key is an attribute and an argument of the class, unless it is ``renamed`` or the class is an
+    ``OwnRecord``.
     """
 
     def register(cls: T) -> T:
         if keys is not None:
             KEYS[kind] = keys.split()
-        _CLASSES[kind], _KINDS[cls] = cls, kind
+        _CLASSES[kind] = cls
+        _KINDS[cls] = kind
+        _RENAMED[kind] = renamed or {}
         return cls
 
     return register
@@ -88,13 +103,15 @@ def record_kind(value: Any) -> str | None:
 
 
 def to_record(value: Any) -> dict[str, Any]:
-    found = value.to_record() if hasattr(value, "to_record") else vars(value)
-    return {key: found[key] for key in KEYS[_KINDS[type(value)]]}
+    kind = _KINDS[type(value)]
+    found = value.to_record() if isinstance(value, OwnRecord) else vars(value)
+    return {key: found[_RENAMED[kind].get(key, key)] for key in KEYS[kind]}
 
 
 def from_record(kind: str, fields: dict[str, Any]) -> Any:
     cls = record_class(kind)
-    return getattr(cls, "from_record", cls)(**fields)
+    arguments = {_RENAMED[kind].get(key, key): value for key, value in fields.items()}
+    return cls.from_record(**arguments) if issubclass(cls, OwnRecord) else cls(**arguments)
 
 
 def record_class(kind: str) -> Any:
@@ -107,7 +124,7 @@ def record_class(kind: str) -> Any:
 
 def public_object(name: str) -> Any:
     """What the package exports under a name such as ``scorers.Model``."""
-    found: Any = chisel_torch
+    found: Any = import_module("chisel_torch")
     for part in name.split("."):
         if part not in found.__all__:
             raise KeyError(name)
@@ -117,8 +134,8 @@ def public_object(name: str) -> Any:
 
 def public_name(value: Any) -> str | None:
     """The name under which the package exports a class or function, if it does."""
-    for prefix in ("", "scorers.", "strategies.", "statistics.", "simulation."):
-        package = public_object(prefix[:-1]) if prefix else chisel_torch
+    for prefix in ("", "scorers.", "strategies.", "statistics.", "simulation.", "designs."):
+        package = public_object(prefix[:-1]) if prefix else import_module("chisel_torch")
         if value.__name__ in package.__all__ and getattr(package, value.__name__) is value:
             return prefix + value.__name__
     return None

@@ -6,27 +6,38 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.scorers.base import Model, Scorer, pseudo_outcomes, row_weights
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.models import Model
+from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
 from chisel_torch.strategies.base import State, Strategy
 from chisel_torch.strategies.outlook import Outlook
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
 
 #: The pilot is small, as its rows are lost to the test of the whole population.
-_PILOT, _FEWEST_PILOT_ROWS = 0.05, 20
+_PILOT = 0.05
+#: With fewer rows, a pilot would tell nothing.
+_FEWEST_PILOT_ROWS = 20
 #: Before this share of the rows is revealed, a posterior is too rough to cut by.
 _LEAST = 0.15
-#: Between fits, revealed rows grow by at most this share, and random reveals take this share of the masked.
-_GROWTH, _RANDOM_STEP = 0.35, 0.15
-#: A cut is for good, so while more is to be learned a row goes only with this share of the average promise.
-_LITTLE_PROMISE = 0.05
+#: Between fits, revealed rows grow by at most this share, so that no model is far out of date.
+_GROWTH = 0.35
+#: A random reveal takes this share of the masked rows, and then the need for more is judged again.
+_RANDOM_STEP = 0.15
+#: A cut is for good, so while more is to be learned, a row goes only if its expected gain is under this share
+#: of the average.
+_LITTLE_GAIN = 0.05
 #: What a row that was cut tells about the region, against a random row from inside it.
 _WORTH_OF_A_CUT_ROW = 0.1
 #: The losses of successive fits' cuts add up, so where power is no concern they leave these spreads of room.
 _ROOM = 0.3
-#: The first test's share of alpha; the cuts after it; and the share of rows that each one keeps.
-_FIRST_TEST, _CUTS, _KEEP = 0.4, 8, 0.8
-#: A new tested outcome forfeits the truncation that the whole population lends, so it must earn that.
+#: The first test's share of alpha. Its region is the one that is expected to gain most.
+_FIRST_TEST = 0.4
+#: The cuts after it, and the share of rows that each keeps. Together they reach a sixth of that region.
+_CUTS = 8
+_KEEP = 0.8
+#: A new tested outcome forfeits the truncation by the whole population's test, so it must cut the variance
+#: to this share.
 _WORTH_ADJUSTING = 0.88
 
 
@@ -36,8 +47,11 @@ class Progress:
 
     Attributes:
         optimism: the spreads that cuts add, once learning is over.
-        model, fitted: the model that the tests cut by, and the rows that it was fitted on.
-        start, spent, cuts: the rows masked and the alpha spent before the first test, and the cuts since.
+        model: the model that the tests cut by.
+        fitted: the rows that it was fitted on.
+        start: the rows that were masked before the first test.
+        spent: the alpha that was spent before it.
+        cuts: the cuts since then.
     """
 
     started: bool = False
@@ -51,7 +65,7 @@ class Progress:
 
 @dataclass(frozen=True)
 class Adaptive(Strategy):
-    """Learn from rows of little promise, and from random ones while regret outweighs their cost in power.
+    """Learn from rows of little expected gain, and from random ones while regret outweighs the lost power.
 
     Then cut down to the cutoff, and test along further cuts. There is no split to choose.
 
@@ -68,7 +82,8 @@ class Adaptive(Strategy):
         )
         going = True
         if not progress.started:
-            progress.started, going = True, self._pilot(chiseler)
+            progress.started = True
+            going = self._pilot(chiseler)
         elif progress.model is None:
             _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress)
         else:
@@ -77,13 +92,14 @@ class Adaptive(Strategy):
         return going
 
     def _pilot(self, chiseler: Chiseler) -> bool:
+        """Reveal the first rows at random, and perhaps nominate everyone. Says whether to go on."""
         rows = min(max(round(_PILOT * chiseler.n), _FEWEST_PILOT_ROWS), spare_rows(chiseler) // 2)
         if rows < 2:
             spend_up_to(chiseler, chiseler.alpha)
             return False
         chiseler.reveal_random(rows)
         # A pilot is too small to choose arms by, and a nomination would freeze them.
-        whole = self.whole and not chiseler.arms
+        whole = self.whole and not chiseler.needs_arms
         if whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
         chiseler.reveal_random(
@@ -94,7 +110,8 @@ class Adaptive(Strategy):
 
 def _share_for_everyone(chiseler: Chiseler) -> float:
     """The whole population's share of alpha: about a quarter, and more or less as the pilot looks."""
-    rows, cutoff = chiseler.revealed(), 0.0 if chiseler.ratio else chiseler.cutoff
+    rows = chiseler.revealed()
+    cutoff = 0.0 if chiseler.ratio else chiseler.cutoff
     gain = chiseler.sign * row_weights(rows) * (pseudo_outcomes(rows) - cutoff)
     z = gain.mean() * math.sqrt(len(gain)) / gain.std() if np.ptp(gain) > 0 else 0.0
     share = min(0.28 + 0.17 * z, 0.55)
@@ -109,10 +126,11 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
     if quota and wanted > 0:
         chiseler.reveal_random(min(quota, wanted))
         return
-    outlook, left = chiseler.agree(Outlook.of(chiseler, model, probe)), quota
-    room = _ROOM * (1 - outlook.price)
+    outlook = chiseler.agree(Outlook.of(chiseler, model, probe))
+    left = quota
+    room = _ROOM * (1 - outlook.power_cost)
     while quota:
-        optimism = outlook.optimism(_LITTLE_PROMISE) if progress.optimism is None else progress.optimism
+        optimism = outlook.optimism(_LITTLE_GAIN) if progress.optimism is None else progress.optimism
         rows = min(left, spare_rows(chiseler))
         left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * outlook.unstated_spread)
         if left <= quota / 2:
@@ -126,15 +144,17 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
         progress.optimism = optimism / 2 if optimism > 2 * _ROOM else room
     if not chiseler.alpha_spent or outlook.variance_left < _WORTH_ADJUSTING:
         adjust(chiseler, model)
-    progress.model, progress.fitted = model, revealed
-    progress.start, progress.spent = chiseler.n_masked, chiseler.alpha_spent
+    progress.model = model
+    progress.fitted = revealed
+    progress.start = chiseler.n_masked
+    progress.spent = chiseler.alpha_spent
 
 
 def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook) -> int:
     """Regret falls as one over the rows learned from, and power with the masked ones."""
     inside = chiseler.row_share * chiseler.n - chiseler.n_masked
     learned_from = inside + _WORTH_OF_A_CUT_ROW * (~chiseler.revealed().at_random).sum()
-    if outlook.regret * chiseler.n_masked <= outlook.price * learned_from:
+    if outlook.regret * chiseler.n_masked <= outlook.power_cost * learned_from:
         return 0
     return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
 
@@ -149,7 +169,8 @@ def _test(chiseler: Chiseler, scorer: Scorer, state: State, progress: Progress) 
     if last or chiseler.done:
         return False
     if progress.model is None or _revealed(chiseler) > (1 + _GROWTH / 2) * progress.fitted:
-        progress.model, progress.fitted = scorer.fit(chiseler), _revealed(chiseler)
+        progress.model = scorer.fit(chiseler)
+        progress.fitted = _revealed(chiseler)
     rows = min(math.ceil((1 - _KEEP) * chiseler.n_masked), spare_rows(chiseler))
     cut = Probe(chiseler, state).shrink(progress.model.score(chiseler), rows)
     progress.cuts = progress.cuts + 1 if cut else _CUTS

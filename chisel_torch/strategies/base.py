@@ -13,7 +13,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import InputError
 from chisel_torch.results.result import Result
-from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.base import Scorer, module_of
 from chisel_torch.statistics.base import SequentialTest
 
 State = dict[str, Any]
@@ -35,6 +35,7 @@ class Job:
     checkpoint: Checkpoint | None
 
     def chiseler(self) -> Chiseler:
+        """A new run, with every row masked."""
         return Chiseler(
             self.study,
             self.cutoff,
@@ -50,7 +51,8 @@ class Procedure(ABC):
     """Anything that turns a job into a result. Most are a ``Strategy``; some combine several runs."""
 
     @abstractmethod
-    def run(self, job: Job) -> Result: ...
+    def run(self, job: Job) -> Result:
+        """Do the whole ``job``."""
 
 
 class Strategy(Procedure):
@@ -68,13 +70,15 @@ class Strategy(Procedure):
         """
 
     def run(self, job: Job) -> Result:
-        chiseler, scorer, state = job.chiseler(), copy.copy(job.scorer), State()
-        settings, going = named((self, job.scorer)), True
+        chiseler = job.chiseler()
+        scorer = copy.copy(job.scorer)
+        state = State()
+        settings = named((self, job.scorer))
+        going = True
         scorer.attach(chiseler)
-        if job.checkpoint and (
-            saved := job.checkpoint.restore(chiseler, settings, getattr(scorer, "module", None))
-        ):
-            state, going = saved["strategy"], saved["going"]
+        if job.checkpoint and (saved := job.checkpoint.restore(chiseler, settings, module_of(scorer))):
+            state = saved["strategy"]
+            going = saved["going"]
             scorer.load_state(saved["scorer"])
         quiet = not job.progress or chiseler.rank > 0
         with progress_bar(total=chiseler.n, desc="Revealed", unit="row", disable=quiet, leave=False) as bar:
@@ -88,7 +92,7 @@ class Strategy(Procedure):
                     bar.set_postfix_str(f"alpha spent {chiseler.alpha_spent:.3g}", refresh=False)
                     bar.update(chiseler.n - chiseler.n_masked - bar.n)
         result = chiseler.finish()
-        result.notes += scorer._remarks
+        result.notes += scorer.fit_notes()
         return result
 
 

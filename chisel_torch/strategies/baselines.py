@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.designs.part import Method
 from chisel_torch.errors import InputError
+from chisel_torch.results.region import Region
 from chisel_torch.results.result import Finding, Result
 from chisel_torch.scorers.base import Scorer
-from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_centre, ipw
+from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_centre
 from chisel_torch.statistics.simultaneous import simultaneous_binary, simultaneous_bootstrap
 from chisel_torch.strategies.base import Job, Procedure, State, Strategy, check_shares
 from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows, spend_up_to
 
+#: The smallest region that simultaneous splitting tests, as in the paper.
 _FEWEST_ROWS = 30
 
 
@@ -66,58 +69,64 @@ class SimultaneousSplitting(Procedure):
         check_shares(self, "split")
 
     def run(self, job: Job) -> Result:
-        study, chiseler = job.study, job.chiseler()
-        parts = study.cluster, study.weights, study.follow_up, study.choice
-        if chiseler.ratio or any(part is not None for part in parts):
-            raise InputError(
-                "Simultaneous splitting takes no clusters, risk ratios, weights, follow-up times or choice "
-                "of arm. Use DataSplitting."
-            )
+        job.study.design.require(Method.SIMULTANEOUS_SPLITTING, "Use DataSplitting.")
+        chiseler = job.chiseler()
+        if chiseler.ratio:
+            raise InputError("Simultaneous splitting takes no risk ratios. Use DataSplitting.")
         chiseler.reveal_random(first_split(chiseler, self.split))
-        held_out, rng = chiseler.n_masked, chiseler.rng("simultaneous")
-        score = job.scorer.fit(chiseler).score(chiseler)
+        held_out = chiseler.n_masked
+        rng = chiseler.rng("simultaneous")
+        nested = self._nested_regions(chiseler, job.scorer)
+        result = chiseler.finish()
+        facts = result.facts.updated(test="simultaneous", exact=False, alpha_spent=job.alpha)
+        result = replace(result, settings=facts.as_dict())
+        if not nested:
+            return result
+
+        # Rows that left last, or never, come first: each region is then a run of leading rows.
+        step = np.where(result.reveal_step < 0, np.inf, result.reveal_step)
+        values = _pseudo_outcomes(job, np.argsort(-step, kind="stable")[:held_out], rng)
+        sizes = np.array(sorted(nested))
+        means = np.cumsum(values)[sizes - 1] / sizes
+        sign = chiseler.sign
+        if chiseler.test_name == "binomial":
+            good, rate = (values, job.cutoff) if sign > 0 else (1 - values, 1 - job.cutoff)
+            critical = np.full(len(sizes), np.nan)
+            passed = simultaneous_binary(good, sizes, rate, job.alpha, rng)
+        else:
+            critical = simultaneous_bootstrap(
+                sign * (values[: sizes[-1]] - job.cutoff), sizes, job.alpha, rng
+            )
+            passed = sign * (means - job.cutoff) > critical
+
+        tests = []
+        found = []
+        for k in reversed(range(len(sizes))):
+            n = int(sizes[k])
+            mean = float(means[k])
+            bar = float(job.cutoff + sign * critical[k])
+            tests.append((n, job.alpha, mean, bar, bool(passed[k]), n / held_out))
+            if passed[k]:
+                found.append(Finding(nested[n], mean, n / held_out, n, job.cutoff + mean - bar))
+        return replace(result, tests=tests, findings=found[:1])
+
+    def _nested_regions(self, chiseler: Chiseler, scorer: Scorer) -> dict[int, Region]:
+        """Ever smaller regions under one score, by their number of masked rows."""
+        score = scorer.fit(chiseler).score(chiseler)
         chiseler.shrink(score, cap=0.0)
         nested = {}
         for size in np.linspace(chiseler.n_masked, _FEWEST_ROWS, self.regions).round():
             chiseler.shrink(score, max(min(chiseler.n_masked - int(size), spare_rows(chiseler)), 0))
             if chiseler.n_masked >= _FEWEST_ROWS:
                 nested[chiseler.n_masked] = chiseler.region
-        result = chiseler.finish()
-        result = replace(
-            result,
-            settings=result.settings | {"test": "simultaneous", "exact": False, "alpha_spent": job.alpha},
-        )
-        if not nested:
-            return result
+        return nested
 
-        # Rows that left last, or never, come first: each region is then a run of leading rows.
-        step = np.where(result.reveal_step < 0, np.inf, result.reveal_step)
-        rows, sizes = np.argsort(-step, kind="stable")[:held_out], np.array(sorted(nested))
-        values = study.y[rows]
-        if study.treatment is not None and study.propensity is not None:
-            arm, chance = study.treatment[rows], study.propensity[rows]
-            if job.outcome != "ipw":
-                values = values - cross_fitted_centre(values, arm, chance, rng.permutation(held_out) % FOLDS)
-            values = ipw(values, arm, chance)
-        means, sign = np.cumsum(values)[sizes - 1] / sizes, chiseler.sign
-        if chiseler.test_name == "binomial":
-            good, rate = (values, job.cutoff) if sign > 0 else (1 - values, 1 - job.cutoff)
-            critical, passed = (
-                np.full(len(sizes), np.nan),
-                simultaneous_binary(good, sizes, rate, job.alpha, rng),
-            )
-        else:
-            critical = simultaneous_bootstrap(
-                sign * (values[: sizes[-1]] - job.cutoff), sizes, job.alpha, rng
-            )
-            passed = sign * (means - job.cutoff) > critical
-        columns = (sizes.tolist(), means.tolist(), (job.cutoff + sign * critical).tolist(), passed.tolist())
-        tests = [
-            (n, job.alpha, mean, bar, ok, n / held_out) for n, mean, bar, ok in zip(*columns, strict=True)
-        ][::-1]
-        found = [
-            Finding(nested[n], mean, share, n, job.cutoff + mean - bar)
-            for n, _, mean, bar, ok, share in tests
-            if ok
-        ]
-        return replace(result, tests=tests, findings=found[:1])
+
+def _pseudo_outcomes(job: Job, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Those of held-out rows, which the baseline reads once the run is over."""
+    contrast = job.study.design.contrast(rows)
+    y = job.study.y[rows]
+    if contrast.treatment is not None and contrast.propensity is not None and job.outcome != "ipw":
+        fold = rng.permutation(len(rows)) % FOLDS
+        y = y - cross_fitted_centre(y, contrast.treatment, contrast.propensity, fold)
+    return contrast.pseudo_outcomes(y)

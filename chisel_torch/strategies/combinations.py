@@ -32,14 +32,14 @@ def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Resul
 
 def _merge(job: Job, results: Sequence[Result], findings: list[Finding]) -> Result:
     """One result that lists every instance's tests. ``reveal_step`` is that of the first instance given."""
-    spent = sum(result.settings["alpha_spent"] for result in results)
-    doubts = list(dict.fromkeys(doubt for result in results for doubt in result.settings["doubts"]))
+    spent = sum(result.facts.alpha_spent for result in results)
+    doubts = list(dict.fromkeys(doubt for result in results for doubt in result.facts.doubts))
+    facts = results[0].facts.updated(alpha=job.alpha, seed=job.seed, alpha_spent=spent, doubts=doubts)
     return replace(
         results[0],
         findings=findings,
         tests=[test for result in results for test in result.tests],
-        settings=results[0].settings
-        | {"alpha": job.alpha, "seed": job.seed, "alpha_spent": spent, "doubts": doubts},
+        settings=facts.as_dict(),
         notes=list(dict.fromkeys(note for result in results for note in result.notes)),
         study=job.study,
     )
@@ -112,7 +112,8 @@ class CrossScreening(Procedure):
             )
             values = np.r_[np.ones(len(edges)), -1.0]
         else:
-            edges, values = (float(self.at),), np.array([-1.0, 1.0])
+            edges = (float(self.at),)
+            values = np.array([-1.0, 1.0])
         sides = [
             Steps(self.column, kinds[self.column], edges, tuple(sign * values), -sign) for sign in (1.0, -1.0)
         ]

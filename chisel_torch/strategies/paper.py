@@ -44,7 +44,8 @@ class Paper(Strategy):
         if not state:
             return self._open(chiseler, scorer, state)
         model = scorer.fit(chiseler)
-        score, probe = model.score(chiseler), Probe(chiseler, state, self.then_by, self.tiebreak)
+        score = model.score(chiseler)
+        probe = Probe(chiseler, state, self.then_by, self.tiebreak)
         quota = max(round(self.refit * chiseler.n), 1)
         if "boundary" not in state:
             rows = min(quota, spare_rows(chiseler)) if self.boundary else 0
@@ -53,7 +54,8 @@ class Paper(Strategy):
             if rows and probe.tied_top is not None and probe.tied_top <= 0:
                 chiseler.reveal_random(rows)
                 return True
-            state["boundary"], state["spent"] = chiseler.n_masked, chiseler.alpha_spent
+            state["boundary"] = chiseler.n_masked
+            state["spent"] = chiseler.alpha_spent
             adjust(chiseler, model)
         target = chiseler.n_masked - quota
         while chiseler.n_masked > target and not chiseler.done:

@@ -6,12 +6,14 @@ import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.errors import InputError
-from chisel_torch.scorers.base import Model, Scorer
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.models import Model
 from chisel_torch.statistics.intervals import Estimand, mean_interval
 from chisel_torch.strategies.base import State, Strategy, check_shares
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows
 
+#: The most of the masked rows that one model may cut, so that later cuts learn from them.
 _CUT_BETWEEN_FITS = 0.25
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.results.rule import BoxScore
 from chisel_torch.results.scores import Evaluator, Score
-from chisel_torch.scorers.base import Model, Outcomes, Prediction
+from chisel_torch.scorers.models import Model, Outcomes, Prediction
 from chisel_torch.strategies.base import State
 from chisel_torch.strategies.spending import spare_rows
 
@@ -22,13 +22,15 @@ class Probe:
         self, chiseler: Chiseler, state: State, then_by: tuple[Score, ...] = (), tiebreak: bool = False
     ) -> None:
         revealed = chiseler.revealed()
-        self._chiseler, self._state = chiseler, state
+        self._chiseler = chiseler
+        self._state = state
         self._outside = np.zeros(len(revealed), dtype=bool)
         earlier = state.get("outside", self._outside)
         self._outside[: len(earlier)] = earlier[: len(revealed)]
         self._inside = np.flatnonzero(revealed.at_random & ~self._outside)
         self.rows = revealed[self._inside]
-        self._then_by, self._tiebreak = then_by, tiebreak
+        self._then_by = then_by
+        self._tiebreak = tiebreak
         self._known = (
             self.rows if len(self) > 1 else revealed[np.r_[self._inside, -min(len(revealed), _LAST_ROWS) : 0]]
         )
@@ -52,7 +54,8 @@ class Probe:
             rows = max(min(rows, spare_rows(self._chiseler) - self._chiseler.min_rows), 0)
         if score is not self._score:
             known = self._evaluator(score, np.arange(len(self._known)))
-            self._score, self._scores = score, known[: len(self)]
+            self._score = score
+            self._scores = known[: len(self)]
             top = known.max()
             tied = known >= top - 1e-4 * np.abs(known).max()
             lower = known[~tied].max() if not tied.all() else top - 1e-3 * max(abs(top), 1e-3) - 1e-3

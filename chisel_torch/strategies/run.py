@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import nn
 
-from chisel_torch.core.blinding import prepared_blind
 from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.randomness import stream
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.result import Result
@@ -20,6 +20,7 @@ from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.statistics.base import SequentialTest
+from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.storage.checkpoints import has_plain_recipes
 from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Job, Procedure, Scripted, named
@@ -80,13 +81,15 @@ def chisel(
     if not isinstance(study, Study) or not study.schema.is_table:
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
     with plain_recipes(checkpoint is not None and has_plain_recipes(Path(checkpoint.folder))):
-        prepared = prepared_blind(study, lambda blind: scorer.prepare(blind, progress))
-    result = strategy.run(replace(job, study=prepared._against(-1.0 if direction == "below" else 1.0)))
-    result.settings |= {"scorer": named(scorer), "strategy": named(strategy), "tested_outcome": str(outcome)}
+        prepared = study.prepared_blind(lambda blind: scorer.prepare(blind, progress), stream(0, "blinding"))
+    result = strategy.run(replace(job, study=prepared.against(-1.0 if direction == "below" else 1.0)))
+    facts = result.facts.updated(scorer=named(scorer), strategy=named(strategy), tested_outcome=str(outcome))
+    result.settings = facts.as_dict()
     return result
 
 
 def as_scorer(scorer: Any, hardware: Hardware | None) -> Scorer:
+    """The Scorer for anything that ``chisel`` takes as one."""
     if scorer is None:
         return DefaultScorer(hardware=hardware or Hardware())
     if isinstance(scorer, nn.Module):
@@ -97,8 +100,8 @@ def as_scorer(scorer: Any, hardware: Hardware | None) -> Scorer:
         )
     if isinstance(scorer, Scorer):
         return scorer
-    if isinstance(scorer, type) or not (hasattr(scorer, "fit") or callable(scorer)):
+    if isinstance(scorer, type) or not (isinstance(scorer, Estimator) or callable(scorer)):
         raise InputError(
             f"The scorer {scorer!r} is not an instance of a Scorer, a module or an estimator, nor a function."
         )
-    return EstimatorScorer(scorer) if hasattr(scorer, "fit") else FixedScorer(scorer)
+    return EstimatorScorer(scorer) if isinstance(scorer, Estimator) else FixedScorer(scorer)

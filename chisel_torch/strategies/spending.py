@@ -2,7 +2,8 @@
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.base import FrozenOutcomes, Model, Outcomes, Scorer
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.models import FrozenOutcomes, Model, Outcomes
 
 
 def spare_rows(chiseler: Chiseler) -> int:

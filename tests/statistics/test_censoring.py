@@ -10,7 +10,7 @@ from lifelines.utils import restricted_mean_survival_time
 
 from chisel_torch.simulation.designs import censored
 from chisel_torch.statistics import hazards
-from chisel_torch.statistics.censoring import complete
+from chisel_torch.statistics.censoring import augmented_ipcw
 from chisel_torch.statistics.hazards import Timeline, kaplan_meier
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*weights are not integers")
@@ -38,7 +38,7 @@ def test_with_no_covariates_the_mean_is_kaplan_and_meiers(seed, ties, measure):
     expected = (
         reference.predict(1.0) if measure == "survival" else restricted_mean_survival_time(reference, 1.0)
     )
-    outcome = complete(time, event, weight, np.zeros((len(time), 0)), 1.0, measure).outcome
+    outcome = augmented_ipcw(time, event, weight, np.zeros((len(time), 0)), 1.0, measure).outcome
     assert np.average(outcome, weights=weight) == pytest.approx(expected, abs=2e-3)
 
 
@@ -59,7 +59,7 @@ def test_each_row_gets_the_literal_transformation(measure):
         for u, rate, stay, prospect in zip(grid, rates, stays, prospects, strict=True):
             total += prospect / stay * ((left and t == u) - rate * (t > u or (left and t == u)))
         expected.append(total)
-    found = complete(time, event, np.ones(len(time)), np.zeros((len(time), 0)), 1.0, measure)
+    found = augmented_ipcw(time, event, np.ones(len(time)), np.zeros((len(time), 0)), 1.0, measure)
     assert found.outcome == pytest.approx(expected)
 
 
@@ -78,7 +78,7 @@ def test_censoring_by_a_covariate_biases_the_mean_unless_it_is_modelled(kind):
     treated = draw.rows(np.flatnonzero(draw.treatment))
     truth, n = np.exp(-0.7 * np.exp(0.8 * treated.x[:, 0])), len(treated.y)
     modelled, blind = (
-        complete(treated.y, treated.event, np.ones(n), z, 1.0, "survival").outcome - truth
+        augmented_ipcw(treated.y, treated.event, np.ones(n), z, 1.0, "survival").outcome - truth
         for z in (treated.x, treated.x[:, :0])
     )
     for rows in (slice(None), treated.x[:, 0] > 0.5):

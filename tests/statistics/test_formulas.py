@@ -27,6 +27,7 @@ from chisel_torch.statistics import (
 )
 from chisel_torch.statistics.base import Design
 from chisel_torch.statistics.choose import choose_test
+from chisel_torch.statistics.estimators import cross_fitted_arms
 from chisel_torch.statistics.normal import skewness
 from chisel_torch.statistics.simultaneous import simultaneous_binary, simultaneous_bootstrap
 from chisel_torch.statistics.variance import null_variance, pooling
@@ -268,12 +269,10 @@ def test_each_arm_is_predicted_by_a_seeded_fit_on_the_other_folds():
         for arm in (0, 1)
     }
     literal = [[fits[k, arm].predict(row[None])[0] for arm in (0, 1)] for k, row in zip(fold, x, strict=True)]
-    assert outcomes.cross_fitted_arms(LinearRegression(), x, y, w, fold, 0) == pytest.approx(
-        np.array(literal)
-    )
-    trees = [outcomes.cross_fitted_arms(ExtraTreeRegressor(), x, y, w, fold, seed) for seed in (1, 1, 2)]
+    assert cross_fitted_arms(LinearRegression(), x, y, w, fold, 0) == pytest.approx(np.array(literal))
+    trees = [cross_fitted_arms(ExtraTreeRegressor(), x, y, w, fold, seed) for seed in (1, 1, 2)]
     assert np.array_equal(trees[0], trees[1]) and not np.array_equal(trees[0], trees[2])
-    risks = outcomes.cross_fitted_arms(LogisticRegression(C=1e-6), x, w * (y > 0.2), w, fold, 0)
+    risks = cross_fitted_arms(LogisticRegression(C=1e-6), x, w * (y > 0.2), w, fold, 0)
     assert not risks[:, 0].any() and 0.6 < risks[:, 1].min() < risks[:, 1].max() < 1
 
 

@@ -173,7 +173,7 @@ def test_the_offset_gives_the_aipw_outcome():
     y, control, treated, e = np.random.default_rng(0).random((4, 20))
     w = np.arange(20) % 2
     literal = treated - control + w * (y - treated) / e - (1 - w) * (y - control) / (1 - e)
-    assert outcomes.ipw(y - outcomes.offset(control, treated, e), w, e) == pytest.approx(literal)
+    assert outcomes.ipw(y - outcomes.aipw_offset(control, treated, e), w, e) == pytest.approx(literal)
 
 
 def test_centring_is_cross_fitted():
@@ -248,7 +248,7 @@ def test_the_restricted_risks_are_the_likeliest(p1, p0, ratio, difference):
 def arms_sample(treated, control, cutoff=0.0):
     y, arm = np.r_[treated, control], np.r_[np.ones(len(treated)), np.zeros(len(control))]
     share, means = arm.mean(), (np.mean(control), np.mean(treated))
-    gain = outcomes.ipw(y - outcomes.offset(*means, share), arm, share) - cutoff
+    gain = outcomes.ipw(y - outcomes.aipw_offset(*means, share), arm, share) - cutoff
     return Sample(gain, y, arm, np.full(len(y), share), cutoff, 1.0)
 
 

@@ -10,6 +10,7 @@ from PIL.Image import Image
 from chisel_torch.data.digest import digest
 from chisel_torch.errors import InputError
 
+#: The EXIF tag that says which way up an image is.
 _ORIENTATION = 0x0112
 
 
@@ -25,10 +26,8 @@ class Cache:
     """In ``$CHISEL_CACHE`` or ``~/.cache/chisel_torch``. One that is not ``kept`` holds nothing."""
 
     def __init__(self, kept: bool) -> None:
-        folder, self._kept = (
-            Path(os.environ.get("CHISEL_CACHE") or Path.home() / ".cache" / "chisel_torch"),
-            kept,
-        )
+        folder = Path(os.environ.get("CHISEL_CACHE") or Path.home() / ".cache" / "chisel_torch")
+        self._kept = kept
         try:
             if kept:
                 folder.mkdir(parents=True, exist_ok=True)

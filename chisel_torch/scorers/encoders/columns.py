@@ -24,6 +24,7 @@ from chisel_torch.storage.records import stored
 
 #: Enough to show an image's layout, which pretrained encoders are made to ignore.
 _THUMBNAIL_SIDE = 14
+#: Images are decoded so many at a time, which bounds the memory.
 _IMAGES_AT_ONCE = 32
 _ALL_PLAIN = ContextVar("all_plain", default=False)
 
@@ -67,7 +68,8 @@ class StudyEncoder(Frozen):
 
 def media_column(x: pd.DataFrame, name: Hashable) -> Sequence[Any]:
     """A text or image column as a list. Missing text is empty."""
-    return [item if isinstance(item, os.PathLike) else "" if pd.isna(item) else str(item) for item in x[name]]
+    items = ("" if pd.isna(item) else item for item in x[name])
+    return [item if isinstance(item, os.PathLike) else str(item) for item in items]
 
 
 @contextmanager
@@ -129,7 +131,8 @@ def encode_columns(
         given = chosen[kind]
         each = given if isinstance(given, Encoder) else Encoder(str(given))
         encoders[name] = (replace(each, recipe=PLAIN) if _ALL_PLAIN.get() else each).pinned(kind, side)
-    fabric, ranks = hardware.fabric(), Ranks()
+    fabric = hardware.fabric()
+    ranks = Ranks()
     if fabric.world_size > 1:
         ranks.join()
     plain = all(each.recipe == PLAIN for each in encoders.values())

@@ -22,9 +22,14 @@ from chisel_torch.storage.records import stored
 
 DEFAULT_TEXT = "intfloat/e5-small-v2"
 DEFAULT_IMAGE = "facebook/dinov2-small"
-_BATCH, _CHUNK = 32, 512
-#: A small image is enlarged this many times, to a whole number of patches of this side.
-_ENLARGEMENT, _PATCH = 4, 14
+#: A batch of this size fits a small accelerator.
+_BATCH = 32
+#: Texts are sorted by length among so many, which saves padding.
+_CHUNK = 512
+#: A small image is enlarged this many times, so that each patch holds only a detail.
+_ENLARGEMENT = 4
+#: The side of a patch of the default encoder. A size is a whole number of them.
+_PATCH = 14
 
 
 @stored("encoder")
@@ -116,7 +121,9 @@ class Encoder(Frozen):
 
     def _embed(self, chunk: Any, cache: Cache, device: Any) -> tuple[np.ndarray, int]:
         """The embeddings of some items, and how many of them are too long."""
-        backbone, prefix, too_long = self.backbone, self.prefix or "", 0
+        backbone = self.backbone
+        prefix = self.prefix or ""
+        too_long = 0
         if backbone.tokenizer is None:
             chunk = [Path(item) if isinstance(item, str) else item for item in chunk]
             for path in (item for item in chunk if isinstance(item, Path) and not item.is_file()):
@@ -129,7 +136,8 @@ class Encoder(Frozen):
             lengths = [len(ids) for ids in tokens["input_ids"]]
             too_long = sum(length > backbone.most_tokens for length in lengths)
         keys = [cache_key(item, repr((backbone.revision, self.size, self.recipe, prefix))) for item in chunk]
-        known, made = cache.get(keys), dict[bytes, np.ndarray]()
+        known = cache.get(keys)
+        made = dict[bytes, np.ndarray]()
         # Texts of like length share a batch, which saves padding.
         new = sorted(
             {key: i for i, key in enumerate(keys) if key not in known}.values(), key=lengths.__getitem__

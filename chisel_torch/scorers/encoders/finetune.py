@@ -40,7 +40,8 @@ class FineTuned(nn.Module):
         self.weights = nn.ParameterList(nn.Parameter(trained[name].clone()) for name in self.names)
 
     def forward(self, items: Any) -> torch.Tensor:
-        encoder, weights = self.encoder, dict(zip(self.names, self.weights, strict=True))
+        encoder = self.encoder
+        weights = dict(zip(self.names, self.weights, strict=True))
         inputs = encoder.backbone.inputs(items, encoder.size, encoder.prefix or "")
         pooled = encoder.backbone.embed(inputs, self.weights[0].device, weights)
         return nn.functional.layer_norm(pooled, pooled.shape[1:])
@@ -56,5 +57,7 @@ class FineTuned(nn.Module):
         """The pretrained model is not loaded until it is used."""
         tuned = cls.__new__(cls)
         nn.Module.__init__(tuned)
-        tuned.encoder, tuned.names, tuned.weights = encoder, names, weights
+        tuned.encoder = encoder
+        tuned.names = names
+        tuned.weights = weights
         return tuned.eval()

@@ -18,9 +18,14 @@ from chisel_torch.data.digest import digest
 from chisel_torch.data.images import image_tensor
 from chisel_torch.errors import InputError, require
 
-#: The model's own recipe; or one for all models, which is the mean of 512 tokens or an image's first token.
-OWN, PLAIN = "own", "plain"
-_PLAIN_TOKENS, _USUAL_SIDE = 512, 224
+#: The recipe that a model states for itself.
+OWN = "own"
+#: One recipe for all models: the mean of 512 tokens, or an image's first token.
+PLAIN = "plain"
+#: The length that most encoders of texts are trained on.
+_PLAIN_TOKENS = 512
+#: The side that most encoders of images are trained on.
+_USUAL_SIDE = 224
 _OF_ANY_SIZE = ("dinov2", "resnet", "convnext")
 
 
@@ -62,9 +67,8 @@ class Backbone:
         if self.sentences is None:
             return ""
         stated = self.sentences.prompts.get(self.sentences.default_prompt_name)
-        return stated or "query: " * bool(
-            re.search(r"(^|/|multilingual-)e5-(small|base|large)(?!.*instruct)", name)
-        )
+        is_e5 = re.search(r"(^|/|multilingual-)e5-(small|base|large)(?!.*instruct)", name)
+        return stated or ("query: " if is_e5 else "")
 
     def inputs(self, items: Any, size: int | None, prefix: str = "") -> dict[str, Any]:
         if self.tokenizer is None:
@@ -83,7 +87,8 @@ class Backbone:
 
     def embed(self, inputs: dict[str, Any], device: Any, weights: Mapping[str, torch.Tensor]) -> torch.Tensor:
         """A vector for each input, with ``weights`` in place of the model's own of those names."""
-        whole, inputs = self.whole.to(device), to_device(inputs, device)
+        whole = self.whole.to(device)
+        inputs = to_device(inputs, device)
         if self.sentences is not None:
             path = next(path for path, part in whole.named_modules() if part is self.model)
             swapped = {f"{path}.{name}": weight for name, weight in weights.items()}
@@ -156,5 +161,6 @@ def _read(name: str, revision: str | None, recipe: str) -> Backbone:
     colours, _ = transformers.ImageProcessingMixin.get_image_processor_dict(name, **options)
     any_size = model.config.model_type in _OF_ANY_SIZE
     side = _USUAL_SIDE if any_size else getattr(model.config, "image_size", _USUAL_SIDE)
-    mean, std = colours.get("image_mean", 0.5), colours.get("image_std", 0.5)
+    mean = colours.get("image_mean", 0.5)
+    std = colours.get("image_std", 0.5)
     return Backbone(model, found, recipe, None, None, mean, std, pooled, side, any_size)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from chisel_torch.scorers.base import Prediction
+from chisel_torch.scorers.models import Prediction
 from chisel_torch.storage.records import stored
 
+#: Few enough that each has many rows.
 _KNOTS = 12
 #: The least rise for one standard deviation of the output, in spreads, so that no two outputs come to tie.
 _LEAST_SLOPE = 0.2

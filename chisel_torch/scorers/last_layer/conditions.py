@@ -11,15 +11,21 @@ from scipy.special import comb
 
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.scorers.last_layer.features import screen_lines
-from chisel_torch.scorers.last_layer.table import beside, columns, host
+from chisel_torch.scorers.last_layer.table import columns, tensor_like, to_numpy
 from chisel_torch.storage.records import stored
 
-#: Thresholds in all, which bounds the time, and the range of their number for one column.
-_THRESHOLDS, _PER_COLUMN = 800, (3, 23)
-#: The columns that may have more, and the most that one may have.
-_REFINED, _FINEST = 3, 100
-#: Enough rows to place the thresholds. A rule needs this few on either side.
-_QUANTILE_ROWS, _FEWEST_ROWS = 2000, 8
+#: The thresholds of all columns together, which bounds the time.
+_THRESHOLDS = 800
+#: The fewest and the most of those that one column gets.
+_PER_COLUMN = (3, 23)
+#: So many columns with the strongest signal may have more, as their thresholds can be placed better.
+_REFINED = 3
+#: The most that one of those may have.
+_FINEST = 100
+#: Enough rows to place the thresholds.
+_QUANTILE_ROWS = 2000
+#: A rule with fewer rows on either side would only fit noise.
+_FEWEST_ROWS = 8
 #: Up to this many categories, every set of them is tried.
 _FEW_LEVELS = 6
 #: Gaps in fewer rows than this share stay at the column's centre.
@@ -94,18 +100,21 @@ def search(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor, count: 
     candidates = list(_candidates(z, tabulator, signals))
     if not candidates:
         return None
-    met, total = _met(candidates, z), len(candidates)
+    met = _met(candidates, z)
+    total = len(candidates)
     prior = np.log([each.chance for each in candidates]) - np.log(sum(each.chance for each in candidates))
     weights = torch.cat([torch.ones_like(signals[:1]), signals])
-    sums, whole = weights @ met, weights.sum(1)[:, None, None]
-    single = host(_evidence(sums, len(z))) + prior
+    sums = weights @ met
+    whole = weights.sum(1)[:, None, None]
+    single = to_numpy(_evidence(sums, len(z))) + prior
     anchors = np.argsort(-single, kind="stable")[:_ANCHORS]
 
-    first, second = columns(sums, anchors)[:, :, None], sums[:, None, :]
+    first = columns(sums, anchors)[:, :, None]
+    second = sums[:, None, :]
     both = (weights[:, None, :] * columns(met, anchors).T) @ met
     quadrants = torch.stack([both, first - both, second - both, whole - first - second + both], dim=1)
     pair_prior = np.log((1 - _SINGLE) / 2) + prior[anchors, None] + prior
-    pairs = host(_evidence(quadrants, len(z))) + pair_prior
+    pairs = to_numpy(_evidence(quadrants, len(z))) + pair_prior
     earlier, later = np.triu_indices(len(anchors))
     pairs[:, later, anchors[earlier]] = -np.inf  # Each pair of anchors once.
 
@@ -150,7 +159,8 @@ def _candidates(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor) ->
         for edge, side in itertools.product(((values[above - 1] + values[above]) / 2).tolist(), sides):
             yield Candidate({(j, edge): 1} | side, 1 / len(above) / len(sides))
 
-    start, leaning = numeric + len(tabulator.gaps), host(signals[0] @ z)
+    start = numeric + len(tabulator.gaps)
+    leaning = to_numpy(signals[0] @ z)
     for levels in map(len, tabulator.levels.values()):
         inputs = start + np.argsort(leaning[start : start + levels], kind="stable")
         for chosen, chance in _sets(inputs.tolist()):
@@ -177,7 +187,7 @@ def _conditions(candidates: list[Candidate], z: torch.Tensor) -> Conditions:
         for comparison, vote in candidate.votes.items():
             votes[places[comparison], k] = vote
     inputs, edges = zip(*places, strict=True)
-    return Conditions(np.array(inputs), beside(z, edges), beside(z, votes))
+    return Conditions(np.array(inputs), tensor_like(z, edges), tensor_like(z, votes))
 
 
 def _met(candidates: list[Candidate], z: torch.Tensor) -> torch.Tensor:

@@ -4,26 +4,31 @@ Each arm's difference is a sum of single effects (Wang, Sarkar, Carbonetto and S
 feature or none, with a posterior over which. Arms that do not differ thus get the pooled model's precision.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
-from chisel_torch.scorers.base import Prediction, row_weights
 from chisel_torch.scorers.last_layer.features import N_CURVES, curve, curves
-from chisel_torch.scorers.last_layer.fitted import Seen
+from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.kernel import Kernel, feature_stretches, fit_kernel, table_stretches
-from chisel_torch.scorers.last_layer.layer import DRAWS, KERNEL_ROWS, Lesson
+from chisel_torch.scorers.last_layer.layer import DRAWS, KERNEL_ROWS, NetworkFit
 from chisel_torch.scorers.last_layer.screening import CELLS, LINES
-from chisel_torch.scorers.last_layer.table import Table, beside, columns, host
+from chisel_torch.scorers.last_layer.table import Table, columns, tensor_like, to_numpy
+from chisel_torch.scorers.models import Prediction
+from chisel_torch.scorers.targets import row_weights
 from chisel_torch.storage.records import stored
 
 #: The kind of a feature that is an input as it is. The others are those of ``curve``.
 _LINE = -1
-#: For each arm, the inputs that are tried, and the kinds of each.
-_INPUTS, _KINDS = 4, 3
+#: The inputs that are tried for each arm, which has only a few terms to fill.
+_INPUTS = 4
+#: The kinds of curve that are tried for each of those.
+_KINDS = 3
 #: The prior odds that an arm is stronger or weaker by a factor, and that it is so by a constant. Most
 #: revealed rows are harmed, and there a stronger arm looks worse, so a constant is the riskier guess.
 _OVERALL_ODDS = (2.0, 0.3)
@@ -33,6 +38,7 @@ _TERM_ODDS = (1.0, 0.5, 0.5)
 _SCALES = np.array([0.06, 0.15, 0.4])
 #: Against all of a table's features together, the prior weight of each of the others.
 _EXPERT_WEIGHT = 0.2
+#: Passes over the terms. With so few terms, they settle at once.
 _SWEEPS = 3
 
 
@@ -50,10 +56,13 @@ class Contrasts:
     kernels: tuple[Kernel, ...]
     weights: torch.Tensor
 
-    def __call__(self, z: torch.Tensor, seen: Seen | None, pooled: Prediction) -> Prediction:
-        sources = {"table": z, "backbone": z if seen is None or seen.features is None else seen.features}
+    def __call__(self, z: torch.Tensor, activations: Activations | None, pooled: Prediction) -> Prediction:
+        sources = {
+            "table": z,
+            "backbone": z if activations is None or activations.features is None else activations.features,
+        }
         experts = [kernel(sources[kernel.source]) for kernel in self.kernels]
-        experts += [] if seen is None or seen.arms is None else [seen.arms]
+        experts += [] if activations is None or activations.arms is None else [activations.arms]
         features = _design(z, self.inputs, self.kinds, experts, pooled)
         values = (features @ self.weights.flatten(1)).reshape(len(z), *self.weights.shape[1:])
         variance = (values[..., 1:] - values[..., :1]).square_().mean(2)
@@ -73,16 +82,36 @@ def _design(
     z: torch.Tensor, inputs: np.ndarray, kinds: np.ndarray, experts: list[torch.Tensor], pooled: Prediction
 ) -> torch.Tensor:
     chosen = columns(z, inputs)
-    terms = torch.lerp(curves(chosen, kinds.clip(0)), chosen, beside(z, kinds == _LINE))
-    return torch.cat([terms, *experts, beside(z, pooled.effect[:, None]), z.new_ones(len(z), 1)], dim=1)
+    terms = torch.lerp(curves(chosen, kinds.clip(0)), chosen, tensor_like(z, kinds == _LINE))
+    return torch.cat([terms, *experts, tensor_like(z, pooled.effect[:, None]), z.new_ones(len(z), 1)], dim=1)
+
+
+def contrasts_if_any(
+    chiseler: Chiseler,
+    positions: np.ndarray,
+    table: Table,
+    pooled: Callable[[], Prediction],
+    network_fit: NetworkFit | None,
+) -> Contrasts | None:
+    """The contrasts on the revealed rows at ``positions``, if there are arms to choose among."""
+    if not chiseler.arms:
+        return None
+    rows = chiseler.revealed()[positions]
+    return fit_contrasts(table, rows, len(chiseler.arms), pooled(), network_fit, chiseler.rng("arms"))
 
 
 def fit_contrasts(
-    table: Table, rows: Rows, n_arms: int, pooled: Prediction, lesson: Lesson | None, rng: np.random.Generator
+    table: Table,
+    rows: Rows,
+    n_arms: int,
+    pooled: Prediction,
+    network_fit: NetworkFit | None,
+    rng: np.random.Generator,
 ) -> Contrasts:
     """Fit what the ``pooled`` predictions leave of the treated rows' outcomes."""
     assert rows.arm is not None
-    z, weight = table.z, row_weights(rows) * (rows.arm > 0)
+    z = table.z
+    weight = row_weights(rows) * (rows.arm > 0)
     residual = rows.outcome - (0.0 if pooled.outcomes is None else pooled.outcomes[:, 1])
     residual = residual - weight @ residual / max(weight.sum(), 1e-300)
     noise = float(np.sqrt(weight @ residual**2 / max(weight.sum(), 1e-300))) or 1.0
@@ -93,44 +122,46 @@ def fit_contrasts(
     signals = residual[:, None] * np.r_[0 * coding[:1], coding][rows.arm]
 
     inputs, kinds = _screen(z, weight[:, None] * signals)
-    kernels, experts = _experts(table, lesson, signals[:, 1:], row_weights(rows))
+    kernels, experts = _experts(table, network_fit, signals[:, 1:], row_weights(rows))
     features = _design(z, inputs, kinds, [outputs for outputs, _ in experts], pooled)
-    # A row vouches for an expert only if its outcome did not shape that expert's output.
-    vouching = np.ones(features.shape, dtype=np.float32)
+    # A row informs an expert's weight only if its outcome did not shape that expert's output.
+    informs = np.ones(features.shape, dtype=np.float32)
     start = len(inputs)
     for outputs, honest in experts:
-        vouching[:, start : start + outputs.shape[1]] = 1.0 if honest is None else honest[:, None]
+        informs[:, start : start + outputs.shape[1]] = 1.0 if honest is None else honest[:, None]
         start += outputs.shape[1]
     centre = features.mean(0)
     centre[-2:] = 0.0  # A multiple of the pooled effect is nil where that is.
     scale = (features - centre).square().mean(0).sqrt()
     scale = torch.where(scale > 1e-5 * centre.abs() + 1e-30, scale, torch.inf)
-    features = (features - centre) / scale * beside(z, vouching * np.sqrt(weight)[:, None])
+    features = (features - centre) / scale * tensor_like(z, informs * np.sqrt(weight)[:, None])
     by_arm = [np.flatnonzero(rows.arm == arm) for arm in range(1, n_arms + 1)]
     parts = [features.index_select(0, torch.from_numpy(some).to(z.device)) for some in by_arm]
-    grams = np.stack([host(part.T @ part) for part in parts])
-    pulls = [beside(z, (residual * np.sqrt(weight))[some]) for some in by_arm]
-    moments = np.stack([host(pull @ part) for pull, part in zip(pulls, parts, strict=True)])
+    grams = np.stack([to_numpy(part.T @ part) for part in parts])
+    pulls = [tensor_like(z, (residual * np.sqrt(weight))[some]) for some in by_arm]
+    moments = np.stack([to_numpy(pull @ part) for pull, part in zip(pulls, parts, strict=True)])
 
     of_table = np.where(kinds == _LINE, N_CURVES, 1) / (2 * N_CURVES * max(z.shape[1], 1))
     prior = np.r_[of_table, np.full(features.shape[1] - len(kinds), _EXPERT_WEIGHT)]
     draws = _draws(_single_effects(grams, moments, coding, prior), coding, len(prior), rng)
-    draws *= noise / host(scale)[:, None, None]
-    draws[-1] -= np.einsum("f,fad->ad", host(centre), draws)
-    return Contrasts(inputs, kinds, kernels, beside(z, draws))
+    draws *= noise / to_numpy(scale)[:, None, None]
+    draws[-1] -= np.einsum("f,fad->ad", to_numpy(centre), draws)
+    return Contrasts(inputs, kinds, kernels, tensor_like(z, draws))
 
 
 def _screen(z: torch.Tensor, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inputs and the kinds of the features that best follow any column of ``signals``."""
     some = slice(None, None, -(-max(z.numel(), 1) // CELLS))
-    z, leads, scores = z[some], beside(z, (signals[some] - signals[some].mean(axis=0)).T), []
+    z = z[some]
+    leads = tensor_like(z, (signals[some] - signals[some].mean(axis=0)).T)
+    scores = []
     if not z.shape[1]:
         return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
     for kind in range(_LINE, N_CURVES):
         values = z if kind == _LINE else curve(kind, z)
         scores.append((leads @ values).square() / (values[:1000].var(0, correction=0) + 1e-3))
     found = set()
-    for each in host(torch.stack(scores, dim=2)):
+    for each in to_numpy(torch.stack(scores, dim=2)):
         for j in np.argsort(-each.max(axis=1), kind="stable")[:_INPUTS].tolist():
             best = np.argsort(-each[j], kind="stable")[:_KINDS] + _LINE
             found |= {(j, kind) for kind in (_LINE, *best.tolist())}
@@ -139,18 +170,23 @@ def _screen(z: torch.Tensor, signals: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def _experts(
-    table: Table, lesson: Lesson | None, targets: np.ndarray, weight: np.ndarray
+    table: Table, network_fit: NetworkFit | None, targets: np.ndarray, weight: np.ndarray
 ) -> tuple[tuple[Kernel, ...], list[tuple[torch.Tensor, np.ndarray | None]]]:
-    """The kernels; and their outputs and the network's, each with the rows that can vouch for it."""
-    fits, count = [], targets.shape[1]
+    """The kernels; and their outputs and the network's, each with the rows that it did not learn from."""
+    fits = []
+    count = targets.shape[1]
     if len(table.z) >= KERNEL_ROWS and table.n_filled > LINES:
         fits.append(fit_kernel("table", table.z, table_stretches(table), targets, None, weight, count))
-    if len(table.z) >= KERNEL_ROWS and lesson is not None and (seen := lesson.seen.features) is not None:
-        honest = None if lesson.free_features else lesson.held_out
-        fits.append(fit_kernel("backbone", seen, feature_stretches(seen), targets, honest, weight, count))
+    if len(table.z) >= KERNEL_ROWS and network_fit is not None:
+        features = network_fit.activations.features
+        if features is not None:
+            stretches = feature_stretches(features)
+            fits.append(
+                fit_kernel("backbone", features, stretches, targets, network_fit.honest, weight, count)
+            )
     experts = [(fit[1].outputs, fit[1].honest) for fit in fits if fit]
-    if lesson is not None and lesson.seen.arms is not None:
-        experts.append((lesson.seen.arms, lesson.held_out))
+    if network_fit is not None and network_fit.activations.arms is not None:
+        experts.append((network_fit.activations.arms, network_fit.held_out))
     return tuple(fit[0] for fit in fits if fit), experts
 
 
@@ -171,7 +207,8 @@ def _single_effects(
     grams: np.ndarray, moments: np.ndarray, coding: np.ndarray, prior: np.ndarray
 ) -> list[_Effect]:
     """Fit each term in turn to what the others leave, from each arm's sufficient statistics."""
-    sizes, left = coding.T**2 @ np.einsum("aii->ai", grams), moments.copy()
+    sizes = coding.T**2 @ np.einsum("aii->ai", grams)
+    left = moments.copy()
     with np.errstate(divide="ignore"):
         overall = np.log(np.r_[np.zeros(len(prior) - 2), _OVERALL_ODDS])
         priors = [overall, *(np.log(odds * prior / (1 + prior.sum())) for odds in _TERM_ODDS)]

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from chisel_torch.scorers.last_layer.table import beside, columns, host
+from chisel_torch.scorers.last_layer.table import columns, tensor_like, to_numpy
 from chisel_torch.storage.records import stored
 
 #: Where the soft steps lie, in standard deviations.
 _KNOTS = (-1.0, -0.4, 0.2, 0.9)
 N_CURVES = len(_KNOTS) + 2
-#: Enough rows to take a curve's line out of it, and as many inputs as there is time to pair.
-_TREND_ROWS, _PAIR_INPUTS = 6000, 128
+#: Enough rows to take a curve's line out of it.
+_TREND_ROWS = 6000
+#: The inputs that are paired. The time grows with their square.
+_PAIR_INPUTS = 128
 
 
 def curve(kind: int, z: torch.Tensor) -> torch.Tensor:
@@ -59,13 +61,15 @@ class Terms:
 
 def curves(inputs: torch.Tensor, kinds: np.ndarray) -> torch.Tensor:
     """``curve`` of each column's own kind."""
-    knots, slopes = beside(inputs, np.r_[0, 0, _KNOTS][kinds]), beside(inputs, np.where(kinds > 1, 4, 1))
-    return torch.lerp(tanh((inputs - knots) * slopes), curve(0, inputs), beside(inputs, kinds == 0))
+    knots = tensor_like(inputs, np.r_[0, 0, _KNOTS][kinds])
+    slopes = tensor_like(inputs, np.where(kinds > 1, 4, 1))
+    return torch.lerp(tanh((inputs - knots) * slopes), curve(0, inputs), tensor_like(inputs, kinds == 0))
 
 
 def _trends(values: torch.Tensor, z: torch.Tensor) -> torch.Tensor:
     """Each curve's own regression line and what is left, so that curves do not compete with lines."""
-    mean, centre = values.mean(0), z.mean(0)
+    mean = values.mean(0)
+    centre = z.mean(0)
     covariance = (values * z).mean(0) - mean * centre
     slope = covariance / ((z * z).mean(0) - centre**2).clamp(min=1e-4)
     left = (values * values).mean(0) - mean**2 - slope * covariance
@@ -80,17 +84,18 @@ def best(scores: np.ndarray, count: int, floor: float = 0.0) -> np.ndarray:
 
 def screen_lines(z: torch.Tensor, signals: torch.Tensor) -> np.ndarray:
     """For each input, its largest squared z-score against the rows of ``signals``, which have norm 1."""
-    return host((signals @ z).square().amax(0) / (z * z).mean(0).clamp(min=0.1))
+    return to_numpy((signals @ z).square().amax(0) / (z * z).mean(0).clamp(min=0.1))
 
 
 def screen_curves(z: torch.Tensor, signals: torch.Tensor) -> np.ndarray:
     """The same for each curve of each input, (inputs, kinds)."""
-    scores, along = [], signals @ z
+    scores = []
+    along = signals @ z
     for kind in range(N_CURVES):
         values = curve(kind, z)
         _, slope, scale = _trends(values[:1000], z[:1000])
         scores.append(((signals @ values - slope * along) / scale).square().amax(0))
-    return host(torch.stack(scores, dim=1))
+    return to_numpy(torch.stack(scores, dim=1))
 
 
 def screen_pairs(
@@ -99,6 +104,6 @@ def screen_pairs(
     """Pairs among the most relevant inputs, (k, 2), and their squared z-scores."""
     inputs = np.sort(np.argsort(-relevance, kind="stable")[:_PAIR_INPUTS])
     z = (z if len(inputs) == z.shape[1] else columns(z, inputs)).clamp(-2.5, 2.5)
-    scores = host(torch.stack([z.T @ (z * signal[:, None]) for signal in signals]).square().amax(0))
+    scores = to_numpy(torch.stack([z.T @ (z * signal[:, None]) for signal in signals]).square().amax(0))
     first, second = np.triu_indices(len(inputs), 1)
     return np.column_stack([inputs[first], inputs[second]]), scores[first, second]

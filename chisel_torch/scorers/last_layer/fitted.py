@@ -1,19 +1,19 @@
 """A fitted last layer: from a row's features to its effect and that effect's spread."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 from chisel_torch.data.tabulate import Tabulator
-from chisel_torch.scorers.base import Prediction
 from chisel_torch.scorers.last_layer.conditions import Rules
 from chisel_torch.scorers.last_layer.features import Terms
 from chisel_torch.scorers.last_layer.kernel import Kernel
+from chisel_torch.scorers.models import Prediction
 from chisel_torch.storage.records import stored
 
 
-class Seen(NamedTuple):
+class Activations(NamedTuple):
     """What a network makes of some rows.
 
     Attributes:
@@ -27,6 +27,14 @@ class Seen(NamedTuple):
     features: torch.Tensor | None = None
     outcomes: torch.Tensor | None = None
     arms: torch.Tensor | None = None
+
+    @classmethod
+    def joined(cls, parts: list["Activations"]) -> "Activations":
+        """Those of several batches, as one."""
+        fields: list[Any] = [
+            None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True)
+        ]
+        return cls(*fields)
 
 
 def design(z: torch.Tensor, terms: Terms, experts: list[torch.Tensor]) -> torch.Tensor:
@@ -50,14 +58,19 @@ class Layer:
     logistic: bool
     rules: Rules | None
 
-    def __call__(self, z: torch.Tensor, seen: Seen | None) -> Prediction:
-        sources = {"table": z, "backbone": z if seen is None or seen.features is None else seen.features}
+    def __call__(self, z: torch.Tensor, activations: Activations | None) -> Prediction:
+        sources = {
+            "table": z,
+            "backbone": z if activations is None or activations.features is None else activations.features,
+        }
         experts = [kernel(sources[kernel.source]) for kernel in self.kernels]
-        features = design(z, self.terms, experts if seen is None else [*experts, seen.outputs])
+        features = design(z, self.terms, experts if activations is None else [*experts, activations.outputs])
         if self.rules is not None:
             features = torch.cat([self.rules(z), features], dim=1)
         values = (features @ self.weights.flatten(1)).reshape(len(z), *self.weights.shape[1:])
-        values, trial = values.sigmoid_() if self.logistic else values, values.shape[1] == 2
+        if self.logistic:
+            values.sigmoid_()
+        trial = values.shape[1] == 2
         effects = values[:, 1] - values[:, 0] if trial else values[:, 0]
         spread = (effects[:, 1:] - effects[:, :1]).square_().mean(1).sqrt_()
         out = torch.cat([effects[:, :1], spread[:, None], values[:, :, 0]], dim=1).cpu().numpy()

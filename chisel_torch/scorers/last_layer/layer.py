@@ -7,7 +7,8 @@ import torch
 from scipy.special import expit
 
 from chisel_torch.scorers.last_layer import solver
-from chisel_torch.scorers.last_layer.fitted import Layer, Seen, design
+from chisel_torch.scorers.last_layer.averaging import Fit, average
+from chisel_torch.scorers.last_layer.fitted import Activations, Layer, design
 from chisel_torch.scorers.last_layer.kernel import (
     HeldOut,
     Kernel,
@@ -15,15 +16,18 @@ from chisel_torch.scorers.last_layer.kernel import (
     fit_kernel,
     table_stretches,
 )
-from chisel_torch.scorers.last_layer.rivals import Fit, average
 from chisel_torch.scorers.last_layer.screening import CONSTANT, EXPERT, LINE, LINES, Known, Screening, screen
-from chisel_torch.scorers.last_layer.table import Table, beside, host
+from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
 
-#: Posterior draws behind a spread, and rounds of refitting the noise.
-DRAWS, _ROUNDS = 24, 2
-#: Newton's steps fall short, so logits get more rounds, until one moves them by a chi-squared under this.
-_MOST_ROUNDS, _SETTLED = 8, 2.0
+#: Enough posterior draws to give a spread within about 15%.
+DRAWS = 24
+#: Rounds of refitting the noise. Each fit starts from the one before, so few are needed.
+_ROUNDS = 2
+#: Newton's steps fall short, so logits get up to this many rounds.
+_MOST_ROUNDS = 8
+#: Those end when one moves the logits by a chi-squared under this.
+_SETTLED = 2.0
 #: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
 _LOGIT_NOISE = 1.5
 #: In those units, the spread of an effect that many columns could still be hiding.
@@ -35,27 +39,34 @@ KERNEL_ROWS = 50
 #: The most relevant inputs, which are all that the default's network reads.
 LEADING_INPUTS = 8
 #: Log odds from which rules do not come back, so that later fits save the time of searching them.
-_HOPELESS = -10.0
+_GIVE_UP_LOG_ODDS = -10.0
 
 
-class Lesson(NamedTuple):
-    """What a network makes of the layer's rows, and which of them can vouch for it.
+class NetworkFit(NamedTuple):
+    """What a network makes of the layer's rows, and which of them it did not learn from.
 
     Attributes:
         held_out: the rows whose outcomes did not shape their outputs, or None for all.
-        free_features: whether the features owe so little to outcomes that every row can vouch for them.
+        free_features: whether the features owe so little to outcomes that every row counts as held out.
     """
 
-    seen: Seen
+    activations: Activations
     held_out: np.ndarray | None = None
     free_features: bool = False
+
+    @property
+    def honest(self) -> np.ndarray | None:
+        """The rows whose outcomes did not shape their features, or None for all."""
+        return None if self.free_features else self.held_out
 
 
 class LastLayer:
     """Decides how far to trust each feature, from rows that it did not learn from."""
 
     def __init__(self, without: tuple[str, ...] = ()) -> None:
-        self.without, self.noise, self.unit = without, 1.0, 1.0
+        self.without = without
+        self.noise = 1.0
+        self.unit = 1.0
         self.rules_lost = False
         self.keys: list[Any] = []
         self.posterior: solver.Posterior | None = None
@@ -71,7 +82,9 @@ class LastLayer:
         }
 
     def load_state(self, state: dict[str, Any]) -> None:
-        self.noise, self.unit, self.keys = state["noise"], state["unit"], state["keys"]
+        self.noise = state["noise"]
+        self.unit = state["unit"]
+        self.keys = state["keys"]
         self.rules_lost = state["rules_lost"]
         self.posterior = state["posterior"] and solver.Posterior(**state["posterior"])
 
@@ -106,27 +119,30 @@ class LastLayer:
         self,
         table: Table,
         screening: Screening,
-        lesson: Lesson | None,
+        network_fit: NetworkFit | None,
         target: Target,
         rng: np.random.Generator,
     ) -> Layer:
-        fitted = self._kernels(table, lesson, target)
+        fitted = self._kernels(table, network_fit, target)
         experts = {("kernel", kernel.source): held_out for kernel, held_out in fitted}
         width = len(table.names)
-        if lesson is not None:
-            outputs, features = lesson.seen.outputs, lesson.seen.features
-            error = _NETWORK_ERROR * host(outputs.std(0, correction=0))
-            experts["network", ""] = HeldOut(outputs, error, lesson.held_out)
+        if network_fit is not None:
+            outputs = network_fit.activations.outputs
+            features = network_fit.activations.features
+            error = _NETWORK_ERROR * to_numpy(outputs.std(0, correction=0))
+            experts["network", ""] = HeldOut(outputs, error, network_fit.held_out)
             width += 0 if features is None else features.shape[1]
         fit, mixing = self._fit_weights(table.z, screening, experts, target)
-        posterior, rules = fit.posterior, None
+        posterior = fit.posterior
+        rules = None
 
         scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, DRAWS))
         scatter = np.c_[np.zeros(len(scatter)), scatter].reshape(*posterior.mean.shape, -1)
-        draws, of_rules = posterior.mean[..., None] + scatter, scatter[:, :0]
+        draws = posterior.mean[..., None] + scatter
+        of_rules = scatter[:, :0]
         if table.names and "rules" not in self.without:
             draws, of_rules, rules, odds = average(draws, fit, table, not self.rules_lost, rng)
-            self.rules_lost = self.rules_lost or odds < _HOPELESS
+            self.rules_lost = self.rules_lost or odds < _GIVE_UP_LOG_ODDS
         draws = mixing @ draws
         # Two doubts are not in the layer's posterior, so they widen the draws of its constant: a thin signal
         # that stays hidden until the rows far outnumber the columns, and each expert's own error.
@@ -141,18 +157,22 @@ class LastLayer:
         draws[0, -1] += target.centre
         if target.propensity is not None:
             draws = draws[0] + np.array([-target.propensity, 1 - target.propensity])[:, None, None] * draws[1]
-        weights, kernels = beside(table.z, draws.transpose(1, 0, 2)), tuple(kernel for kernel, _ in fitted)
+        weights = tensor_like(table.z, draws.transpose(1, 0, 2))
+        kernels = tuple(kernel for kernel, _ in fitted)
         return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic, rules)
 
-    def _kernels(self, table: Table, lesson: Lesson | None, target: Target) -> list[tuple[Kernel, HeldOut]]:
+    def _kernels(
+        self, table: Table, network_fit: NetworkFit | None, target: Target
+    ) -> list[tuple[Kernel, HeldOut]]:
         """A kernel on a table with too many columns for lines, and one on a backbone's features."""
         if "kernel" in self.without or len(table.z) < KERNEL_ROWS:
             return []
-        fits, goals = [], target.contrasts()
+        fits = []
+        goals = target.contrasts()
         if table.n_filled > LINES:
             fits.append(fit_kernel("table", table.z, table_stretches(table), goals, None, target.weight))
-        if lesson is not None and (features := lesson.seen.features) is not None:
-            honest = None if lesson.free_features else lesson.held_out
+        if network_fit is not None and (features := network_fit.activations.features) is not None:
+            honest = network_fit.honest
             fits.append(
                 fit_kernel("backbone", features, feature_stretches(features), goals, honest, target.weight)
             )
@@ -163,46 +183,48 @@ class LastLayer:
     ) -> tuple[Fit, np.ndarray]:
         """The fit, and the matrix that turns its weights into those of the features as they come.
 
-        An expert that only some rows can vouch for enters as what it adds to a fit without it. That is set
-        to zero on the other rows, so they inform every weight but its own.
+        An expert that only some rows were held out from enters as what it adds to a fit without it. That
+        is set to zero on the other rows, so they inform every weight but its own.
         """
-        keys, vouching = list(screening.keys), {}
+        keys = list(screening.keys)
+        honest_rows = {}
         for name, each in experts.items():
             for k in range(len(each.error)):
-                vouching[len(keys)] = each.honest
+                honest_rows[len(keys)] = each.honest
                 keys.append((EXPERT, *name, k))
         keys.append((CONSTANT,))
         features = design(z, screening.terms, [each.outputs for each in experts.values()])
-        mixing, candidates = np.eye(len(keys)), np.r_[screening.candidates, len(vouching)]
+        mixing = np.eye(len(keys))
+        candidates = np.r_[screening.candidates, len(honest_rows)]
 
-        def enter(place: int, explained_by: np.ndarray, rows: np.ndarray | None) -> None:
+        def orthogonalize(place: int, explained_by: np.ndarray, rows: np.ndarray | None) -> None:
             """Put in a feature's place what ``features @ explained_by`` leaves of it, at unit scale."""
             weight = np.ones(len(z)) if rows is None else rows * 1.0
-            basis, values = host(features @ beside(z, explained_by)), host(features[:, place])
+            basis = to_numpy(features @ tensor_like(z, explained_by))
+            values = to_numpy(features[:, place])
             slopes = np.linalg.lstsq(basis * weight[:, None], values * weight, rcond=1e-5)[0]
             left = (values - basis @ slopes) * weight
             scale = np.sqrt(left @ left / max(weight.sum(), 1))
             scale = scale if scale > 1e-4 * np.abs(values).max() else np.inf  # Rounding alone is left.
             mixing[:, place] = (mixing[:, place] - mixing @ explained_by @ slopes) / scale
-            features[:, place] = beside(z, left / scale)
+            features[:, place] = tensor_like(z, left / scale)
 
         constant = np.eye(len(keys))[:, -1:]
-        partial = {place: rows for place, rows in vouching.items() if rows is not None}
+        partial = {place: rows for place, rows in honest_rows.items() if rows is not None}
         # A network that relearns a line must not stand in for it, as it does so less well.
         leading = np.flatnonzero(np.isin(screening.terms.lines, screening.inputs[:LEADING_INPUTS]))
-        for place in (place for place in vouching if place not in partial):
-            lines = np.eye(len(keys))[:, leading if keys[place][1] == "network" else []]
-            enter(place, np.c_[lines, constant], None)
+        for place in honest_rows:
+            if place not in partial:
+                lines = np.eye(len(keys))[:, leading if keys[place][1] == "network" else []]
+                orthogonalize(place, np.c_[lines, constant], None)
         if partial:
-            rest, fit = (
-                [j for j in range(len(keys)) if j not in partial],
-                np.zeros((len(keys), target.coding.shape[1])),
-            )
+            rest = [j for j in range(len(keys)) if j not in partial]
+            fit = np.zeros((len(keys), target.coding.shape[1]))
             fit[rest] = self._solve(
                 features[:, rest], [keys[j] for j in rest], candidates, screening.fitted, target
             ).posterior.mean.T
             for place, rows in partial.items():
-                enter(place, np.c_[fit, constant], rows)
+                orthogonalize(place, np.c_[fit, constant], rows)
         return self._solve(features, keys, candidates, screening.fitted, target), mixing
 
     def _solve(
@@ -214,18 +236,17 @@ class LastLayer:
         target: Target,
     ) -> Fit:
         """Alternate between the weights and the noise level or, for a binary outcome, the curvature."""
-        forms, groups = (
-            solver.shapes(target.propensity, "ties" not in self.without),
-            np.array([key[0] for key in keys]),
-        )
+        forms = solver.shapes(target.propensity, "ties" not in self.without)
+        groups = np.array([key[0] for key in keys])
         sites, memberships = self._warm_start(keys, forms)
         if target.propensity is not None:
-            features = torch.cat([features, features * beside(features, target.coding[:, 1:])], dim=1)
+            features = torch.cat([features, features * tensor_like(features, target.coding[:, 1:])], dim=1)
         weight = target.weight
         gram = None if target.logistic else _gram(features, weight)
         for done in range(1, _MOST_ROUNDS + 1):
             if gram is None:
-                self.unit, chance = _LOGIT_NOISE, expit(fitted)
+                self.unit = _LOGIT_NOISE
+                chance = expit(fitted)
                 # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
                 curvature = (
                     np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(fitted))) + 1e-3
@@ -234,14 +255,18 @@ class LastLayer:
                 curvature *= weight * self.unit**2
                 information = _gram(features, curvature)
             else:
-                self.unit, information, pull = self.noise, gram, weight * target.y / self.noise
+                self.unit = self.noise
+                information = gram
+                pull = weight * target.y / self.noise
                 curvature = weight
             problem = solver.Problem(
-                information, host(beside(features, pull) @ features), groups, candidates, forms
+                information, to_numpy(tensor_like(features, pull) @ features), groups, candidates, forms
             )
             posterior = solver.solve(problem, sites, memberships)
-            sites, memberships = posterior.sites, posterior.memberships
-            before, fitted = fitted, host(features @ beside(features, self.unit * posterior.mean.ravel()))
+            sites = posterior.sites
+            memberships = posterior.memberships
+            before = fitted
+            fitted = to_numpy(features @ tensor_like(features, self.unit * posterior.mean.ravel()))
             if gram is not None:
                 used = len(gram) - sites[0].ravel() @ np.einsum("ij,ij->j", posterior.root, posterior.root)
                 variance = ((weight * (target.y - fitted) ** 2).sum() + 1) / (max(weight.sum() - used, 0) + 1)
@@ -249,7 +274,8 @@ class LastLayer:
             moving = gram is None and curvature @ ((fitted - before) / self.unit) ** 2 > _SETTLED
             if done >= _ROUNDS + (self.posterior is None) and not moving:
                 break
-        self.keys, self.posterior = keys, posterior
+        self.keys = keys
+        self.posterior = posterior
         return Fit(problem, posterior, features[:, : len(keys)], target.coding, curvature, pull)
 
     def _warm_start(self, keys: list[Any], forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -258,13 +284,11 @@ class LastLayer:
         if self.posterior is not None:
             before = {key: i for i, key in enumerate(self.keys)}
             now, then = np.array([(i, before[key]) for i, key in enumerate(keys) if key in before]).T
-            sites[..., now], memberships[now] = (
-                self.posterior.sites[..., then],
-                self.posterior.memberships[then],
-            )
+            sites[..., now] = self.posterior.sites[..., then]
+            memberships[now] = self.posterior.memberships[then]
         return sites, memberships
 
 
 def _gram(features: torch.Tensor, weight: np.ndarray) -> np.ndarray:
-    weighted = features if (weight == 1).all() else features * beside(features, np.sqrt(weight))[:, None]
-    return host(weighted.T @ weighted)
+    weighted = features if (weight == 1).all() else features * tensor_like(features, np.sqrt(weight))[:, None]
+    return to_numpy(weighted.T @ weighted)

@@ -14,13 +14,15 @@ from chisel_torch.scorers.last_layer.features import (
     screen_lines,
     screen_pairs,
 )
-from chisel_torch.scorers.last_layer.table import Table, beside, host
+from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
 
 #: A feature's key is (group, input name, ...). Names outlast a change in the order of the inputs.
 CONSTANT, LINE, CURVE, PAIR, EXPERT = range(-1, 4)
-#: The most inputs, curves and pairs in the layer at once.
-LINES, _CURVES, _PAIRS = 112, 24, 12
+#: The most inputs, curves and pairs in the layer at once. Its solve is cubic in their total.
+LINES = 112
+_CURVES = 24
+_PAIRS = 12
 #: The most cells of a table that a screening reads.
 CELLS = 1_500_000
 #: What a feature that surely matters scores, on the scale of a squared z-score.
@@ -55,24 +57,29 @@ class Screening:
 
 
 def screen(table: Table, target: Target, known: list[Known], without: tuple[str, ...]) -> Screening:
-    z, names, width = table.z, table.names, len(table.names)
+    z = table.z
+    names = table.names
+    width = len(table.names)
     lines, curves, pairs = _located(known, names)
     linear, fitted = _last_fit(z, target, known, lines, curves, pairs)
-    left, remainder = target.residual(linear), np.zeros((len(z), 3))
-    remainder[:, : target.coding.shape[1]], remainder[:, 2] = target.coding, left / (left.std() + 1e-12)
+    left = target.residual(linear)
+    remainder = np.zeros((len(z), 3))
+    remainder[:, : target.coding.shape[1]] = target.coding
+    remainder[:, 2] = left / (left.std() + 1e-12)
     if not width:
         nothing = _as_rows([])
         return Screening(
             Terms.fit(z, nothing[:, 0], nothing, nothing), [], np.zeros(3), fitted, nothing[:, 0], remainder
         )
-    residual, chances = target.weight * target.residual(fitted), np.zeros(width)
+    residual = target.weight * target.residual(fitted)
+    chances = np.zeros(width)
     chances[list(lines)] = [each.chance for each in lines.values()]
-    relevance = screen_lines(z, beside(z, signals(residual, target.coding))) + _INCUMBENT * chances
+    relevance = screen_lines(z, tensor_like(z, signals(residual, target.coding))) + _INCUMBENT * chances
     # The more lines matter, the more room there is, so a dense signal gets them all.
     new_lines = np.sort(np.argsort(-relevance, kind="stable")[: min(LINES, round(24 + 6 * chances.sum()))])
 
     some = slice(None, None, -(-z.numel() // CELLS))
-    leads = beside(z, signals(residual[some], target.coding[some]))
+    leads = tensor_like(z, signals(residual[some], target.coding[some]))
     new_curves = new_pairs = np.zeros((0, 2), dtype=int)
     if "curves" not in without:
         scores = screen_curves(z[some], leads)
@@ -105,7 +112,9 @@ def screen(table: Table, target: Target, known: list[Known], without: tuple[str,
 def _located(known: list[Known], names: list[str]) -> tuple[dict[Any, Known], ...]:
     """The lines, and the curves and pairs worth keeping, by their place among the present inputs."""
     place = {name: j for j, name in enumerate(names)}
-    lines, curves, pairs = {}, {}, {}
+    lines = {}
+    curves = {}
+    pairs = {}
     for each in known:
         group, *parts = each.key
         if group == LINE and parts[0] in place:
@@ -133,12 +142,12 @@ def _last_fit(
     slopes = np.zeros((z.shape[1], target.coding.shape[1]), dtype=np.float32)
     for j, each in lines.items():
         slopes[j] = each.weights
-    linear = ((host(z @ beside(z, slopes)) + known[-1].weights) * target.coding).sum(axis=1)
+    linear = ((to_numpy(z @ tensor_like(z, slopes)) + known[-1].weights) * target.coding).sum(axis=1)
     bent = torch.cat(Terms.fit(z, np.zeros(0, dtype=int), _as_rows(curves), _as_rows(pairs))(z), dim=1)
     weights = np.array([each.weights for each in (*curves.values(), *pairs.values())]).reshape(
         -1, slopes.shape[1]
     )
-    return linear, linear + (host(bent @ beside(z, weights)) * target.coding).sum(axis=1)
+    return linear, linear + (to_numpy(bent @ tensor_like(z, weights)) * target.coding).sum(axis=1)
 
 
 def _as_rows(pairs: Any) -> np.ndarray:

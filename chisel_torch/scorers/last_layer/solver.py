@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-#: The standard deviations of weights that are not zero, in units of the noise, and a prior count of each.
-_SCALES, _SCALE_COUNTS = np.array([0.025, 0.06, 0.15, 0.38, 1.2]), np.array([0.2, 0.7, 1.0, 0.3, 0.08])
+#: The standard deviations of weights that are not zero, in units of the noise.
+_SCALES = np.array([0.025, 0.06, 0.15, 0.38, 1.2])
+#: A prior count of each of those.
+_SCALE_COUNTS = np.array([0.2, 0.7, 1.0, 0.3, 0.08])
 #: Prior counts of the shapes, in the order of ``shapes``.
 _SHAPE_COUNTS = np.array([0.25, 0.08, 0.2, 0.4, 0.07])
 #: How many lines, curves, pairs and experts are expected to matter.
 _EXPECTED = np.array([4.0, 0.04, 0.03, 1.0])
 #: How much one that matters raises the odds of the others. Curves of one input overlap, so at full weight
-#: they would vouch for one another until all are in.
-_VOUCHING = np.array([1.0, 0.3, 0.5, 1.0])
+#: they would raise one another's odds until all are in.
+_POOLING = np.array([1.0, 0.3, 0.5, 1.0])
 #: Each fit starts from the one before, so a few sweeps do.
 _SWEEPS = 3
 
@@ -79,11 +81,13 @@ def solve(problem: Problem, sites: np.ndarray, memberships: np.ndarray) -> Poste
         memberships: where to start, the chance of each (shape, scale), (features, shapes, scales).
     """
     gram, moment, groups, candidates, forms = problem
-    blocks, free = forms.shape[1], groups >= 0
+    blocks = forms.shape[1]
+    free = groups >= 0
     prior = np.zeros((len(forms), len(_SCALES), 2, 2))
     prior[..., :blocks, :blocks] = slabs(forms)[0].reshape(len(forms), -1, blocks, blocks)
     same_group = (groups[free, None] == np.arange(len(candidates))).astype(float)
-    sites, shares = sites.copy(), memberships[free]
+    sites = sites.copy()
+    shares = memberships[free]
     for sweep in range(_SWEEPS + 1):
         mean, root = _gaussian(gram, moment, sites)
         variance = np.einsum("ij,ij->j", root, root).reshape(blocks, -1)
@@ -151,11 +155,15 @@ def _components(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For weights seen as ``centre`` with variance ``noise``: each component's evidence and moments."""
     blocks = len(centre)
-    m0, v0 = centre[0][:, None, None], noise[0][:, None, None]
+    m0 = centre[0][:, None, None]
+    v0 = noise[0][:, None, None]
     m1, v1 = (centre[1][:, None, None], noise[1][:, None, None]) if blocks == 2 else (0.0, 1.0)
-    a, b, c = prior[..., 0, 0] + v0, prior[..., 0, 1], prior[..., 1, 1] + v1
+    a = prior[..., 0, 0] + v0
+    b = prior[..., 0, 1]
+    c = prior[..., 1, 1] + v1
     determinant = a * c - b * b
-    q0, q1 = (c * m0 - b * m1) / determinant, (a * m1 - b * m0) / determinant
+    q0 = (c * m0 - b * m1) / determinant
+    q1 = (a * m1 - b * m0) / determinant
     exponent = m0 * q0 + m1 * q1
     exponent -= np.maximum(exponent.min(axis=(1, 2), keepdims=True) - 400, 0)
     evidence = np.exp(-0.5 * exponent) * np.sqrt(v0 * v1 / determinant)
@@ -170,7 +178,7 @@ def _prior_odds(
     """Each component's prior odds against zero, from the other features of the group."""
     flat = shares.reshape(len(shares), shares.shape[1] * shares.shape[2])
     others = (same_group @ (same_group.T @ flat) - flat).reshape(shares.shape)
-    count = _VOUCHING[groups] * others.sum(axis=(1, 2))
+    count = _POOLING[groups] * others.sum(axis=(1, 2))
     # Shapes are shared by all groups, at a discount: a trial tends to have one kind of heterogeneity.
     shape = (
         others.sum(axis=2)
@@ -179,7 +187,8 @@ def _prior_odds(
     )
     scale = others.sum(axis=1) + _SCALE_COUNTS
     odds = (count + _EXPECTED[groups]) / (np.maximum(candidates[groups] - 1 - count, 0) + 1)
-    shape, scale = shape / shape.sum(axis=1, keepdims=True), scale / scale.sum(axis=1, keepdims=True)
+    shape = shape / shape.sum(axis=1, keepdims=True)
+    scale = scale / scale.sum(axis=1, keepdims=True)
     return odds[:, None, None] * shape[:, :, None] * scale[:, None, :]
 
 

@@ -11,8 +11,11 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Tabulator
 
-#: The most that the layer is solved on. A network is still trained on every revealed row.
-_MOST_CELLS, _MOST_ROWS, _MOST_ITEMS = 20_000_000, 100_000, 20_000
+#: The most cells, rows of a table, and other rows that the layer is solved on, which bounds its time and
+#: memory. A network is still trained on every revealed row.
+_MOST_CELLS = 20_000_000
+_MOST_ROWS = 100_000
+_MOST_ITEMS = 20_000
 
 
 @dataclass(frozen=True)
@@ -35,22 +38,25 @@ class Table:
         return cls(tabulator, torch.from_numpy(tabulator(rows.x)).to(device), tabulator.names)
 
 
-def beside(tensor: torch.Tensor, values: Any) -> torch.Tensor:
+def tensor_like(tensor: torch.Tensor, values: Any) -> torch.Tensor:
     """``values`` in float32, on the device of ``tensor``. Some devices have no float64."""
     return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(tensor.device)
 
 
-def host(tensor: torch.Tensor) -> np.ndarray:
+def to_numpy(tensor: torch.Tensor) -> np.ndarray:
+    """The tensor on the host, in float64."""
     return tensor.cpu().numpy().astype(float)
 
 
 def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
+    """The columns ``which`` of ``z``, on its device."""
     return z.gather(1, torch.tensor(which).to(z.device).expand(len(z), -1))
 
 
 def layer_positions(chiseler: Chiseler) -> np.ndarray:
     """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
-    count, most = len(chiseler.revealed()), _MOST_ITEMS
+    count = len(chiseler.revealed())
+    most = _MOST_ITEMS
     if chiseler.schema.is_table:
         most = min(_MOST_ROWS, max(_MOST_CELLS // int(np.prod(chiseler.schema.shape)), 2000))
     return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from chisel_torch.core.rows import Rows
-from chisel_torch.scorers.base import row_weights
+from chisel_torch.scorers.targets import row_weights
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Target:
 
     @classmethod
     def of(cls, rows: Rows, binary: bool) -> "Target":
-        coding, propensity = np.ones((len(rows), 1)), None
+        coding = np.ones((len(rows), 1))
+        propensity = None
         if rows.treatment is not None and rows.propensity is not None:
-            coding, propensity = (
-                np.c_[coding, rows.treatment - rows.propensity],
-                float(rows.propensity.mean()),
-            )
-        y, weight = rows.outcome, row_weights(rows)
+            coding = np.c_[coding, rows.treatment - rows.propensity]
+            propensity = float(rows.propensity.mean())
+        y = rows.outcome
+        weight = row_weights(rows)
         if binary:
             return cls(y, coding, weight, propensity, True)
         low, lower, upper, high = np.quantile(y, [0.01, 0.05, 0.95, 0.99], method="nearest")

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch
 from chisel_torch.scorers.neural.backbones import flat_features, step_with_features
 from chisel_torch.scorers.neural.heads import weighted_mse
@@ -16,7 +17,13 @@ class ArmHeads(nn.Module):
 
     def __init__(self, features: int, arms: int, lr: float) -> None:
         super().__init__()
-        self.layer, self._lr = nn.Linear(features, 1 + arms), lr
+        self.layer = nn.Linear(features, 1 + arms)
+        self._lr = lr
+
+    @classmethod
+    def if_any(cls, chiseler: Chiseler, features: Callable[[], int], lr: float) -> "ArmHeads | None":
+        """Heads on so many ``features``, if there are arms to choose among."""
+        return cls(features(), len(chiseler.arms), lr) if chiseler.arms else None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), lr=self._lr)

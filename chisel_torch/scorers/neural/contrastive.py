@@ -12,10 +12,16 @@ from chisel_torch.core.rows import Batch
 from chisel_torch.data.images import channels_first
 from chisel_torch.scorers.neural.backbones import flat_features, step_with_features
 
-#: The width of the projection, and a temperature mild enough to leave like rows together.
-_WIDTH, _TEMPERATURE = 64, 0.4
+#: The width of the projection, which is also that of the features that a kernel keeps.
+_WIDTH = 64
+#: Mild enough to leave like rows together.
+_TEMPERATURE = 0.4
 #: The most that a view is turned (in radians), scaled, sheared, and shifted (as a share of half the side).
-_TURN, _SCALE, _SHEAR, _SHIFT = 0.25, 0.12, 0.18, 0.12
+#: Each is slight, so that an image keeps its meaning.
+_TURN = 0.25
+_SCALE = 0.12
+_SHEAR = 0.18
+_SHIFT = 0.12
 
 
 class Contrastive(nn.Module):
@@ -23,7 +29,9 @@ class Contrastive(nn.Module):
 
     def __init__(self, features: int, view: Callable[[Any], Any], lr: float) -> None:
         super().__init__()
-        self.projector, self._view, self._lr = nn.Linear(features, _WIDTH), view, lr
+        self.projector = nn.Linear(features, _WIDTH)
+        self._view = view
+        self._lr = lr
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), lr=self._lr)
@@ -72,6 +80,6 @@ def is_from_scratch(head: Any) -> bool:
         and head.backbone_lr == head.lr
         and all(weight.requires_grad for weight in head.backbone.parameters())
         and not any(
-            means.any() for part in parts if (means := getattr(part, "running_mean", None)) is not None
+            means.any() for name, means in head.backbone.named_buffers() if name.endswith("running_mean")
         )
     )

@@ -11,16 +11,20 @@ from torch import nn
 
 from chisel_torch.core.rows import Rows
 from chisel_torch.results.precision import evaluating
-from chisel_torch.scorers.last_layer.fitted import Seen
-from chisel_torch.scorers.last_layer.layer import LEADING_INPUTS, Lesson
-from chisel_torch.scorers.last_layer.table import Table, beside, columns
+from chisel_torch.scorers.last_layer.fitted import Activations
+from chisel_torch.scorers.last_layer.layer import LEADING_INPUTS, NetworkFit
+from chisel_torch.scorers.last_layer.table import Table, columns, tensor_like
 from chisel_torch.scorers.neural.model import moved
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
 
-#: Few inputs and few units, as the outcomes are noisy and the rows few.
-_MEMBERS, _SLOTS, _HIDDEN = 4, LEADING_INPUTS, 16
-_BATCH, _STEPS_PER_1000_ROWS = 256, 24
+#: Few members, inputs and hidden units, as the outcomes are noisy and the rows few.
+_MEMBERS = 4
+_SLOTS = LEADING_INPUTS
+_HIDDEN = 16
+#: Large batches and few steps, as a step costs more in overhead than in arithmetic.
+_BATCH = 256
+_STEPS_PER_1000_ROWS = 24
 
 
 class Members(LightningModule):
@@ -66,7 +70,7 @@ class OnlineEnsemble:
         remainder: np.ndarray,
         rng: np.random.Generator,
         effort: float,
-    ) -> tuple[Ensemble, Lesson] | None:
+    ) -> tuple[Ensemble, NetworkFit] | None:
         """Train, and return a frozen copy with each row's outputs from the member that held it out.
 
         Args:
@@ -74,11 +78,16 @@ class OnlineEnsemble:
             remainder: the weights of the two outputs and the target, (rows, 3).
             effort: the share of the usual number of steps to take.
         """
-        fold, z, members, trainer = rows.folds(_MEMBERS), table.z, self._members, self._trainer
+        fold = rows.folds(_MEMBERS)
+        z = table.z
+        members = self._members
+        trainer = self._trainer
         if not np.ptp(fold):
             return None
         placed = self._assign([table.names[j] for j in inputs[:_SLOTS]], table.names, rng)
-        data = torch.cat([columns(z, placed.clip(0)) * beside(z, placed >= 0), beside(z, remainder)], dim=1)
+        data = torch.cat(
+            [columns(z, placed.clip(0)) * tensor_like(z, placed >= 0), tensor_like(z, remainder)], dim=1
+        )
         steps = max(round(effort * _STEPS_PER_1000_ROWS * np.clip((len(z) / 1000) ** 0.5, 0.3, 8)), 1)
         with trainer.fitting(epochs=1, batches=steps):
             trainer.train(self._batches(data, fold, rows.weight, rng, steps))
@@ -90,16 +99,17 @@ class OnlineEnsemble:
                 held_out = frozen.members(z)[torch.from_numpy(fold), torch.arange(len(z))]
                 loss = ((held_out * data[:, _SLOTS:-1]).sum(1) - data[:, -1]).square().mean()
             trainer.end_epoch(float(loss))
-        return moved(frozen, "cpu"), Lesson(Seen(held_out))
+        return moved(frozen, "cpu"), NetworkFit(Activations(held_out))
 
     def _assign(self, wanted: list[str], names: list[str], rng: np.random.Generator) -> np.ndarray:
         """Keep each input in its slot, and give a newcomer a free slot with fresh weights."""
         self._slots = [name if name in wanted else None for name in self._slots]
         inner = self._members.inner.data
-        for name in (name for name in wanted if name not in self._slots):
-            slot = self._slots.index(None)
-            self._slots[slot] = name
-            inner[:, slot] = beside(inner, rng.normal(0, 0.3, (_MEMBERS, _HIDDEN)))
+        for name in wanted:
+            if name not in self._slots:
+                slot = self._slots.index(None)
+                self._slots[slot] = name
+                inner[:, slot] = tensor_like(inner, rng.normal(0, 0.3, (_MEMBERS, _HIDDEN)))
         return np.array([-1 if name is None else names.index(name) for name in self._slots])
 
     def _batches(

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils._pytree import tree_map, tree_map_only
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch, Rows
 
 #: Rows that take no more than this stay on the device for a fit, so that a step copies nothing.
 _RESIDENT_BYTES = 2**28
+#: They are read this much at a time, which bounds the memory on the host.
 _CHUNK_BYTES = 2**24
 
 
@@ -28,7 +30,9 @@ class Feed:
     """Batches of the rows revealed so far. Rows too large to keep are read again for each pass."""
 
     def __init__(self, chiseler: Chiseler, convert: Callable[[Rows], Batch], device: torch.device) -> None:
-        self._chiseler, self._convert, self._device = chiseler, convert, device
+        self._chiseler = chiseler
+        self._convert = convert
+        self._device = device
         self._resident = self._load()
 
     def __call__(self, parts: Sequence[np.ndarray]) -> Iterator[Batch]:
@@ -41,19 +45,23 @@ class Feed:
         return map(self._gather, order.split([len(part) for part in parts]))
 
     def _gather(self, index: torch.Tensor) -> Batch:
-        taken: list[Any] = [
-            part if part is None else part.index_select(0, index) for part in self._resident or ()
-        ]
-        return Batch(*taken)
+        assert self._resident is not None
+        return Batch(*tree_map_only(torch.Tensor, lambda part: part.index_select(0, index), self._resident))
 
-    def _load(self) -> list[torch.Tensor | None] | None:
+    def _load(self) -> list[Any] | None:
+        """Each field of a batch for all revealed rows, on the device; or None if they are not to be kept."""
         count = len(self._chiseler.revealed())
         first = next(read(self._chiseler, [np.arange(1)], self._convert)).x
         if not isinstance(first, torch.Tensor) or first.nbytes * count > _RESIDENT_BYTES:
             return None
         parts = chunks(np.arange(count), max(_CHUNK_BYTES // max(first.nbytes, 1), 1))
         batches = list(read(self._chiseler, parts, self._convert))
-        if any(getattr(batch.x, "shape", ())[1:] != first.shape[1:] for batch in batches):
+        if any(
+            not isinstance(batch.x, torch.Tensor) or batch.x.shape[1:] != first.shape[1:] for batch in batches
+        ):
             return None
-        fields = zip(*(vars(batch).values() for batch in batches), strict=True)
-        return [None if field[0] is None else torch.cat(field).to(self._device) for field in fields]
+
+        def joined(*parts: Any) -> Any:
+            return None if parts[0] is None else torch.cat(parts).to(self._device)
+
+        return tree_map(joined, *(list(vars(batch).values()) for batch in batches))

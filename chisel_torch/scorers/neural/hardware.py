@@ -48,7 +48,8 @@ class Hardware:
             raise InputError(
                 f"Fabric's strategy {self.strategy!r} is not supported. Use 'ddp', or one device."
             )
-        settings, launched = asdict(self), os.environ.get("LT_CLI_USED") == "1"
+        settings = asdict(self)
+        launched = os.environ.get("LT_CLI_USED") == "1"
         if launched:  # By `fabric run`, whose flags stand in for what is left at its default.
             settings = {key: value for key, value in settings.items() if value != getattr(Hardware, key)}
         try:

@@ -20,7 +20,7 @@ class Head(LightningModule):
 
     ``outcomes``, if it is defined, gives the control and treated outcome, (rows, 2), and lowers the
     variance of the test. With one arm, each of the library's heads regresses the outcome. A head's
-    ``batch.y`` is standardized; for a time to an event, it is the completed outcome at the horizon.
+    ``batch.y`` is standardized; for a time to an event, it is the estimated outcome at the horizon.
 
     Args:
         backbone: by default, a small multilayer perceptron.
@@ -41,7 +41,9 @@ class Head(LightningModule):
         super().__init__()
         self.backbone = mlp() if backbone is None else backbone
         self.last = nn.LazyLinear(self.n_outputs)
-        self.lr, self.weight_decay, self.backbone_lr = lr, weight_decay, backbone_lr or lr
+        self.lr = lr
+        self.weight_decay = weight_decay
+        self.backbone_lr = backbone_lr or lr
 
     def outputs(self, x: Any) -> torch.Tensor:
         """The last linear layer's outputs for the batch ``x``, (rows, n_outputs)."""
@@ -135,7 +137,8 @@ class TLearner(TARNet):
 
     def __init__(self, backbone: nn.Module | None = None, **options: float) -> None:
         super().__init__(backbone, **options)
-        self.treated_backbone, self.last_treated = copy_module(self.backbone), nn.LazyLinear(1)
+        self.treated_backbone = copy_module(self.backbone)
+        self.last_treated = nn.LazyLinear(1)
 
     def outcomes(self, x: torch.Tensor) -> torch.Tensor:
         return torch.cat([self.outputs(x), self.last_treated(flat_features(self.treated_backbone(x)))], dim=1)
@@ -164,7 +167,8 @@ class RLearner(Head):
         return torch.stack([control, control + effect], dim=1)
 
     def training_step(self, batch: Batch, index: int) -> torch.Tensor:
-        treatment, propensity = batch.treatment, batch.propensity
+        treatment = batch.treatment
+        propensity = batch.propensity
         if treatment is None or propensity is None:
             return weighted_mse(self(batch.x), batch.y, batch)
         if self.training:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from chisel_torch.core.rows import Rows
-from chisel_torch.data.covariates import Schema, as_tensor
+from chisel_torch.data.covariates import Schema, as_tensor, is_array
 from chisel_torch.data.images import image_tensor
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.files.values import IMAGE, NUMBER, TEXT
@@ -59,8 +59,6 @@ class Inputs:
 
 def are_tokens(x: Any) -> bool:
     """Whether covariates are whole numbers that could index an embedding."""
-    return (
-        hasattr(x, "shape")
-        and not getattr(x, "is_floating_point", bool)()
-        and np.asarray(x).dtype.kind in "iu"
-    )
+    if isinstance(x, torch.Tensor) and x.is_floating_point():
+        return False
+    return is_array(x) and np.asarray(x).dtype.kind in "iu"

@@ -1,11 +1,20 @@
 """What a module logs. Values stay on the device until an epoch ends, so that no step waits for one."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 
 _REDUCTIONS: dict[str, Any] = {"sum": torch.sum, "max": torch.max, "min": torch.min}
+
+
+@runtime_checkable
+class _Metric(Protocol):
+    """An object that gathers its own values, as those of torchmetrics do."""
+
+    def compute(self) -> Any: ...
+
+    def reset(self) -> None: ...
 
 
 class Journal:
@@ -18,7 +27,9 @@ class Journal:
     """
 
     def __init__(self, loggers: list[Any]) -> None:
-        self._loggers, self.rows, self.muted = loggers, 1, False
+        self._loggers = loggers
+        self.rows = 1
+        self.muted = False
         self.latest: dict[str, torch.Tensor] = {}
         self._pending: list[tuple[int, str, torch.Tensor]] = []
         self._epoch: dict[str, list[tuple[Any, int, Any]]] = defaultdict(list)
@@ -28,14 +39,16 @@ class Journal:
             return
         on_step = training if options.get("on_step") is None else options["on_step"]
         on_epoch = not training if options.get("on_epoch") is None else options["on_epoch"]
-        metric = hasattr(value, "compute")
+        metric = isinstance(value, _Metric)
         value = value if metric else torch.as_tensor(value).detach().float().reshape(()).clone()
         both = on_step and on_epoch
         if on_step and (now := value._forward_cache if metric else value) is not None:
-            self.note(name + "_step" * both, now, step)
+            self.note(f"{name}_step" if both else name, now, step)
             self.latest[name] = now
         if on_epoch or metric:
-            key = name + "_epoch" * both if on_epoch else f"_{name}"
+            key = f"{name}_epoch" if both else name
+            if not on_epoch:  # It is kept only to be reset.
+                key = f"_{name}"
             self._epoch[key].append((value, options.get("batch_size") or self.rows, options.get("reduce_fx")))
 
     def note(self, name: str, value: torch.Tensor, step: int) -> None:
@@ -48,12 +61,14 @@ class Journal:
         metrics = []
         for name, entries in self._epoch.items():
             values, sizes, (reduction, *_) = zip(*entries, strict=True)
-            if hasattr(values[0], "compute"):
+            if isinstance(values[0], _Metric):
                 metrics.append(values[0])
                 if name.startswith("_"):
                     continue
                 total = values[0].compute()
-            elif (reduce := _REDUCTIONS.get(getattr(reduction, "__name__", reduction))) is not None:
+            elif (
+                reduce := _REDUCTIONS.get(reduction.__name__ if callable(reduction) else reduction)
+            ) is not None:
                 total = reduce(torch.stack(values))
             else:
                 total = sum(value * size for value, size in zip(values, sizes, strict=True)) / sum(sizes)

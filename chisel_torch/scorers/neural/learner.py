@@ -1,8 +1,9 @@
 """One user's network through a run: built, trained further at each reveal, and frozen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch, Rows
+from chisel_torch.data.covariates import is_array
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import IMAGE
 from chisel_torch.results.precision import in_eval_mode
@@ -22,16 +24,29 @@ from chisel_torch.scorers.neural.inputs import Inputs
 from chisel_torch.scorers.neural.lightning import lightning_base, own_hook
 from chisel_torch.scorers.neural.network import Freezer, Network
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
-from chisel_torch.storage.modules import copy_module
+from chisel_torch.storage.modules import copy_module, unwrapped
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
-    from chisel_torch.scorers.neural.scorer import NeuralScorer
-
+#: A fifth of the rows is enough to stop early by, and for the last layer to judge the network by.
 _HOLD_OUT_ONE_IN = 5
-#: Rows in a batch of a table that is only evaluated, and in the batch that gives lazy layers their shapes.
-_TABLE_BATCH, _SAMPLE_ROWS = 4096, 8
+#: A batch of a table that is only evaluated keeps no gradients, and so can be large.
+_TABLE_BATCH = 4096
+#: Enough rows to give lazy layers their shapes.
+_SAMPLE_ROWS = 8
+
+
+class Training(Protocol):
+    """The settings of a ``NeuralScorer`` that say how to train."""
+
+    module: nn.Module | None
+    epochs: int
+    patience: int
+    batch_size: int
+    augment: Callable[[Any], Any] | None
+    last_layer: bool
+    self_supervised: bool | None
 
 
 class Learner:
@@ -43,17 +58,20 @@ class Learner:
 
     def __init__(
         self,
-        scorer: "NeuralScorer",
+        scorer: Training,
         chiseler: Chiseler,
         fabric: "Fabric",
         inputs: Inputs,
         centre: float,
         scale: float,
     ) -> None:
-        self._scorer, self._fabric, self._is_table = scorer, fabric, chiseler.schema.is_table
-        self.fits = self.trained_on = 0
+        self._scorer = scorer
+        self._fabric = fabric
+        self._is_table = chiseler.schema.is_table
+        self.fits = 0
+        self.trained_on = 0
         built = _as_lightning(scorer.module, chiseler.trial)
-        self.module: Any = getattr(built, "_orig_mod", built)
+        self.module: Any = unwrapped(built)
         self._is_head = isinstance(self.module, Head)
         #: Whether its own output is the ranking, as there is no backbone to take features from.
         self.is_whole = not self._is_head or isinstance(self.module.last, nn.Identity)
@@ -61,19 +79,21 @@ class Learner:
         self.recipe = (inputs, centre, scale) if self._is_head else (inputs, 0.0, 1.0)
         sample = inputs(chiseler.revealed()[:_SAMPLE_ROWS].x)
         self._take_shapes(sample)
-        contrastive = self._contrastive = self._second_loss(chiseler, sample)
+        contrastive = self._contrastive = self._contrastive_loss(chiseler, sample)
         self._arm_heads = None
-        if chiseler.arms and not self.is_whole and self.module.automatic_optimization:
-            self._arm_heads = ArmHeads(self._width(sample), len(chiseler.arms), self.module.lr)
+        if not self.is_whole and self.module.automatic_optimization:
+            self._arm_heads = ArmHeads.if_any(chiseler, lambda: self._width(sample), self.module.lr)
         #: Whether the backbone's features owe little or nothing to outcomes.
         self.free_features = not self.is_whole and (
             contrastive is not None
             or not any(weight.requires_grad for weight in self.module.backbone.parameters())
         )
         extras = [each for each in (self._arm_heads, contrastive) if each is not None]
-        self.trainer, self._freeze = OnlineTrainer(built, fabric, extras), Freezer()
+        self.trainer = OnlineTrainer(built, fabric, extras)
+        self._freeze = Freezer()
 
     def _take_shapes(self, sample: Any) -> None:
+        """Run the hooks that build the module, and one batch, so that lazy layers get their sizes."""
         for name, arguments in (("prepare_data", ()), ("setup", ("fit",)), ("configure_model", ())):
             if hook := own_hook(self.module, name):
                 hook(*arguments)
@@ -81,14 +101,16 @@ class Learner:
             with in_eval_mode([self.module]):
                 self.module.cpu()(sample)
         except (RuntimeError, IndexError) as error:
+            shape = tuple(sample.shape) if is_array(sample) else ()
             raise InputError(
-                f"The module fails on a batch of shape {tuple(getattr(sample, 'shape', ()))}: {error}. "
+                f"The module fails on a batch of shape {shape}: {error}. "
                 "Categories and missing values add columns to a table, so start with nn.LazyLinear if it "
                 "has any."
             ) from error
 
-    def _second_loss(self, chiseler: Chiseler, sample: Any) -> Contrastive | None:
-        scorer, head = self._scorer, self.module
+    def _contrastive_loss(self, chiseler: Chiseler, sample: Any) -> Contrastive | None:
+        scorer = self._scorer
+        head = self.module
         possible = not self.is_whole and head.automatic_optimization
         pixels = isinstance(sample, torch.Tensor) and sample.ndim in (3, 4)
         if scorer.self_supervised is None:
@@ -121,18 +143,21 @@ class Learner:
 
     def train(self, chiseler: Chiseler, feed: Feed, rng: np.random.Generator) -> None:
         """Passes over the revealed rows, until the loss on the held-out ones stops falling."""
-        scorer, trainer, fabric, rows = self._scorer, self.trainer, self._fabric, chiseler.revealed()
-        new, self.trained_on, self.fits = len(rows) - self.trained_on, len(rows), self.fits + 1
+        scorer = self._scorer
+        trainer = self.trainer
+        fabric = self._fabric
+        rows = chiseler.revealed()
+        new = len(rows) - self.trained_on
+        self.trained_on = len(rows)
+        self.fits = self.fits + 1
         held = self.held_out(rows)
         training, judging = (np.flatnonzero(part if part.any() else ~part) for part in (~held, held))
         # A contrastive loss cannot overfit outcomes, and the layer discounts a head that does. So there is
         # nothing to stop for, and the passes follow the share of rows that are new.
         stops_early = self._contrastive is None or not scorer.last_layer
-        epochs = (
-            scorer.epochs
-            if stops_early
-            else min(math.ceil(2 * scorer.epochs * new / len(rows)), scorer.epochs)
-        )
+        epochs = scorer.epochs
+        if not stops_early:
+            epochs = min(math.ceil(2 * epochs * new / len(rows)), epochs)
         # Whole batches are shared out, so that every rank takes the same number of steps.
         steps = max(len(training) // (scorer.batch_size * fabric.world_size), 1)
 
@@ -140,15 +165,20 @@ class Learner:
             return chiseler.agree(trainer.validate(feed(self.evaluation_parts(judging)), self._loss))
 
         with trainer.fitting(epochs, steps):
-            best, lowest, waited = trainer.weights() if stops_early else None, held_out_loss(), 0
+            best = trainer.weights() if stops_early else None
+            lowest = held_out_loss()
+            waited = 0
             for _ in range(epochs):
                 parts = np.array_split(rng.permutation(training), steps)
                 mine = [part[fabric.global_rank % len(part) :: fabric.world_size] for part in parts]
                 trainer.train(map(self._augmented, feed(mine)))
-                loss, waited = held_out_loss(), waited + 1
+                loss = held_out_loss()
+                waited = waited + 1
                 trainer.end_epoch(loss)
                 if stops_early and not loss >= lowest:
-                    best, lowest, waited = trainer.weights(), loss, 0
+                    best = trainer.weights()
+                    lowest = loss
+                    waited = 0
                 if chiseler.agree(trainer.view.should_stop) or (
                     stops_early and waited >= max(scorer.patience, 1)
                 ):
@@ -177,7 +207,8 @@ class Learner:
 
     def frozen(self, trial: bool) -> Network:
         """A copy on the host. It has features for a kernel, unless it only learned a table's outcomes."""
-        contrastive, projector = self._contrastive, None
+        contrastive = self._contrastive
+        projector = None
         if self._scorer.last_layer and not self.is_whole and (self.free_features or not self._is_table):
             projector = Freezer()(contrastive.projector) if contrastive else nn.Identity()
         arm_heads = Freezer()(self._arm_heads.layer) if self._arm_heads else None

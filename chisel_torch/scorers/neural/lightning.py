@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import nn
 
 from chisel_torch.errors import InputError
-
-if TYPE_CHECKING:
-    from chisel_torch.scorers.neural.trainer import OnlineTrainer
+from chisel_torch.scorers.neural.journal import Journal
+from chisel_torch.scorers.neural.optimization import Optimization
+from chisel_torch.storage.modules import unwrapped
 
 #: Hooks of a stage that never runs here, so what they ask of the Trainer does not matter.
 _UNUSED = ("test", "predict", "dataloader")
@@ -22,7 +22,7 @@ _UNUSED = ("test", "predict", "dataloader")
 
 def lightning_base(module: Any) -> type | None:
     """The LightningModule of ``lightning.pytorch`` or ``pytorch_lightning`` that ``module`` derives from."""
-    bases = type(getattr(module, "_orig_mod", module)).__mro__
+    bases = type(unwrapped(module)).__mro__
     return next(
         (each for each in bases if each.__name__ == "LightningModule" and "lightning" in each.__module__),
         None,
@@ -93,24 +93,46 @@ def _lacking(cls: type, base: type) -> list[str]:
     return [name for name in wanted if not hasattr(TrainerView, name) and not hasattr(Fabric, name)]
 
 
+class Driver(Protocol):
+    """What a view needs of the trainer that it stands for."""
+
+    fabric: Any
+    journal: Journal
+    optimization: Optimization
+
+    def backward(self, loss: torch.Tensor, *arguments: Any, **options: Any) -> None: ...
+
+
 class TrainerView:
     """A module's ``self.trainer``. Each refit counts as one ``fit``, and epochs and steps count on."""
 
     current_epoch = global_step = 0
-    max_steps, min_epochs, min_steps = -1, None, None
+    max_steps = -1
+    min_epochs = None
+    min_steps = None
     accumulate_grad_batches = check_val_every_n_epoch = log_every_n_steps = 1
     gradient_clip_val = gradient_clip_algorithm = None
-    training, validating, is_last_batch, should_stop = True, False, False, False
+    training = True
+    validating = False
+    is_last_batch = False
+    should_stop = False
     sanity_checking = testing = predicting = fast_dev_run = False
     progress_bar_callback = None
 
-    def __init__(self, trainer: "OnlineTrainer") -> None:
-        self._trainer, self._epochs, self._batches = trainer, 1, 1
+    def __init__(self, trainer: Driver) -> None:
+        self._trainer = trainer
+        self._epochs = 1
+        self._batches = 1
         #: Whether the module has asked how long a fit is, as a schedule that ends with it does.
         self.asked_for_length = False
 
     def plan(self, epochs: int, batches: int) -> None:
-        self._epochs, self._batches, self.should_stop = epochs, batches, False
+        self._epochs = epochs
+        self._batches = batches
+        self.should_stop = False
+
+    def start_batch(self, index: int) -> None:
+        self.is_last_batch = index + 1 == self._batches
 
     @property
     def max_epochs(self) -> int:
@@ -146,7 +168,7 @@ class TrainerView:
 
     @property
     def log_dir(self) -> str | None:
-        return getattr(self.logger, "log_dir", None)
+        return None if self.logger is None else self.logger.log_dir
 
     @property
     def num_devices(self) -> int:

@@ -11,10 +11,10 @@ from torch import nn
 from chisel_torch.data.covariates import count_rows
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.base import Model, Prediction
 from chisel_torch.scorers.last_layer.calibration import Calibration
 from chisel_torch.scorers.last_layer.contrasts import Contrasts, with_contrasts
-from chisel_torch.scorers.last_layer.fitted import Layer, Seen
+from chisel_torch.scorers.last_layer.fitted import Activations, Layer
+from chisel_torch.scorers.models import Model, Prediction
 from chisel_torch.scorers.neural.network import Ensemble, Network
 from chisel_torch.storage.modules import frozen_copy
 from chisel_torch.storage.records import stored
@@ -57,28 +57,30 @@ class PipelineModel(Model, Frozen):
         table = layer.tabulator(x) if layer and layer.tabulator else np.zeros((count_rows(x), 0), np.float32)
         with evaluating():
             z = torch.from_numpy(table).to(self.device)
-            seen = network and network(x, z)
-            pooled = pooled_prediction(layer, self.calibration, z, seen)
+            activations = network and network(x, z)
+            pooled = pooled_prediction(layer, self.calibration, z, activations)
             if contrasts is not None:
-                return contrasts(z, seen, pooled)
-            if seen is not None and seen.arms is not None:
-                return with_contrasts(pooled, seen.arms.cpu().numpy(), 0.0)
+                return contrasts(z, activations, pooled)
+            if activations is not None and activations.arms is not None:
+                return with_contrasts(pooled, activations.arms.cpu().numpy(), 0.0)
             return pooled
 
 
 def pooled_prediction(
-    layer: Layer | None, calibration: Calibration | None, z: torch.Tensor, seen: Seen | None
+    layer: Layer | None, calibration: Calibration | None, z: torch.Tensor, activations: Activations | None
 ) -> Prediction:
     """The effect of treatment, whichever the treated arm."""
     if layer is not None and calibration is None:
-        return layer(z, seen)
-    assert seen is not None
-    effect = seen.outputs[:, 0].cpu().numpy()
-    outcomes = None if seen.outcomes is None else seen.outcomes.cpu().numpy()
+        return layer(z, activations)
+    assert activations is not None
+    effect = activations.outputs[:, 0].cpu().numpy()
+    outcomes = None if activations.outcomes is None else activations.outcomes.cpu().numpy()
     if layer is None or calibration is None:
         return Prediction(effect, None, outcomes)
     spread = np.full(len(effect), calibration.spread, dtype=np.float32)
-    return Prediction(calibration(effect), spread, layer(z, seen).outcomes if outcomes is None else outcomes)
+    return Prediction(
+        calibration(effect), spread, layer(z, activations).outcomes if outcomes is None else outcomes
+    )
 
 
 def moved(value: Any, device: Any) -> Any:

@@ -11,11 +11,11 @@ from torch import nn
 from chisel_torch.data.covariates import to_device
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.last_layer.features import tanh
-from chisel_torch.scorers.last_layer.fitted import Seen
+from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.table import columns
 from chisel_torch.scorers.neural.backbones import flat_features
 from chisel_torch.scorers.neural.inputs import Inputs
-from chisel_torch.storage.modules import frozen_copy
+from chisel_torch.storage.modules import frozen_copy, predicts_outcomes
 from chisel_torch.storage.records import stored
 
 #: Wider features are averaged down to this, as a kernel keeps some rows' features.
@@ -40,10 +40,10 @@ class Network:
     projector: nn.Module | None = None
     arm_heads: nn.Module | None = None
 
-    def __call__(self, x: Any, z: torch.Tensor) -> Seen:
-        return self.see(to_device(self.inputs(x), z.device), len(z))
+    def __call__(self, x: Any, z: torch.Tensor) -> Activations:
+        return self.activations(to_device(self.inputs(x), z.device), len(z))
 
-    def see(self, x: Any, count: int) -> Seen:
+    def activations(self, x: Any, count: int) -> Activations:
         """The effect, the outcomes and the features of ``count`` rows, from one pass through the backbone."""
         module = _remembering(self.module)
         effect = module(x)
@@ -53,8 +53,9 @@ class Network:
                 f"{tuple(effect.shape) if isinstance(effect, torch.Tensor) else type(effect).__name__}."
             )
         outputs = effect.float().reshape(-1, 1) * self.scale + (0.0 if self.trial else self.centre)
-        outcomes = features = None
-        if self.trial and hasattr(module, "outcomes"):
+        outcomes = None
+        features = None
+        if self.trial and predicts_outcomes(self.module):
             outcomes = module.outcomes(x).float() * self.scale + self.centre
             outputs = torch.cat([outputs, outcomes.mean(1, keepdim=True)], dim=1)
         if self.projector is not None:
@@ -64,9 +65,9 @@ class Network:
             if not isinstance(self.projector, nn.Identity):  # The contrastive loss shapes directions only.
                 features = nn.functional.normalize(features)
         if self.arm_heads is None:
-            return Seen(outputs, features, outcomes)
+            return Activations(outputs, features, outcomes)
         arms = self.arm_heads(flat_features(module.backbone(x)).float())[:, 1:] * self.scale
-        return Seen(outputs, features, outcomes, arms - arms.mean(1, keepdim=True))
+        return Activations(outputs, features, outcomes, arms - arms.mean(1, keepdim=True))
 
 
 def _remembering(module: nn.Module) -> Any:
@@ -110,15 +111,18 @@ class Freezer:
         self._earlier: list[torch.Tensor] = []
 
     def __call__(self, module: nn.Module) -> nn.Module:
-        earlier, made = iter(self._earlier), list[torch.Tensor]()
+        earlier = iter(self._earlier)
+        made = list[torch.Tensor]()
 
         def to_host(tensor: torch.Tensor) -> torch.Tensor:
-            new, old = tensor.detach().to("cpu", copy=True), next(earlier, None)
+            new = tensor.detach().to("cpu", copy=True)
+            old = next(earlier, None)
             same = old is not None and old.dtype == new.dtype and not new.is_sparse and torch.equal(old, new)
             made.append(old if old is not None and same else new)
             return made[-1]
 
-        twin, self._earlier = frozen_copy(module, "cpu", to_host), made
+        twin = frozen_copy(module, "cpu", to_host)
+        self._earlier = made
         return twin
 
 
@@ -132,8 +136,8 @@ class Ensemble:
     bias: torch.Tensor
     outer: torch.Tensor
 
-    def __call__(self, x: Any, z: torch.Tensor) -> Seen:
-        return Seen(self.members(z).mean(0))
+    def __call__(self, x: Any, z: torch.Tensor) -> Activations:
+        return Activations(self.members(z).mean(0))
 
     def members(self, z: torch.Tensor) -> torch.Tensor:
         """Each member's baseline and effect, (members, rows, 2)."""

@@ -2,13 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import OneCycleLR, ReduceLROnPlateau
 
 from chisel_torch.errors import InputError
+
+
+@runtime_checkable
+class _Scheduler(Protocol):
+    """One of torch's schedulers, or of any other library."""
+
+    optimizer: Any
+
+    def state_dict(self) -> Any: ...
 
 
 @dataclass
@@ -35,6 +44,8 @@ class Schedule:
 
 
 class Optimization:
+    """The optimizers and schedules in what ``configure_optimizers`` returned."""
+
     def __init__(self, configured: Any) -> None:
         self.optimizers: list[Optimizer] = []
         self.schedules: list[Schedule] = []
@@ -53,10 +64,11 @@ class Optimization:
         own_step: Callable[..., Any] | None,
     ) -> None:
         """Step the schedulers that are due after ``count`` steps or epochs."""
-        for each in (
-            each for each in self.schedules if each.interval == interval and not count % each.frequency
-        ):
-            scheduler, metric = each.scheduler, None
+        for each in self.schedules:
+            if each.interval != interval or count % each.frequency:
+                continue
+            scheduler = each.scheduler
+            metric = None
             if isinstance(scheduler, OneCycleLR) and scheduler.last_epoch + 1 >= scheduler.total_steps:
                 continue
             monitors = each.reduce_on_plateau or isinstance(scheduler, ReduceLROnPlateau)
@@ -84,9 +96,10 @@ class Optimization:
                     f"A scheduler's interval is 'step' or 'epoch', not {configured['interval']!r}."
                 )
         elif isinstance(configured, Mapping):
-            for key in (key for key in ("optimizer", "lr_scheduler") if configured.get(key) is not None):
-                self._collect(configured[key], configured.get("monitor"))
-        elif hasattr(configured, "optimizer") and hasattr(configured, "state_dict"):
+            for key in ("optimizer", "lr_scheduler"):
+                if configured.get(key) is not None:
+                    self._collect(configured[key], configured.get("monitor"))
+        elif isinstance(configured, _Scheduler):
             self.schedules.append(Schedule(configured, monitor=monitor))
         else:
             raise InputError(f"configure_optimizers must return optimizers, not {type(configured).__name__}.")

@@ -1,6 +1,7 @@
 """The one way to learn: revealed rows, a network trained online, and a Bayesian last layer on top."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.results.precision import evaluating
-from chisel_torch.scorers.base import Model, Scorer
+from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.last_layer.calibration import Calibration
-from chisel_torch.scorers.last_layer.contrasts import fit_contrasts
-from chisel_torch.scorers.last_layer.layer import LastLayer, Lesson
+from chisel_torch.scorers.last_layer.contrasts import contrasts_if_any
+from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import LINES, Screening
-from chisel_torch.scorers.last_layer.table import Table, host, layer_positions
+from chisel_torch.scorers.last_layer.table import Table, layer_positions, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
+from chisel_torch.scorers.models import Model
 from chisel_torch.scorers.neural.feed import read
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.model import PipelineModel, moved, pooled_prediction
@@ -39,16 +41,19 @@ class Pipeline(Scorer):
     @abstractmethod
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
-    ) -> tuple[Network | Ensemble, Lesson] | None:
+    ) -> tuple[Network | Ensemble, NetworkFit] | None:
         """Train further. Returns a frozen copy, and what it makes of the rows at ``positions``."""
 
     @abstractmethod
-    def _network_state(self) -> Any: ...
+    def _network_state(self) -> Any:
+        """What a checkpoint must hold of the network."""
 
     @abstractmethod
-    def _load_network(self, state: Any) -> None: ...
+    def _load_network(self, state: Any) -> None:
+        """Take back what ``_network_state`` gave."""
 
     def _keeps_its_ranking(self) -> bool:
+        """Whether rows are ranked by the network's own output, which the layer then only calibrates."""
         return False
 
     def _rows_wanted(self, chiseler: Chiseler, table: Table) -> int:
@@ -56,7 +61,8 @@ class Pipeline(Scorer):
         return _RANDOM_ROWS_PER_COLUMN * columns if columns > LINES and self._layer.is_thin() else 0
 
     def update(self, chiseler: Chiseler) -> Model:
-        positions, device = layer_positions(chiseler), self._fabric.device
+        positions = layer_positions(chiseler)
+        device = self._fabric.device
 
         def tabulate(rows: Rows) -> tuple[Table, Target]:
             return Table.of(rows, chiseler.schema, device), Target.of(rows, chiseler.binary)
@@ -64,19 +70,22 @@ class Pipeline(Scorer):
         table, target = next(read(chiseler, [positions], tabulate))
         with evaluating():
             screening = self._layer.screen(table, target)
-        network, lesson = self._learn(chiseler, positions, table, screening) or (None, None)
+        network, network_fit = self._learn(chiseler, positions, table, screening) or (None, None)
         with evaluating():
-            layer, calibration = (
-                self._layer.fit(table, screening, lesson, target, chiseler.rng("layer")),
-                None,
+            layer = self._layer.fit(table, screening, network_fit, target, chiseler.rng("layer"))
+            calibration = None
+            if network_fit is not None and self._keeps_its_ranking():
+                calibration = Calibration.fit(
+                    to_numpy(network_fit.activations.outputs[:, 0]), layer(table.z, network_fit.activations)
+                )
+            pooled = partial(
+                pooled_prediction,
+                layer,
+                calibration,
+                table.z,
+                network_fit.activations if network_fit else None,
             )
-            if lesson is not None and self._keeps_its_ranking():
-                calibration = Calibration.fit(host(lesson.seen.outputs[:, 0]), layer(table.z, lesson.seen))
-            contrasts = None
-            if chiseler.arms:
-                pooled = pooled_prediction(layer, calibration, table.z, lesson.seen if lesson else None)
-                rows, rng = chiseler.revealed()[positions], chiseler.rng("arms")
-                contrasts = fit_contrasts(table, rows, len(chiseler.arms), pooled, lesson, rng)
+            contrasts = contrasts_if_any(chiseler, positions, table, pooled, network_fit)
         fit = moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table), moved(contrasts, "cpu")
         layer, calibration, rows_wanted, contrasts = chiseler.agree(fit)
         return PipelineModel(network, layer, calibration, rows_wanted, device, contrasts)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
@@ -15,11 +14,11 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import check_usable
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
-from chisel_torch.scorers.base import Model
-from chisel_torch.scorers.last_layer.fitted import Seen
-from chisel_torch.scorers.last_layer.layer import Lesson
+from chisel_torch.scorers.last_layer.fitted import Activations
+from chisel_torch.scorers.last_layer.layer import NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.table import Table
+from chisel_torch.scorers.models import Model
 from chisel_torch.scorers.neural.feed import Feed
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.inputs import Inputs, are_tokens
@@ -27,6 +26,7 @@ from chisel_torch.scorers.neural.lightning import check_supported, lightning_bas
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.neural.network import Network
 from chisel_torch.scorers.neural.pipeline import Pipeline
+from chisel_torch.storage.modules import predicts_outcomes, unwrapped
 
 if TYPE_CHECKING:
     from chisel_torch.scorers.neural.learner import Learner
@@ -81,13 +81,14 @@ class NeuralScorer(Pipeline):
         self._check(chiseler)
         super().start(chiseler)
         self._chiseler = chiseler
+        self._revealed = 0
         self._learner: Learner | None = None
 
     def _check(self, chiseler: Chiseler) -> None:
         """Refuse what cannot work, before any row is revealed."""
         from chisel_torch.scorers.neural.heads import Head
 
-        module = getattr(self.module, "_orig_mod", self.module)
+        module = unwrapped(self.module)
         is_head = module is None or (isinstance(module, Head) and not isinstance(module.last, nn.Identity))
         built_later = False
         if module is not None and lightning_base(module):
@@ -99,9 +100,9 @@ class NeuralScorer(Pipeline):
             and not any(weight.requires_grad for weight in module.parameters())
         ):
             raise InputError("The module has no weight to train. Pass it as scorers.FixedScorer(module).")
-        if chiseler.ratio and not is_head and not hasattr(module, "outcomes"):
+        if chiseler.ratio and not is_head and not predicts_outcomes(module):
             raise InputError("A risk ratio needs a network that models both arms. Use a head such as TARNet.")
-        if self.self_supervised and not (is_head and getattr(module, "automatic_optimization", True)):
+        if self.self_supervised and not (is_head and (module is None or module.automatic_optimization)):
             raise InputError(
                 "self_supervised needs a backbone under a head, as in scorers.RLearner(backbone)."
             )
@@ -124,36 +125,49 @@ class NeuralScorer(Pipeline):
 
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
-    ) -> tuple[Network, Lesson]:
+    ) -> tuple[Network, NetworkFit]:
         learner, feed = self._train(chiseler)
         model = PipelineModel(network := learner.frozen(chiseler.trial), None, device=self._fabric.device)
         with evaluating():
             resident = model.resident()[0]
-            parts = [resident.see(batch.x, len(batch)) for batch in feed(learner.evaluation_parts(positions))]
-        seen = Seen(*(None if field[0] is None else torch.cat(field) for field in zip(*parts, strict=True)))  # type: ignore[arg-type]
-        if not all(part.isfinite().all() for part in seen if part is not None):
+            parts = [
+                resident.activations(batch.x, len(batch))
+                for batch in feed(learner.evaluation_parts(positions))
+            ]
+        activations = Activations.joined(parts)
+        if not all(part.isfinite().all() for part in activations if part is not None):
             raise InputError(
                 "The network's output is not finite for some rows. Make it handle missing and extreme "
                 "covariates."
             )
-        return network, Lesson(seen, learner.held_out(chiseler.revealed())[positions], learner.free_features)
+        return network, NetworkFit(
+            activations, learner.held_out(chiseler.revealed())[positions], learner.free_features
+        )
 
     def _train(self, chiseler: Chiseler) -> tuple["Learner", Feed]:
-        rng, count = chiseler.rng("network"), len(chiseler.revealed())
+        rng = chiseler.rng("network")
+        self._revealed = len(chiseler.revealed())
         with seeded_globals(rng):
             learner = self._learner = self._fitting_learner(chiseler)
             feed = learner.feed(chiseler)
             if not self.max_fits or learner.fits < self.max_fits:
                 learner.train(chiseler, feed, rng)
-        missed = f"the network trained on only the first {learner.trained_on:,} of {count:,} revealed rows"
-        self._remarks = [f"With max_fits={self.max_fits}, {missed}."] if learner.trained_on < count else []
         return learner, feed
+
+    def fit_notes(self) -> list[str]:
+        if self._learner is None or self._learner.trained_on >= self._revealed:
+            return []
+        return [
+            f"With max_fits={self.max_fits}, the network trained on only the first "
+            f"{self._learner.trained_on:,} of {self._revealed:,} revealed rows."
+        ]
 
     def _fitting_learner(self, chiseler: Chiseler) -> "Learner":
         """The present learner; or a new one at first, and while a small table still gains columns."""
         from chisel_torch.scorers.neural.learner import Learner
 
-        rows, learner = chiseler.revealed(), self._learner
+        rows = chiseler.revealed()
+        learner = self._learner
         before = learner and learner.recipe[0].tabulator
         if learner and (before is None or learner.trained_on >= _FEW_ROWS):
             return learner

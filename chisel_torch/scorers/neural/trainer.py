@@ -15,6 +15,7 @@ from chisel_torch.results.precision import in_eval_mode
 from chisel_torch.scorers.neural.journal import Journal
 from chisel_torch.scorers.neural.lightning import TrainerView, own_hook, step_hook
 from chisel_torch.scorers.neural.optimization import Optimization
+from chisel_torch.storage.modules import unwrapped
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
@@ -46,12 +47,16 @@ class OnlineTrainer:
     """
 
     def __init__(self, module: nn.Module, fabric: "Fabric", extras: Sequence[Any] = ()) -> None:
-        self.module: Any = getattr(module, "_orig_mod", module)
-        self.fabric, self._extras, self._hooks = fabric, extras, _Hooks(self.module)
-        self.view, self.journal = TrainerView(self), Journal(fabric.loggers if fabric.is_global_zero else [])
-        self._step: Any = getattr(module, "dynamo_ctx", lambda step: step)(
-            step_hook(self.module, "training_step")
-        )
+        self.module: Any = unwrapped(module)
+        self.fabric: Any = fabric
+        self._extras = extras
+        self._hooks = _Hooks(self.module)
+        self.view = TrainerView(self)
+        self.journal = Journal(fabric.loggers if fabric.is_global_zero else [])
+        self._step: Any = step_hook(self.module, "training_step")
+        if self.module is not module:  # It is compiled, so its step should be too.
+            wrapper: Any = module
+            self._step = wrapper.dynamo_ctx(self._step)
         self._precision: Any = fabric.strategy.precision
         self._trained = nn.ModuleList([self.module.to(fabric.device), *extras]).to(fabric.device)
         self._total: Any = 0.0
@@ -69,7 +74,7 @@ class OnlineTrainer:
         if not optimizers:
             raise InputError("configure_optimizers returned no optimizer.")
         # Fabric's wrappers only add time, unless they have a loss to unscale.
-        scaled = getattr(self._precision, "scaler", None) is not None
+        scaled = vars(self._precision).get("scaler") is not None
         self._steppers: list[Any] = [
             self.fabric.setup_optimizers(each) if scaled else each for each in optimizers
         ]
@@ -98,12 +103,14 @@ class OnlineTrainer:
 
     def train(self, batches: Iterable[Any]) -> None:
         """One epoch. Nothing in it waits for the device."""
-        hooks, view, automatic = self._hooks, self.view, self.module.automatic_optimization
+        hooks = self._hooks
+        view = self.view
+        automatic = self.module.automatic_optimization
         hooks("on_train_epoch_start")
         with torch.enable_grad():
             for index, given in enumerate(batches):
                 batch = self._arrived(given)
-                view.is_last_batch = index + 1 == view._batches
+                view.start_batch(index)
                 if hooks("on_train_batch_start", batch, index) == -1:
                     break
                 output = self._optimize(batch, index) if automatic else self._forward(batch, index)
@@ -122,39 +129,51 @@ class OnlineTrainer:
 
     def validate(self, batches: Iterable[Any], fallback: Callable[[Any], torch.Tensor]) -> float:
         """The mean loss that ``validation_step`` returns or logs as ``val_loss``, or else the fallback's."""
-        hooks, view, journal = self._hooks, self.view, self.journal
-        step, total, rows = step_hook(self.module, "validation_step"), torch.zeros(()), 0
+        hooks = self._hooks
+        view = self.view
+        journal = self.journal
+        step = step_hook(self.module, "validation_step")
+        total = torch.zeros(())
+        rows = 0
         journal.close_epoch(view.global_step)
-        view.training, view.validating, earlier = False, True, journal.latest.get("val_loss")
+        view.training = False
+        view.validating = True
+        earlier = journal.latest.get("val_loss")
         with in_eval_mode([self.module]):
             if step is not None:
                 hooks("on_validation_start")
                 hooks("on_validation_epoch_start")
             stated = False
             for index, given in enumerate(batches):
-                batch, output = self._arrived(given), None
+                batch = self._arrived(given)
+                output = None
                 if step is not None:
                     hooks("on_validation_batch_start", batch, index)
                     output = step(batch, index)
                     hooks("on_validation_batch_end", output, batch, index)
                 loss = _loss_in(output)
-                stated, journal.muted = loss is not None, True
+                stated = loss is not None
+                journal.muted = True
                 total = total + (fallback(batch) if loss is None else loss) * len(given)
-                journal.muted, rows = False, rows + len(given)
+                journal.muted = False
+                rows = rows + len(given)
             if step is not None:
                 hooks("on_validation_epoch_end")
             journal.close_epoch(view.global_step)
             if step is not None:
                 hooks("on_validation_end")
-        view.training, view.validating, logged = True, False, journal.latest.get("val_loss")
+        view.training = True
+        view.validating = False
+        logged = journal.latest.get("val_loss")
         return float(total / rows if stated or logged is None or logged is earlier else logged)
 
     def end_epoch(self, held_out_loss: float) -> None:
-        view, scaled = self.view, self._steppers[0] is not self.optimization.optimizers[0]
+        view = self.view
+        scaled = self._steppers[0] is not self.optimization.optimizers[0]
         total = torch.as_tensor(
             0.0 if scaled else self._total, device=self.fabric.device
         )  # A scaler skips overflows.
-        if not math.isfinite(held_out_loss + float(self.fabric.all_reduce(total))):  # type: ignore[arg-type]
+        if not math.isfinite(held_out_loss + float(self.fabric.all_reduce(total))):
             raise InputError(
                 f"The loss of {type(self.module).__name__} is NaN or infinite by step {view.global_step}, so "
                 "it has learned nothing. Lower the learning rate, clip gradients, or look for missing "
@@ -175,7 +194,8 @@ class OnlineTrainer:
         self._hooks("on_after_backward")
 
     def _arrived(self, batch: Any) -> Any:
-        self.journal.rows, hooks = len(batch), self._hooks
+        self.journal.rows = len(batch)
+        hooks = self._hooks
         for name in ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"):
             if hooks[name]:
                 batch = hooks[name](batch, *([self.fabric.device] if name.startswith("transfer") else []), 0)
@@ -196,8 +216,11 @@ class OnlineTrainer:
 
     def _optimize(self, batch: Any, index: int) -> Any:
         """One step of every optimizer. The first gets the closure, which LBFGS calls many times."""
-        hooks, optimizers, output = self._hooks, self.optimization.optimizers, None
-        first, scaled = self._steppers[0], self._steppers[0] is not optimizers[0]
+        hooks = self._hooks
+        optimizers = self.optimization.optimizers
+        output = None
+        first = self._steppers[0]
+        scaled = self._steppers[0] is not optimizers[0]
 
         def closure() -> Any:
             nonlocal output

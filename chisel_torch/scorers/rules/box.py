@@ -1,31 +1,29 @@
 """Scores whose regions are boxes: short rules on single columns (the paper's hyperrectangles)."""
 
 import copy
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Rows
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.results.scores import Score
-from chisel_torch.scorers.base import (
-    FixedModel,
-    Gain,
-    Model,
-    Prediction,
-    Scorer,
-    pseudo_outcomes,
-    row_weights,
-)
+from chisel_torch.scorers.base import Scorer, module_of
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.policy import as_policy, as_tested
+from chisel_torch.scorers.models import FixedModel, Gain, Model, Prediction
+from chisel_torch.scorers.policy import as_tested, with_policy
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
+from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
 from chisel_torch.storage.records import stored
 
+#: Enough rows to place a few thresholds.
 _MOST_ROWS = 50_000
 #: Rows outside the box count, all together, as about this many.
 _OUTSIDE_ROWS = 10
@@ -71,9 +69,8 @@ class BoxModel(Model):
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
         rule = chiseler.region.rule
         used = [j for j, steps in enumerate(self.grids) if rule and steps.column in rule.columns]
-        return self._box(
-            (self._distilled if self.teacher else self._marginal)(used, self.gain + optimism * self.spread)
-        )
+        fit = self._distilled if self.teacher else self._marginal
+        return self._box(fit(used, self.gain + optimism * self.spread))
 
     def _box(self, fits: list[tuple[Steps, np.ndarray]]) -> BoxScore:
         top = max(*(values.max() for _, values in fits), 1e-3 * np.abs(self.gain).mean() + 1e-12)
@@ -111,8 +108,32 @@ class BoxModel(Model):
 
 
 def _weights(conditions: list[np.ndarray]) -> np.ndarray:
+    """1 for a row that meets all conditions, and little for any other."""
     inside = np.all(conditions, axis=0)
     return np.where(inside, 1.0, _OUTSIDE_ROWS / ((~inside).sum() + _OUTSIDE_ROWS))
+
+
+class _Gains(NamedTuple):
+    """For each revealed row: its gain over the cutoff, the doubt about that, and what the row counts for."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    weight: np.ndarray
+
+
+def _predicted(teacher: Model, rows: Rows, chiseler: Chiseler) -> _Gains:
+    prediction = teacher.predict(rows.x)
+    gain = Gain(teacher, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
+    # A condition, once made, takes one of few places for good, so a box is warier than a free cut.
+    spread = np.zeros(len(rows)) if prediction.spread is None else 2 * prediction.spread.astype(float)
+    return _Gains(gain, spread, row_weights(rows))
+
+
+def _observed(rows: Rows, chiseler: Chiseler) -> _Gains:
+    if chiseler.ratio:
+        raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
+    gain = chiseler.sign * (pseudo_outcomes(rows) - chiseler.cutoff)
+    return _Gains(gain, np.full(len(rows), gain.std() * np.sqrt(4 / len(rows))), row_weights(rows))
 
 
 @dataclass(eq=False)
@@ -147,49 +168,41 @@ class BoxScorer(Scorer):
             self._teacher.attach(chiseler)
 
     def update(self, chiseler: Chiseler) -> Model:
-        rows, rule = chiseler.revealed(), chiseler.region.rule
-        rows = rows[:: -(-len(rows) // _MOST_ROWS)]  # Evenly, as the first rows to be cut are the worst.
-        model = self._teacher.fit(chiseler) if self._teacher else None
-        self._remarks = self._teacher._remarks if self._teacher else ()
-        policy, weight = model if chiseler.arms else None, row_weights(rows)
-        if model:
-            prediction = model.predict(rows.x)
-            gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
-            # A condition, once made, takes one of few places for good, so a box is warier than a free cut.
-            spread = np.zeros(len(rows)) if prediction.spread is None else 2 * prediction.spread.astype(float)
-        elif chiseler.ratio:
-            raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
-        else:
-            tested = rows
-            if chiseler.arms:  # With no teacher, the arms are told apart on top of a flat effect.
-                policy = as_policy(FixedModel(BoxScore(())), chiseler)
-                tested = as_tested(rows, policy)
-            gain, weight = chiseler.sign * (pseudo_outcomes(tested) - chiseler.cutoff), row_weights(tested)
-            spread = np.full(len(rows), gain.std() * np.sqrt(4 / len(rows)))
-        grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.by_name.items())
-        conditions = {each.column: each.admits(rows.x) for each in (rule.conditions if rule else ())}
-        admitted = np.array([conditions.get(steps.column, np.ones(len(rows), dtype=bool)) for steps in grids])
-        positions = np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16)
-        most = min(self.max_columns or len(grids), len(grids))
-        wanted = round(_RANDOM_SHARE * chiseler.n)
-        return BoxModel(
-            grids,
-            positions,
-            admitted,
-            gain,
-            spread,
-            most,
-            model,
-            chiseler.cutoff,
-            chiseler.sign,
-            wanted,
-            weight,
-            policy,
+        rows = chiseler.revealed()
+        # Evenly, as the first rows to be cut are the worst.
+        rows = rows[:: math.ceil(len(rows) / _MOST_ROWS)]
+        teacher = self._teacher.fit(chiseler) if self._teacher else None
+        # With no teacher, any arms are told apart on top of a flat effect.
+        policy = teacher or with_policy(FixedModel(BoxScore(())), chiseler)
+        gains = (
+            _predicted(teacher, rows, chiseler) if teacher else _observed(as_tested(rows, policy), chiseler)
         )
+
+        grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.by_name.items())
+        rule = chiseler.region.rule
+        conditions = {each.column: each.admits(rows.x) for each in rule.conditions} if rule else {}
+        everyone = np.ones(len(rows), dtype=bool)
+        return BoxModel(
+            grids=grids,
+            positions=np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16),
+            admitted=np.array([conditions.get(steps.column, everyone) for steps in grids]),
+            gain=gains.mean,
+            spread=gains.spread,
+            max_columns=min(self.max_columns or len(grids), len(grids)),
+            teacher=teacher,
+            cutoff=chiseler.cutoff,
+            sign=chiseler.sign,
+            rows_wanted=round(_RANDOM_SHARE * chiseler.n),
+            weight=gains.weight,
+            policy=None if policy.arm_score() is None else policy,
+        )
+
+    def fit_notes(self) -> Sequence[str]:
+        return self._teacher.fit_notes() if self._teacher else ()
 
     @property
     def module(self) -> Any:
-        return getattr(self.teacher, "module", None)
+        return module_of(self.teacher)
 
     def state(self) -> Any:
         return self._teacher and self._teacher.state()

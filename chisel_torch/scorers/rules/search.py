@@ -39,23 +39,23 @@ class BoxSearch:
 
     def best(self, gain: np.ndarray, required: Sequence[int], most: int) -> Box:
         """The best box on at most ``most`` columns, which include the ``required`` ones."""
-        price = _WORTH_A_CONDITION * gain.clip(0).sum()
+        penalty = _WORTH_A_CONDITION * gain.clip(0).sum()
         everyone = np.ones(len(gain), dtype=bool)
         best = self._polished(dict.fromkeys(required, everyone), gain)
-        beam = [self._polished(dict.fromkeys(required, everyone), _hopeful(gain, len(required), most))]
+        beam = [self._polished(dict.fromkeys(required, everyone), _optimistic(gain, len(required), most))]
         for size in range(len(required) + 1, most + 1):
-            hopeful = _hopeful(gain, size, most)
+            optimistic = _optimistic(gain, size, most)
             larger: dict[frozenset[int], Box] = {}
             for box in beam:
-                gains = self._gains(hopeful, _inside(box.conditions, len(gain)))
+                gains = self._gains(optimistic, _inside(box.conditions, len(gain)))
                 for j in [j for j in np.argsort(-gains, kind="stable").tolist() if j not in box.conditions][
                     :_BEAM
                 ]:
                     if (used := frozenset([j, *box.conditions])) not in larger:
-                        larger[used] = self._polished({j: everyone} | box.conditions, hopeful)
+                        larger[used] = self._polished({j: everyone} | box.conditions, optimistic)
             beam = sorted(larger.values(), key=lambda box: -box.gain)[:_BEAM]
             found = max((self._polished(box.conditions, gain) for box in beam), key=lambda box: box.gain)
-            if not best.conditions or found.gain > best.gain + price * (size - len(best.conditions)):
+            if not best.conditions or found.gain > best.gain + penalty * (size - len(best.conditions)):
                 best = found
             elif size > len(best.conditions) + 1:
                 break
@@ -88,7 +88,7 @@ class BoxSearch:
         return gains
 
 
-def _hopeful(gain: np.ndarray, size: int, most: int) -> np.ndarray:
+def _optimistic(gain: np.ndarray, size: int, most: int) -> np.ndarray:
     """Later conditions can still drop rows that lose, so a box with room for them minds those rows less."""
     even = min(gain.clip(0).sum() / max(-gain.clip(max=0).sum(), 1e-300), 1.0)
     return np.where(gain < 0, gain * even ** min((most - size) / max(most - 1, 1), 1), gain)

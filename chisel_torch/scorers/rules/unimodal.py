@@ -15,7 +15,7 @@ from chisel_torch.results.rule import Steps, column_of
 #: Fine enough that a sharp threshold is missed by about a hundredth of the rows.
 _BINS = 40
 #: The share of a box's gain that a rounder threshold may cost.
-_PRICE_OF_ROUNDING = 0.01
+_ROUNDING_LOSS = 0.01
 
 
 def grid(x: Any, name: Hashable, kind: str) -> Steps:
@@ -33,7 +33,8 @@ def fit_steps(
     steps: Steps, position: np.ndarray, gain: np.ndarray, weight: np.ndarray, prior: float
 ) -> np.ndarray:
     """The value of each step and, last, of missing. Each is shrunk by ``prior`` rows of the overall mean."""
-    size, mean = len(steps.edges) + 2, float(np.average(gain, weights=weight))
+    size = len(steps.edges) + 2
+    mean = float(np.average(gain, weights=weight))
     mass = np.bincount(position % size, weight, size)
     values = mean + np.bincount(position % size, weight * (gain - mean), size) / (mass + prior)
     if steps.kind != CATEGORY:
@@ -56,10 +57,11 @@ def rounded(steps: Steps, position: np.ndarray, gain: np.ndarray) -> tuple[Steps
     if steps.kind != NUMBER or not steps.edges:
         return steps, position
     gains = np.bincount(position + 1, gain, len(steps.edges) + 2)[1:]
-    run, below = best_run(gains), gains.cumsum()[:-1]
+    run = best_run(gains)
+    below = gains.cumsum()[:-1]
     kept = np.ones(len(below), dtype=bool)
     for end in {run.start - 1, run.stop - 1} - {-1, len(below)}:
-        stretch = (np.abs(below - below[end]) > _PRICE_OF_ROUNDING * gains[run].sum()).cumsum()
+        stretch = (np.abs(below - below[end]) > _ROUNDING_LOSS * gains[run].sum()).cumsum()
         near = np.flatnonzero((stretch == stretch[end]) & (np.diff(stretch, prepend=0) == 0)).tolist()
         kept[near] = False
         kept[min(near, key=lambda k: (_digits(steps.edges[k]), abs(k - end)))] = True
@@ -77,7 +79,8 @@ def _unimodal(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """The best monotone fit or, if it leaves under half the error, the best one that rises then falls."""
     fits = []
     for peak in (0, len(values), int(np.argmax(np.convolve(values - values.mean(), [1, 2, 1])[1:-1]))):
-        rising, falling = slice(0, peak), slice(peak, len(values))
+        rising = slice(0, peak)
+        falling = slice(peak, len(values))
         parts = [
             isotonic_regression(values[part], weights=weight[part], increasing=part is rising).x
             for part in (rising, falling)

@@ -89,7 +89,7 @@ class Format1Unpacker(Unpacker):
         for package in ("scorers", "strategies"):
             if name in records.public_object(package).__all__:
                 return records.public_object(f"{package}.{name}")
-        return None
+        return super().moved_class(module, name)
 
 
 def comparable(identity: dict[str, Any]) -> dict[str, Any]:

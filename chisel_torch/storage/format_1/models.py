@@ -11,6 +11,7 @@ from chisel_torch.data.covariates import as_tensor
 from chisel_torch.data.images import image_tensor
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.storage import records
+from chisel_torch.storage.modules import predicts_outcomes
 
 __all__ = ["DefaultModel", "Inputs", "KernelExpert", "NetworkExpert", "NetworkModel", "Terms"]
 T = TypeVar("T", bound=type)
@@ -31,7 +32,8 @@ class Terms:
     pairs: np.ndarray
 
     def __call__(self, z: np.ndarray) -> list[np.ndarray]:
-        inputs, kinds = z[:, self.curves[:, 0]], self.curves[:, 1]
+        inputs = z[:, self.curves[:, 0]]
+        kinds = self.curves[:, 1]
         bent = np.empty_like(inputs)
         for kind in set(kinds.tolist()):
             some = inputs[:, kinds == kind]
@@ -53,7 +55,8 @@ class NetworkExpert:
     outer: np.ndarray
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        x, members = z[:, self.columns], zip(self.inner, self.bias, self.outer, strict=True)
+        x = z[:, self.columns]
+        members = zip(self.inner, self.bias, self.outer, strict=True)
         return np.mean(
             [np.tanh(x @ inner + bias) @ outer[:-1] + outer[-1] for inner, bias, outer in members], 0
         )
@@ -138,8 +141,10 @@ class NetworkModel(_Model):
 
     @torch.no_grad()
     def predict(self, x: Any) -> Any:
-        network, x, arms = self.network.eval(), self.inputs(x), None
+        network: Any = self.network.eval()
+        x = self.inputs(x)
+        arms = None
         effect = network(x).float().reshape(-1).numpy() * self.scale + (0.0 if self.trial else self.centre)
-        if self.trial and (outcomes := getattr(network, "outcomes", None)):
-            arms = outcomes(x).float().numpy() * self.scale + self.centre
+        if self.trial and predicts_outcomes(network):
+            arms = network.outcomes(x).float().numpy() * self.scale + self.centre
         return records.public_object("scorers.Prediction")(effect, None, arms)

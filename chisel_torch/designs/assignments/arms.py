@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.design import LEAVE_OUT, as_numbers, key, refuse, stratum_named, without_gaps
+from chisel_torch.designs.columns import LEAVE_OUT, as_numbers, key, refuse, stratum_named, without_gaps
 from chisel_torch.errors import InputError
 from chisel_torch.files.identifiers import shown
 from chisel_torch.files.values import label, listed
@@ -32,52 +32,28 @@ class Arms:
     keys: tuple[frozenset[str], ...]
 
     @classmethod
-    def of(cls, column: pd.Series, treated: Any, control: Any, choose: bool) -> "Arms":
-        """Unless one of them is to be chosen, the treated arms are pooled."""
+    def of(cls, column: pd.Series, options: Mapping[str, Any]) -> "Arms":
+        """The arms that a study's options name. Unless one is to be chosen, the treated are pooled."""
+        choose = options["choose_arm"]
+        if not isinstance(choose, bool | np.bool_):
+            raise InputError("choose_arm is True or False. The arms' chances go in propensity=.")
         codes, values = pd.factorize(column)
         refuse(column, codes < 0, "is missing", without_gaps(column))
-        keys, names = [key(value) for value in values], [label(value) for value in values]
-
-        def named(chosen: Any) -> list[str]:
-            many = isinstance(chosen, list | tuple | set)
-            chosen = [] if chosen is None else list(chosen) if many else [chosen]
-            if unknown := [arm for arm in chosen if key(arm) not in keys]:
-                raise InputError(
-                    f"The {column.name} has no arm {listed(unknown)}. Its arms are {shown(column, names)}."
-                )
-            return sorted({key(arm) for arm in chosen})
-
-        ones, zeros = named(treated), named(control)
-        if not ones and not zeros and set(keys) <= {"0", "1"}:
-            ones = sorted(set(keys) & {"1"})
-        elif not ones and not zeros and choose and "0" in keys:
-            zeros = ["0"]
-        elif both := set(ones) & set(zeros):
-            raise InputError(f"The arm {listed(both)} is given as both treated and control.")
-        rest = sorted(set(keys) - {*ones, *zeros})
-        if not (ones and zeros):
-            if len(set(keys)) < 2 or not rest:
-                raise InputError(
-                    f"The {column.name} leaves no arm to compare with: it has {shown(column, names)}."
-                )
-            if len(rest) > 1 and not (choose and zeros):
-                missing = "treated (--treated), and control if there are three"
-                missing = "control (--control)" if ones or choose else missing
-                raise InputError(
-                    f"The {column.name} has the arms {shown(column, names)}. Say which is {missing}."
-                )
-            ones, zeros = ones or rest, zeros or rest
-        if choose and len(ones) < 2:
+        keys = [key(value) for value in values]
+        treated, control = _sides(
+            column, values, options.get("treated"), options.get("control"), bool(choose)
+        )
+        if choose and len(treated) < 2:
             raise InputError(
                 f"choose_arm needs two or more treated arms, and the {column.name} gives one. Name more "
                 "(--treated), or leave choose_arm out."
             )
-        groups = [zeros, *([each] for each in ones)] if choose else [zeros, ones]
+        groups = [control, *([each] for each in treated)] if choose else [control, treated]
         place = {each: k for k, group in enumerate(groups) for each in group}
         return cls(
-            tuple(_plain(values[keys.index(group[0])]) for group in groups),
-            np.array([place.get(each, -1) for each in keys])[codes],
-            tuple(map(frozenset, groups)),
+            labels=tuple(_plain(values[keys.index(group[0])]) for group in groups),
+            code=np.array([place.get(each, -1) for each in keys])[codes],
+            keys=tuple(map(frozenset, groups)),
         )
 
     def chances(self, given: Any, strata: pd.Series | None, weight: np.ndarray) -> np.ndarray:
@@ -135,35 +111,43 @@ class Arms:
         return shares[block]
 
 
+def _sides(
+    column: pd.Series, values: Any, treated: Any, control: Any, choose: bool
+) -> tuple[list[str], list[str]]:
+    """The keys of the treated arms and of the control. A side that is not named is the rest."""
+    keys = {key(value) for value in values}
+    found = shown(column, [label(value) for value in values])
+
+    def named(arms: Any) -> list[str]:
+        if arms is None:
+            return []
+        arms = arms if isinstance(arms, list | tuple | set) else [arms]
+        if unknown := [arm for arm in arms if key(arm) not in keys]:
+            raise InputError(f"The {column.name} has no arm {listed(unknown)}. Its arms are {found}.")
+        return sorted({key(arm) for arm in arms})
+
+    ones = named(treated)
+    zeros = named(control)
+    if not ones and not zeros and keys <= {"0", "1"}:
+        ones = sorted(keys & {"1"})
+    elif not ones and not zeros and choose and "0" in keys:
+        zeros = ["0"]
+    elif both := set(ones) & set(zeros):
+        raise InputError(f"The arm {listed(both)} is given as both treated and control.")
+    if ones and zeros:
+        return ones, zeros
+    rest = sorted(keys - {*ones, *zeros})
+    if len(keys) < 2 or not rest:
+        raise InputError(f"The {column.name} leaves no arm to compare with: it has {found}.")
+    if len(rest) > 1 and not (choose and zeros):
+        missing = "treated (--treated), and control if there are three"
+        if ones or choose:
+            missing = "control (--control)"
+        raise InputError(f"The {column.name} has the arms {found}. Say which is {missing}.")
+    return ones or rest, zeros or rest
+
+
 def _plain(value: Any) -> Any:
     """A label in a form that a saved run can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, bool | int | float | str) else label(value)
-
-
-class Contrast(NamedTuple):
-    """Some rows as a trial of two arms. Each part is None where the study has none."""
-
-    treatment: np.ndarray | None
-    propensity: np.ndarray | None
-    weight: np.ndarray | None
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Several treated arms, of which each row is to get its best. The fields are as in ``Arms``."""
-
-    labels: tuple[Any, ...]
-    code: np.ndarray
-    chances: np.ndarray
-
-    def contrast(self, rows: np.ndarray, chosen: np.ndarray, weight: np.ndarray | None) -> Contrast:
-        """Each row's ``chosen`` arm against control.
-
-        A row that was in neither counts for nothing. The others stand in for it, by one over their chance of
-        being in one of the two.
-        """
-        code, own = self.code[rows], self.chances[rows, chosen]
-        either = own + self.chances[rows, 0]
-        counted = ((code == chosen) | (code == 0)) / either
-        return Contrast(1.0 * (code == chosen), own / either, counted if weight is None else counted * weight)

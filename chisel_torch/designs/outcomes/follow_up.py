@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.design import LEAVE_OUT, key, refuse
-from chisel_torch.data.suspects import marks_censoring
+from chisel_torch.designs.columns import LEAVE_OUT, key, refuse
 from chisel_torch.errors import InputError
-from chisel_torch.files.identifiers import shown
+from chisel_torch.files.identifiers import shown, words
 from chisel_torch.files.values import label
 from chisel_torch.statistics.censoring import LEAST_FOLLOWED, at_horizon
 from chisel_torch.statistics.hazards import Timeline
@@ -20,6 +19,8 @@ from chisel_torch.statistics.hazards import Timeline
 MEASURES = ("survival", "rmst")
 #: With fewer rows of an arm still followed, its curve at the horizon rests on next to nothing.
 _FEWEST_FOLLOWED = 5
+#: In a flag with such a name, 1 may stand for censoring rather than for the event.
+_CENSORING = {"cens", "censor", "censored", "censoring", "cnsr", "alive", "survived", "lost"}
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,15 @@ class FollowUp:
         if not (isinstance(horizon, Real) and 0 < float(horizon) < math.inf):
             raise InputError(f"The horizon must be a positive number, not {horizon!r}.")
         refuse(time, time < 0, "is negative", f"A follow-up time starts at 0: correct it, or {LEAVE_OUT}.")
-        group, names = np.zeros(len(time), dtype=int), ["the study"]
+        group = np.zeros(len(time), dtype=int)
+        names = ["the study"]
         if arm is not None:
             codes, values = pd.factorize(arm)
             _, first, place = np.unique(
                 [key(each) for each in values], return_index=True, return_inverse=True
             )
-            group, names = place[codes], [f"the arm {label(values[k])!r}" for k in first]
+            group = place[codes]
+            names = [f"the arm {label(values[k])!r}" for k in first]
         follow_up = cls(_events(event, level), group, float(horizon), measure)
         follow_up._check_horizon(time.to_numpy(), names)
         return follow_up
@@ -102,7 +105,7 @@ def _events(column: pd.Series, level: Any) -> np.ndarray:
             f"{found}, but it needs one code for the event and one for censoring. Competing risks are not "
             "covered. Recode it: for a combined endpoint, give every kind of event one code."
         )
-    if level is None and (marks_censoring(column.name) or not set(keys) <= {"0", "1"}):
+    if level is None and (words(column.name) & _CENSORING or not set(keys) <= {"0", "1"}):
         raise InputError(
             f"{found}, and which of them is the event cannot be told. Name it with event_level= "
             "(--event-level). In CDISC's CNSR it is 0."

@@ -1,7 +1,7 @@
-"""Rivals to the smooth fit: an effect that follows one rule, or the baseline, and nothing else.
+"""Bayesian model averaging of the smooth fit with effects that follow one rule, or the baseline, alone.
 
 A sum of lines and curves needs many terms to mimic "A and B", and cannot afford them on few rows. So each
-rival is fitted exactly, on top of a model whose effect is constant, and all are averaged by their evidence.
+alternative is fitted exactly, on top of a model whose effect is constant. All are averaged by their evidence.
 """
 
 from typing import NamedTuple
@@ -13,12 +13,16 @@ from scipy.special import logsumexp
 from chisel_torch.scorers.last_layer import solver
 from chisel_torch.scorers.last_layer.conditions import Rules, Search, search
 from chisel_torch.scorers.last_layer.screening import CELLS, signals
-from chisel_torch.scorers.last_layer.table import Table, beside, host
+from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
 
-#: The prior odds, against the smooth fit, of some rule and of an effect that follows the baseline.
-_RULE_ODDS, _BASELINE_ODDS = 2.0, 0.5
-#: How many rules are fitted exactly, and the posterior chance under which a rival is dropped.
-_RULES, _NEGLIGIBLE = 192, 5e-4
+#: The prior odds of some rule against the smooth fit. Real effects are often rules.
+_RULE_ODDS = 2.0
+#: The same for an effect that follows the baseline.
+_BASELINE_ODDS = 0.5
+#: How many rules are fitted exactly, which bounds the time.
+_RULES = 192
+#: An alternative with a smaller posterior chance is dropped, as it would move no prediction.
+_NEGLIGIBLE = 5e-4
 
 
 class Fit(NamedTuple):
@@ -51,24 +55,24 @@ class Average(NamedTuple):
     rule_odds: float = 0.0
 
 
-class _Flat:
+class _ConstantEffect:
     """The model whose effect is constant. Its weights are the baseline's, if there is one, and the last."""
 
     def __init__(self, fit: Fit) -> None:
         blocks, width = fit.posterior.mean.shape
         self.kept = np.r_[: width * (blocks - 1), blocks * width - 1]
         self.posterior = solver.restricted(fit.problem, fit.posterior, self.kept)
-        contrast = beside(fit.features, fit.coding[:, -1:])
+        contrast = tensor_like(fit.features, fit.coding[:, -1:])
         self.basis = torch.cat([fit.features[:, : len(self.kept) - 1], contrast], dim=1)
-        self.weights = beside(self.basis, self.posterior.mean[0])
-        self.residual = fit.pull - fit.curvature * host(self.basis @ self.weights)
+        self.weights = tensor_like(self.basis, self.posterior.mean[0])
+        self.residual = fit.pull - fit.curvature * to_numpy(self.basis @ self.weights)
 
 
-class _Rivals(NamedTuple):
-    """For each rival and each slab of its prior: the log odds against the smooth fit, and the posterior.
+class _Alternatives(NamedTuple):
+    """For each alternative and slab of its prior: the log odds against the smooth fit, and the posterior.
 
     Attributes:
-        overlap: how a rival's weights move those of the flat model, whitened, (blocks, weights, rivals).
+        overlap: how its weights move those of the flat model, whitened, (blocks, weights, alternatives).
     """
 
     odds: np.ndarray
@@ -80,13 +84,17 @@ class _Rivals(NamedTuple):
 def average(
     smooth: np.ndarray, fit: Fit, table: Table, with_rules: bool, rng: np.random.Generator
 ) -> Average:
-    """Mix the rivals into the mean and draws of the smooth fit."""
-    z, trial, flat = table.z, len(smooth) == 2, _Flat(fit)
+    """Mix the alternatives into the mean and draws of the smooth fit."""
+    z = table.z
+    trial = len(smooth) == 2
+    flat = _ConstantEffect(fit)
     found = _likely_rules(table, fit, flat) if with_rules else None
     count = len(found.factors) if found else 0
-    values, log_prior = z[:, :0], np.zeros(0)
+    values = z[:, :0]
+    log_prior = np.zeros(0)
     if found:
-        values, log_prior = found.rules(z, np.arange(count))(z), found.log_prior + np.log(_RULE_ODDS)
+        values = found.rules(z, np.arange(count))(z)
+        log_prior = found.log_prior + np.log(_RULE_ODDS)
     if trial:
         values = torch.cat([values, flat.basis[:, :-2] @ flat.weights[:-2, None]], dim=1)
         log_prior = np.r_[log_prior, np.log(_BASELINE_ODDS)]
@@ -94,46 +102,51 @@ def average(
         return Average(smooth, smooth[:, :0])
     centre = values.mean(0)
     scale = (values - centre).square_().mean(0).sqrt_() + 1e-6
-    rivals = _fitted((values - centre).div_(scale), log_prior, fit, flat)
+    alternatives = _fitted((values - centre).div_(scale), log_prior, fit, flat)
 
-    rule_odds = float(logsumexp(rivals.odds[:count])) if count else 0.0
-    total = np.logaddexp(0, logsumexp(rivals.odds))
-    chances = np.exp(rivals.odds - total)
+    rule_odds = float(logsumexp(alternatives.odds[:count])) if count else 0.0
+    total = np.logaddexp(0, logsumexp(alternatives.odds))
+    chances = np.exp(alternatives.odds - total)
     chances[chances.sum(axis=1) < _NEGLIGIBLE] = 0
     if not chances.any():
         return Average(smooth, smooth[:, :0], None, rule_odds)
-    own, taken = _drawn(rivals, chances / (chances.sum() + np.exp(-total)), smooth.shape[2], rng)
+    own, taken = _drawn(alternatives, chances / (chances.sum() + np.exp(-total)), smooth.shape[2], rng)
 
-    root, mean = flat.posterior.root, flat.posterior.mean.T
+    root = flat.posterior.root
+    mean = flat.posterior.mean.T
     scatter = rng.standard_normal((len(root), len(taken))) * (np.arange(len(taken)) > 0)
     mixed = smooth * (1 - taken)
-    shifted = scatter * taken - np.einsum("bkr,brd->kd", rivals.overlap, own)
+    shifted = scatter * taken - np.einsum("bkr,brd->kd", alternatives.overlap, own)
     mixed[np.unravel_index(flat.kept, smooth.shape[:2])] += mean * taken + root.T @ shifted
-    own /= host(scale)[:, None]
-    mixed[:, -1] -= np.einsum("brd,r->bd", own, host(centre))
+    own /= to_numpy(scale)[:, None]
+    mixed[:, -1] -= np.einsum("brd,r->bd", own, to_numpy(centre))
     if trial:  # The baseline is a sum of features, so an effect that follows it is one too.
         mixed[1, :-1] += own[1, -1] * (mean + root.T @ scatter)[:-2]
     used = np.flatnonzero(chances[:count].any(axis=1))
     return Average(mixed, own[:, used], found.rules(z, used) if found and len(used) else None, rule_odds)
 
 
-def _likely_rules(table: Table, fit: Fit, flat: _Flat) -> Search | None:
+def _likely_rules(table: Table, fit: Fit, flat: _ConstantEffect) -> Search | None:
     assert table.tabulator is not None
     some = slice(None, None, -(-table.z.numel() // CELLS))
     of_the_effect = signals(flat.residual[some], fit.coding[some])[fit.coding.shape[1] - 1 :]
-    return search(table.z[some], table.tabulator, beside(table.z, of_the_effect), _RULES)
+    return search(table.z[some], table.tabulator, tensor_like(table.z, of_the_effect), _RULES)
 
 
-def _fitted(values: torch.Tensor, log_prior: np.ndarray, fit: Fit, flat: _Flat) -> _Rivals:
+def _fitted(values: torch.Tensor, log_prior: np.ndarray, fit: Fit, flat: _ConstantEffect) -> _Alternatives:
     """Each column of ``values`` as the one further feature, with the flat model's weights integrated out."""
-    coding, (prior, share) = fit.coding, solver.slabs(fit.problem.forms)
+    coding = fit.coding
+    prior, share = solver.slabs(fit.problem.forms)
     crossed = [
-        host(flat.basis.T @ (beside(values, fit.curvature * each)[:, None] * values)) for each in coding.T
+        to_numpy(flat.basis.T @ (tensor_like(values, fit.curvature * each)[:, None] * values))
+        for each in coding.T
     ]
     overlap = flat.posterior.root @ np.stack(crossed)
-    gram = host(beside(values, np.einsum("i,ia,ib->abi", fit.curvature, coding, coding)) @ values.square())
+    gram = to_numpy(
+        tensor_like(values, np.einsum("i,ia,ib->abi", fit.curvature, coding, coding)) @ values.square()
+    )
     gram = gram.transpose(2, 0, 1) - np.einsum("akr,bkr->rab", overlap, overlap)
-    moment = host(beside(values, flat.residual * coding.T) @ values).T
+    moment = to_numpy(tensor_like(values, flat.residual * coding.T) @ values).T
 
     widened = np.eye(len(overlap)) + prior @ gram[:, None]
     covariances = np.linalg.solve(widened, np.broadcast_to(prior, widened.shape))
@@ -146,21 +159,25 @@ def _fitted(values: torch.Tensor, log_prior: np.ndarray, fit: Fit, flat: _Flat) 
         mends = prior[:, 1, 1] == 0
         odds -= np.logaddexp(0, np.logaddexp.reduce(odds[:, mends], axis=1))[:, None]
         odds[:, mends] = -np.inf
-    return _Rivals(odds + flat.posterior.evidence - fit.posterior.evidence, means, covariances, overlap)
+    return _Alternatives(odds + flat.posterior.evidence - fit.posterior.evidence, means, covariances, overlap)
 
 
 def _drawn(
-    rivals: _Rivals, chances: np.ndarray, columns: int, rng: np.random.Generator
+    alternatives: _Alternatives, chances: np.ndarray, columns: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rivals' own weights as a mean and draws, and the share of each column that is theirs.
+    """The alternatives' own weights as a mean and draws, and the share of each column that is theirs.
 
     A draw comes from one model. Evenly spaced picks keep the models' shares right.
     """
-    own, taken = np.zeros((len(rivals.overlap), len(chances), columns)), np.zeros(columns)
-    own[..., 0], taken[0] = np.einsum("rs,rsb->br", chances, rivals.means), chances.sum()
+    own = np.zeros((len(alternatives.overlap), len(chances), columns))
+    taken = np.zeros(columns)
+    own[..., 0] = np.einsum("rs,rsb->br", chances, alternatives.means)
+    taken[0] = chances.sum()
     picks = chances.cumsum().searchsorted((np.arange(columns - 1) + 0.5) / (columns - 1))
     for column, pick in enumerate(picks[picks < chances.size], start=1):
         place = np.unravel_index(pick, chances.shape)
-        mean, covariance = rivals.means[place], rivals.covariances[place]
-        own[:, place[0], column], taken[column] = rng.multivariate_normal(mean, covariance, None, "ignore"), 1
+        mean = alternatives.means[place]
+        covariance = alternatives.covariances[place]
+        own[:, place[0], column] = rng.multivariate_normal(mean, covariance, None, "ignore")
+        taken[column] = 1
     return own, taken

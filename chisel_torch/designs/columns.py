@@ -1,13 +1,11 @@
-"""Check a study's columns: its outcome, groups and weights."""
+"""Read the columns that a design is made of, and name the rows that cannot be used."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import as_array
 from chisel_torch.errors import InputError
-from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.identifiers import is_personal, rows_named, shown
 from chisel_torch.files.values import TRUTH, label
 
@@ -19,29 +17,8 @@ _FOR_LABELS = (
 )
 
 
-def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Series:
-    """One value a row, as a Series whose name says what it is, for messages."""
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
-    if not isinstance(values, pd.Series):
-        array = as_array(values)
-        if array.ndim == 0 or array.size != len(array):
-            raise InputError(f"The {role} needs one value a row, but its shape is {array.shape}.")
-        values = pd.Series(array.reshape(-1), index=index if len(array) == n else None)
-    name = role if values.name is None else f"{role} {values.name!r}"
-    if holds_vectors(values):
-        raise InputError(f"The {name} holds lists. It needs one value a row.")
-    if len(values) != n:
-        raise InputError(f"The {name} has length {len(values)}, but the covariates have {n} rows.")
-    if index is not None and not values.index.equals(index):
-        raise InputError(
-            f"The index of the {name} differs from that of the other columns, so rows may be mismatched. "
-            "Align them, or pass .to_numpy() to match by position."
-        )
-    return values.rename(name)
-
-
 def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> None:
+    """Raise an error that names the rows where ``bad`` is true, if there are any."""
     if bad.any():
         rows = rows_named(column.index, bad)
         raise InputError(f"The {column.name} {fault} in {bad.sum()} row(s): {rows}. {remedy}")
@@ -63,6 +40,7 @@ def stratum_named(strata: pd.Series, rows: np.ndarray) -> str:
 def as_numbers(
     column: pd.Series, remedy: str = "Recode those values, or declare them missing."
 ) -> np.ndarray:
+    """The column as float64, with yes and no as 1 and 0, and NaN where it is missing."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     spelt = column.astype(str if column.dtype.kind in "M" else object).map(
@@ -109,15 +87,12 @@ def groups(column: pd.Series) -> np.ndarray:
     return codes
 
 
-def weights(column: pd.Series) -> np.ndarray | None:
-    """Weights with a mean of 1, or None if they are all the same."""
-    values = as_numbers(column)
-    refuse(column, np.isnan(values), "is missing", without_gaps(column))
-    refuse(column, (values < 0) | np.isinf(values), "is negative or infinite", "Correct those values.")
-    if not values.any():
-        raise InputError(f"The {column.name} is 0 in every row. Name the column that holds the weights.")
-    values = values / values.max()
-    return values / values.mean() if np.ptp(values) > 1e-12 else None
+def codes_of(column: Any) -> np.ndarray:
+    """A code from 0 for each distinct value, and -1 where it is missing."""
+    try:
+        return pd.factorize(column)[0]
+    except TypeError:  # Cells that cannot be compared, such as lists, name no group.
+        return np.full(len(column), -1)
 
 
 def key(value: Any) -> str:

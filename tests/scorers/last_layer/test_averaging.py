@@ -1,24 +1,16 @@
-"""Rules in the last layer, the search for a box, and the order of columns."""
-
-import itertools
+"""Rules in the last layer, and their averaging with the smooth fit."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import frame_study, run, trial_frame
 from scipy.stats import multivariate_normal
-from sklearn.linear_model import Ridge
-from torch import nn
 
 import chisel_torch as ct
 from chisel_torch import scorers
 from chisel_torch.data.tabulate import Tabulator
-from chisel_torch.results.rule import Steps
 from chisel_torch.scorers.last_layer import solver
 from chisel_torch.scorers.last_layer.conditions import search
-from chisel_torch.scorers.rules.search import BoxSearch
-from chisel_torch.scorers.rules.unimodal import grid, rounded
 
 
 def survey(n, seed):
@@ -112,69 +104,3 @@ def test_the_evidence_is_the_marginal_likelihood():
     odds = 4 / 9  # Four lines are expected to matter, among nine.
     literal = (density(0.0) + odds * shares @ [density(each) for each in variances.ravel()]) / (1 + odds)
     assert solver.solve(problem, sites, memberships).evidence == pytest.approx(np.log(literal), abs=1e-3)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_search_finds_the_box_that_trying_all_of_them_does(seed):
-    rng = np.random.default_rng(seed)
-    positions = rng.integers(4, size=(4, 500))
-    # Neither condition gains anything by itself.
-    gain = np.where((positions[1] >= 2) & (positions[3] == 1), 1, -1) + 0.5 * rng.standard_normal(500)
-    runs = list(itertools.combinations(range(5), 2))
-    most = max(
-        gain[(a <= positions[j]) & (positions[j] < b) & (c <= positions[k]) & (positions[k] < d)].sum()
-        for (j, k), (a, b), (c, d) in itertools.product(itertools.combinations(range(4), 2), runs, runs)
-    )
-    grids = [Steps(j, "number", (1.0, 2.0, 3.0), (), 0.0) for j in range(4)]
-    box = BoxSearch(grids, positions).best(gain, [], 2)
-    assert set(box.conditions) == {1, 3} and box.gain == pytest.approx(most)
-
-
-@pytest.mark.parametrize(("shape", "edge"), [(lambda gap: gap, 50), (np.sign, 48)], ids=["free", "costly"])
-def test_a_threshold_is_rounded_only_if_that_costs_nothing(shape, edge):
-    x = pd.DataFrame({"age": np.arange(30, 70).repeat(10)})
-    steps, gain = (
-        grid(x, "age", "number"),
-        shape(x["age"].to_numpy() - 48 + 0.01 if edge == 48 else x["age"] - 49.0),
-    )
-    steps, positions = rounded(steps, steps.positions(x), np.asarray(gain))
-    assert np.array_equal(positions, steps.positions(x))
-    assert edge in steps.edges and (49 in steps.edges) == (edge == 48)
-
-
-def plain_backbone():
-    return scorers.NeuralScorer(scorers.RLearner(nn.Sequential(nn.LazyLinear(8), nn.SiLU())), epochs=2)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"shape": "box"}, {"scorer": scorers.BoxScorer(None)}, {"scorer": plain_backbone()}],
-    ids=["default", "box", "plain box", "backbone"],
-)
-def test_the_order_of_named_columns_does_not_matter(options):
-    frame = trial_frame().assign(twin=lambda each: each["age"], noise=np.random.default_rng(0).random(600))
-    one, other = (run(frame_study(frame[names]), **options) for names in (list(frame), list(frame)[::-1]))
-    assert one.certified and one.history.equals(other.history)
-    assert np.array_equal(one.region.contains(frame), other.region.contains(frame))
-    assert str(one.region.rule) == str(other.region.rule)
-
-
-def test_a_users_own_code_gets_columns_in_the_tables_order():
-    class First(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.slope = nn.Parameter(torch.ones(1))
-
-        def forward(self, x):
-            return self.slope * x[:, 0]
-
-    class FirstOnly(Ridge):
-        def fit(self, x, y, sample_weight=None):
-            return super().fit(x[:, :1], y, sample_weight)
-
-        def predict(self, x):
-            return super().predict(x[:, :1])
-
-    x = survey(600, 0)[["f", "a"]]
-    for scorer in (scorers.NeuralScorer(First()), scorers.EstimatorScorer(FirstOnly())):
-        assert np.corrcoef(fitted(x, x["f"], scorer=scorer).predict(x).effect, x["f"])[0, 1] > 0.9

@@ -1,0 +1,34 @@
+"""What a run asks."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from chisel_torch.core.randomness import checked_seed
+from chisel_torch.errors import InputError
+
+
+@dataclass(frozen=True)
+class Question:
+    """Is there a region whose mean is beyond the cutoff, in this direction? Checkpoints hold these names."""
+
+    cutoff: float
+    alpha: float
+    direction: str
+    seed: int
+
+    @classmethod
+    def of(cls, cutoff: float, alpha: float, direction: str, seed: int) -> "Question":
+        """From a user's arguments, which are checked."""
+        if not (isinstance(alpha, Real) and 0 < alpha < 1):
+            raise InputError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+        if not (isinstance(cutoff, Real) and math.isfinite(cutoff)):
+            raise InputError(f"The cutoff must be a finite number, not {cutoff!r}.")
+        if direction not in ("above", "below"):
+            raise InputError(f"direction is 'above' or 'below', not {direction!r}.")
+        return cls(float(cutoff), float(alpha), direction, checked_seed(seed))
+
+    @property
+    def sign(self) -> float:
+        """1 if higher is better, else -1."""
+        return 1.0 if self.direction == "above" else -1.0

@@ -1,0 +1,59 @@
+"""All that the examiner remembers, and so all that a checkpoint needs of it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from chisel_torch.results.region import Cut
+from chisel_torch.results.scores import Score
+from chisel_torch.statistics.base import Verdict
+from chisel_torch.statistics.ledger import Ledger
+from chisel_torch.storage.records import stored
+
+
+@stored("claim")
+@dataclass(frozen=True)
+class Claim:
+    """A region put to a test, after ``step`` reveals. A nominated one has no verdict until the end."""
+
+    step: int
+    cuts: tuple[Cut, ...]
+    level: float
+    verdict: Verdict | None = None
+
+    @property
+    def certified(self) -> bool:
+        return self.verdict is not None and bool(self.verdict.rejected)
+
+
+@stored("examination", renamed={"offset": "predicted", "lender": "hidden_verdict"})
+@dataclass
+class Record:
+    """The state of the tests of one run.
+
+    Attributes:
+        predicted: per row, what a scorer's outcome model says to subtract from the outcome.
+        gain: per unit, the tested outcome, fixed from the first test on.
+        first_truncating: the first test whose outcome is the present one, and which so truncates later ones.
+        nominated_gain: the tested outcome of the nominated regions.
+        hidden_verdict: that of a sole nominated region, while tests use the same outcome as it did.
+        cautions: the reasons, found during the run, why the verdict has no guarantee.
+        adjusted: whether the robust test stands in for the exact one, to gain from covariates.
+        arm_score: the frozen rule that gives each row its treated arm, where one is chosen.
+        chosen: the arm that it gives each row.
+    """
+
+    ledger: Ledger
+    predicted: np.ndarray | None = None
+    gain: np.ndarray | None = None
+    tests: list[Claim] = field(default_factory=list)
+    first_truncating: int = 0
+    nominated: list[Claim] = field(default_factory=list)
+    nominated_gain: np.ndarray | None = None
+    hidden_verdict: Verdict | None = None
+    intervals: list[dict[str, Any]] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    adjusted: bool = False
+    arm_score: Score | None = None
+    chosen: np.ndarray | None = None

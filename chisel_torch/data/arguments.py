@@ -1,0 +1,79 @@
+"""Read the arguments of ``Study``: the covariates, and the columns that its design is made of."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data.covariates import Schema, as_array, column_names, normalize
+from chisel_torch.data.paths import opened, refuse_paths
+from chisel_torch.data.selection import existing
+from chisel_torch.designs.columns import outcomes
+from chisel_torch.designs.context import Arguments
+from chisel_torch.designs.reading import ROLES
+from chisel_torch.errors import InputError
+from chisel_torch.files.frames import holds_vectors, with_vectors_spread
+from chisel_torch.files.values import IMAGE, TEXT
+
+
+def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
+    """The covariates in a usual form; and the options, with each that holds one value a row as a column."""
+    indexed = (x, options["outcome"], options["treatment"])
+    index = next((each.index for each in indexed if isinstance(each, pd.Series | pd.DataFrame)), None)
+    x = opened(normalize(x))
+
+    roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
+    propensity = options["propensity"]
+    if np.ndim(propensity) > 0 or (isinstance(propensity, str) and propensity in column_names(x)):
+        roles["propensity"] = "propensity"
+    columns = {}
+    for name, role in roles.items():
+        values = options[name]
+        if isinstance(values, str) and isinstance(x, pd.DataFrame):
+            values = x[existing(x, [values], role)[0]]
+        columns[name] = as_column(values, role, len(x), index)
+    return x, Arguments(outcomes(columns["outcome"]), columns, options)
+
+
+def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:
+    """The covariates as scorers get them, and their types."""
+    media: dict[Hashable, str] = dict.fromkeys(existing(x, options["text_columns"], "text column"), TEXT)
+    media |= dict.fromkeys(existing(x, options["image_columns"], "image column"), IMAGE)
+    for name, kind in media.items():
+        if kind == TEXT:
+            refuse_paths(x[name].tolist(), f"The values of column {name!r}")
+    if not isinstance(x, pd.DataFrame):
+        return x, Schema.of(x, media)
+    x = with_vectors_spread(x, media)
+    schema = Schema.of(x, media)
+    return schema.conform(x), schema
+
+
+def name_of_outcome(y: Any) -> str:
+    """What the verdict calls the outcome: its column's name, if it has one."""
+    if type(y).__module__.startswith("polars") or isinstance(y, pd.Series | pd.Index):
+        y = None if y.shape != (len(y),) or not y.name else str(y.name)
+    return y if isinstance(y, str) else "the outcome"
+
+
+def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Series:
+    """One value a row, as a Series whose name says what it is, for messages."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series):
+        array = as_array(values)
+        if array.ndim == 0 or array.size != len(array):
+            raise InputError(f"The {role} needs one value a row, but its shape is {array.shape}.")
+        values = pd.Series(array.reshape(-1), index=index if len(array) == n else None)
+    name = role if values.name is None else f"{role} {values.name!r}"
+    if holds_vectors(values):
+        raise InputError(f"The {name} holds lists. It needs one value a row.")
+    if len(values) != n:
+        raise InputError(f"The {name} has length {len(values)}, but the covariates have {n} rows.")
+    if index is not None and not values.index.equals(index):
+        raise InputError(
+            f"The index of the {name} differs from that of the other columns, so rows may be mismatched. "
+            "Align them, or pass .to_numpy() to match by position."
+        )
+    return values.rename(name)

@@ -1,0 +1,148 @@
+"""Read the arguments of ``Study.from_frame``: pick a table's rows, and the column of each role."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data.arguments import as_column
+from chisel_torch.data.covariates import normalize
+from chisel_torch.data.levels import read_outcome
+from chisel_torch.data.selection import default_covariates, existing, kept_rows
+from chisel_torch.data.where import Where, restrict
+from chisel_torch.designs.assignments.arms import Arms
+from chisel_torch.designs.columns import binary_with_gaps_filled
+from chisel_torch.designs.reading import ROLES
+from chisel_torch.designs.sampling.population import Population
+from chisel_torch.errors import InputError, warn
+from chisel_torch.files.written import Written, recall, resolve
+
+#: The arguments whose columns were measured at or after treatment, and so can never be covariates.
+_NEVER_COVARIATES = ("outcome", "treatment", "event")
+
+
+@dataclass(frozen=True)
+class Selected:
+    """A table, taken apart into the arguments of ``Study``.
+
+    Attributes:
+        unused: the columns that have no role.
+        level: the label of the outcome that counts as 1, if it has labels.
+        written: how the file has each column's values.
+        notes: what was left out on the way.
+    """
+
+    x: pd.DataFrame
+    options: dict[str, Any]
+    unused: pd.DataFrame
+    level: str | None
+    written: dict[Hashable, list[Written]]
+    notes: list[str]
+
+
+def select(frame: Any, options: Mapping[str, Any]) -> Selected:
+    """Apply the options that name columns and rows of the table."""
+    frame = normalize(frame)
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError("from_frame takes a table with named columns. For arrays, use Study(x, y).")
+    if not len(frame):
+        raise InputError("The table has column names but no rows. It needs a row for each subject.")
+    written = recall(frame)
+    options = _in_the_tables_terms(options, written)
+
+    texts = [options["where"]] if isinstance(options["where"], str) else options["where"]
+    measured = (options["outcome"], options["event"])
+    restriction = restrict(frame, [Where.parse(text, frame, measured) for text in texts])
+    notes = [*restriction.notes, *frame.attrs.get("notes", ())]
+    columns = {name: column[restriction.rows] for name, column in _role_columns(frame, options).items()}
+    frame = frame[restriction.rows] if texts else frame.copy(deep=False)
+    frame.attrs = {}
+
+    used = [column.name for name, column in columns.items() if name != "strata"]
+    covariates, left_out = _covariate_names(frame, used, options)
+    if options["event"] is not None and options["outcome_level"] is not None:
+        raise InputError("With event=, the outcome is a time. The event's label goes in event_level=.")
+    outcome = read_outcome(columns["outcome"], written.get(options["outcome"], ()), options["outcome_level"])
+    columns["outcome"] = outcome.column
+    for note in outcome.notes:
+        warn(note)
+
+    arms = None
+    if "treatment" in columns:
+        arms = Arms.of(columns["treatment"].rename(f"treatment {options['treatment']!r}"), options)
+    kept = kept_rows(columns, arms, options["missing_outcome"])
+    if options["missing_outcome"] == "worst" and kept.missing.any():
+        columns["outcome"] = binary_with_gaps_filled(columns["outcome"].where(kept.rows))
+        options["imputed_rows"] = np.flatnonzero(kept.missing[kept.rows])
+    options["population"] = Population(tuple(restriction.conditions), bool((kept.missing & ~kept.rows).any()))
+    return Selected(
+        x=frame.loc[kept.rows, covariates],
+        options=options | {name: column[kept.rows] for name, column in columns.items()},
+        unused=frame.loc[kept.rows, [name for name in frame if name not in (*used, *covariates)]],
+        level=outcome.level,
+        written=written,
+        notes=[*notes, *left_out, *outcome.notes, *kept.notes],
+    )
+
+
+def _in_the_tables_terms(
+    options: Mapping[str, Any], written: Mapping[Hashable, Sequence[Written]]
+) -> dict[str, Any]:
+    """The options, with arms and the event named as the table has them. In a file, each has a code too."""
+    arms = written.get(_hashable(options["treatment"]), ())
+    treated = resolve(options["treated"], arms)
+    control = resolve(options["control"], arms)
+    codes = {code for each in arms if each.value is not None for code in each.codes}
+    zero_is_control = 0 in codes and (options["choose_arm"] or codes == {0, 1})
+    if (
+        treated is None
+        and control is None
+        and zero_is_control
+        and any(type(each.value) is str for each in arms)
+    ):
+        control = resolve(0, arms)
+    propensity = options["propensity"]
+    if isinstance(propensity, Mapping):
+        propensity = {resolve(arm, arms): chance for arm, chance in propensity.items()}
+    level = resolve(options["event_level"], written.get(_hashable(options["event"]), ()))
+    return {**options, "treated": treated, "control": control, "propensity": propensity, "event_level": level}
+
+
+def _hashable(name: Any) -> Hashable:
+    """Values in the place of a column's name are refused later, with a clearer message."""
+    return name if isinstance(name, Hashable) else None
+
+
+def _role_columns(frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, pd.Series]:
+    """The column of each role that is named, and of a propensity that is a column or a value a row."""
+    roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
+    propensity = options["propensity"]
+    if isinstance(propensity, str) and propensity != "constant":
+        roles["propensity"] = "propensity"
+    columns = {name: frame[existing(frame, [options[name]], role)[0]] for name, role in roles.items()}
+    for name, column in columns.items():
+        as_column(column, roles[name], len(frame), None)  # It refuses what is not one value a row.
+        column.attrs = {}
+    if np.ndim(propensity) > 0:
+        columns["propensity"] = as_column(propensity, "propensity", len(frame), frame.index).rename(None)
+    return columns
+
+
+def _covariate_names(
+    frame: pd.DataFrame, used: list[Hashable], options: Mapping[str, Any]
+) -> tuple[list[Hashable], list[str]]:
+    """The covariates, and a note on each column that was left out of them unasked."""
+    media = existing(frame, options["text_columns"], "text column")
+    media += existing(frame, options["image_columns"], "image column")
+    covariates = options["covariates"]
+    notes: list[str] = []
+    if covariates is None:
+        candidates = frame[[name for name in frame if name not in used]]
+        covariates, notes = default_covariates(candidates, options["strata"], media)
+    names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
+    for role in _NEVER_COVARIATES:
+        if options[role] is not None and options[role] in names:
+            raise InputError(f"The {role} {options[role]!r} is among the covariates. Leave it out of them.")
+    return names, notes

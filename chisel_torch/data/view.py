@@ -1,0 +1,67 @@
+"""A study's covariates, as the parts of its design see them."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.data.covariates import Schema, as_array, numbers, take
+from chisel_torch.data.tabulate import Tabulator, rows_at_once
+from chisel_torch.designs.columns import codes_of
+from chisel_torch.files.values import CATEGORY, DATE, NUMBER
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateView:
+    """Implements ``designs.context.Covariates``, which says what each member is."""
+
+    x: Any
+    schema: Schema
+    unused: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def is_table(self) -> bool:
+        return self.schema.is_table
+
+    @cached_property
+    def kinds(self) -> dict[Hashable, str]:
+        return {name: kind for name, kind in self.schema.columns.items() if kind in (NUMBER, DATE, CATEGORY)}
+
+    @property
+    def frames(self) -> list[pd.DataFrame]:
+        return [each for each in (self.x, self.unused) if isinstance(each, pd.DataFrame)]
+
+    def whole_columns(self) -> dict[Hashable, pd.Series]:
+        return {name: self.x[name] for name in self.kinds} if isinstance(self.x, pd.DataFrame) else {}
+
+    def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
+        if not self.kinds:
+            return {}
+        x = take(self.x, rows)
+        if not isinstance(x, pd.DataFrame):
+            return dict(enumerate(as_array(x).reshape(len(x), -1).T.astype(float, order="C")))
+        return {name: _as_floats(x[name], kind) for name, kind in self.kinds.items()}
+
+    def standardized(self, rows: np.ndarray, fitted_on: np.ndarray | None = None) -> np.ndarray:
+        if not self.kinds or not len(rows):
+            return np.zeros((len(rows), 0))
+        schema = self.schema if self.is_table else Schema("frame", "table", (len(self.kinds),), self.kinds)
+        size = rows_at_once(schema)
+        if fitted_on is None:
+            fitted_on = rows[:: math.ceil(len(rows) / size)]
+        tabulator = Tabulator.fit(take(self.x, fitted_on), schema)
+        z = np.empty((len(rows), len(tabulator.centre)), dtype=np.float32)
+        for start in range(0, len(rows), size):
+            z[start : start + size] = tabulator(take(self.x, rows[start : start + size]))
+        return z
+
+
+def _as_floats(column: pd.Series, kind: str) -> np.ndarray:
+    if kind != CATEGORY:
+        return numbers(column)
+    codes = codes_of(column)
+    return np.where(codes < 0, np.nan, codes)

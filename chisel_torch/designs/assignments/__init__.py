@@ -1,0 +1,1 @@
+"""How treatment was assigned, and which arms are compared."""

@@ -1,0 +1,76 @@
+"""A randomized trial of two arms, in which each row's chance of treatment is known by design."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from chisel_torch.designs.assignments.arms import Arms
+from chisel_torch.designs.assignments.balance import Balance
+from chisel_torch.designs.assignments.base import Assignment, Contrast
+from chisel_torch.designs.columns import groups
+from chisel_torch.designs.context import Arguments, Context
+from chisel_torch.designs.part import ALL_METHODS, Method
+
+
+@dataclass(frozen=True, eq=False)
+class Randomized(Assignment):
+    """Treatment against control. Several treated arms count as one."""
+
+    treatment: np.ndarray
+    propensity: np.ndarray
+
+    arguments: ClassVar[dict[str, str]] = {"treatment": "treatment"}
+    allows = ALL_METHODS
+
+    @classmethod
+    def read(cls, given: Arguments) -> Self | None:
+        if "treatment" not in given.columns:
+            return None
+        arms = Arms.of(given.columns["treatment"], given.options)
+        n = len(given.y)
+        unit = groups(given.columns["cluster"]) if "cluster" in given.columns else np.arange(n)
+        strata = given.columns.get("strata")
+        propensity = given.columns.get("propensity", given.options["propensity"])
+        assignment = cls.of(arms, arms.chances(propensity, strata, 1 / np.bincount(unit)[unit]))
+        if strata is not None:
+            first_rows = np.unique(unit, return_index=True)[1]
+            for balance in assignment.balances(first_rows).values():
+                balance.check_strata(strata)
+        return assignment
+
+    @classmethod
+    def of(cls, arms: Arms, chances: np.ndarray) -> Self:
+        """From each row's arm and its chance of each, (rows, arms)."""
+        return cls(1.0 * (arms.code > 0), chances[:, 1:].sum(axis=1))
+
+    def permits(self, method: Method) -> bool:
+        if method is Method.EXACT_TEST and np.ptp(self.propensity) > 0:
+            return False
+        return super().permits(method)
+
+    def contrast(self, rows: np.ndarray, chosen: np.ndarray | None) -> Contrast:
+        return Contrast.unweighted(len(rows), self.treatment[rows], self.propensity[rows])
+
+    def stated_propensity(self, n: int) -> np.ndarray:
+        return self.propensity
+
+    def balances(self, first_rows: np.ndarray) -> dict[str, Balance]:
+        """Each arm whose share must be checked, by the words that its warning starts with."""
+        return {"": Balance.of(self.treatment, self.propensity, first_rows)}
+
+    def doubts(self, context: Context) -> Iterator[str]:
+        pooled = Balance.of(self.treatment, self.propensity, context.first_rows)
+        for start, balance in self.balances(context.first_rows).items():
+            if mismatch := balance.sample_ratio_mismatch():
+                yield start + mismatch
+                pooled = pooled.at_observed_share()
+                break
+        yield from pooled.column_doubts(context.covariates)
+
+    def overview(self) -> dict[str, str]:
+        return {"Arms": f"{self.treatment.sum():,.0f} treated, {(1 - self.treatment).sum():,.0f} control"}
+
+    def digest(self) -> dict[str, Any]:
+        return {"treatment": self.treatment, "propensity": self.propensity}

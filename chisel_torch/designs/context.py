@@ -1,0 +1,71 @@
+"""What a part of a design is given: a study's arguments to read, and the rest of the study to check."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The arguments of ``Study`` or of ``from_frame``, by their names.
+
+    Attributes:
+        y: the outcome, as finite numbers.
+        columns: the arguments that hold one value a row. The name of each says what it is, for messages.
+        options: all arguments, as they were given.
+    """
+
+    y: np.ndarray
+    columns: Mapping[str, pd.Series]
+    options: Mapping[str, Any]
+
+
+class Covariates(Protocol):
+    """What a design may ask of a study's covariates, whatever their form."""
+
+    @property
+    def is_table(self) -> bool:
+        """Whether there are only numbers, dates and categories."""
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """The kind of each column of numbers, dates or categories."""
+
+    @property
+    def frames(self) -> list[pd.DataFrame]:
+        """The named columns: the covariates, and then the table's columns that have no role."""
+
+    @property
+    def unused(self) -> pd.DataFrame:
+        """The table's columns that have no role. They can still betray the design."""
+
+    def whole_columns(self) -> dict[Hashable, pd.Series]:
+        """The columns of ``kinds`` as they were given, if they have names."""
+
+    def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
+        """The columns of ``kinds`` as numbers or as codes of categories, with NaN where missing."""
+
+    def standardized(self, rows: np.ndarray, fitted_on: np.ndarray | None = None) -> np.ndarray:
+        """The columns of ``kinds`` as a matrix, scaled by the rows ``fitted_on`` or else by these."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """The rest of a study, as plain arrays, so that no part depends on which other parts there are.
+
+    Attributes:
+        first_rows: one row of each unit.
+        weight: what each row counts for.
+        trial: whether there is a treatment.
+        doubts: those that earlier parts have raised.
+    """
+
+    covariates: Covariates
+    outcome_name: str
+    first_rows: np.ndarray
+    weight: np.ndarray
+    trial: bool
+    doubts: Sequence[str] = ()

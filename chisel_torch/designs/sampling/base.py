@@ -1,0 +1,47 @@
+"""What every kind of unit answers for."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+
+import numpy as np
+
+from chisel_torch.designs.part import Part
+
+
+class Units(Part, ABC):
+    """The groups of rows that are revealed, cut and tested whole. They are numbered from 0.
+
+    Attributes:
+        count: how many there are.
+        codes: each row's unit, or None if each row is its own.
+        column: the name of the column that holds the units, if there is one.
+    """
+
+    count: int
+    codes: np.ndarray | None
+    column: Hashable | None
+
+    @property
+    @abstractmethod
+    def first_rows(self) -> np.ndarray:
+        """One row of each unit."""
+
+    @abstractmethod
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        """The unit of each of ``rows``."""
+
+    @abstractmethod
+    def rows_of(self, units: np.ndarray) -> np.ndarray:
+        """All rows of ``units``."""
+
+    @abstractmethod
+    def per_row(self, values: np.ndarray) -> np.ndarray:
+        """For every row, the value of its unit."""
+
+    @abstractmethod
+    def means(self, values: np.ndarray, units: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+        """The mean in each of ``units``, of values and weights that are given for ``rows_of(units)``."""
+
+    @abstractmethod
+    def means_among(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The mean in each unit that has any of ``rows``, of values that are given for those."""

@@ -1,0 +1,69 @@
+"""Clusters as units: their rows may depend on one another, and a region is a set of whole clusters."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.designs.columns import groups
+from chisel_torch.designs.context import Arguments
+from chisel_torch.designs.part import Method
+from chisel_torch.designs.sampling.base import Units
+from chisel_torch.statistics.weighting import TINY
+
+
+@dataclass(eq=False)
+class Clusters(Units):
+    """Each cluster is an independent draw, and counts by the mean of its rows."""
+
+    codes: np.ndarray
+    column: Hashable | None
+    count: int = field(init=False)
+
+    arguments: ClassVar[dict[str, str]] = {"cluster": "cluster"}
+    allows = frozenset({Method.MEDIAN})
+    name = "clusters"
+
+    def __post_init__(self) -> None:
+        self.count = int(self.codes.max(initial=-1)) + 1
+
+    @classmethod
+    def read(cls, given: Arguments) -> Self | None:
+        if "cluster" not in given.columns:
+            return None
+        argument = given.options["cluster"]
+        column = argument if isinstance(argument, str) else None
+        if isinstance(argument, pd.Series | pd.Index):
+            column = argument.name
+        return cls(groups(given.columns["cluster"]), column)
+
+    @property
+    def first_rows(self) -> np.ndarray:
+        return np.unique(self.codes, return_index=True)[1]
+
+    def of_rows(self, rows: np.ndarray) -> np.ndarray:
+        return self.codes[rows]
+
+    def rows_of(self, units: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.codes, units))
+
+    def per_row(self, values: np.ndarray) -> np.ndarray:
+        return values[self.codes]
+
+    def means(self, values: np.ndarray, units: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+        if weight is not None:
+            return self.means(weight * values, units) / self.means(weight, units).clip(TINY)
+        owner = self.codes[self.rows_of(units)]
+        return np.bincount(owner, values)[units] / np.bincount(owner)[units]
+
+    def means_among(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        sizes = np.bincount(self.codes[rows])
+        return np.bincount(self.codes[rows], values)[sizes > 0] / sizes[sizes > 0]
+
+    def overview(self) -> dict[str, str]:
+        return {"Clusters": f"{self.count:,}"}
+
+    def digest(self) -> dict[str, Any]:
+        return {"cluster": self.codes}

@@ -1,0 +1,109 @@
+"""What each row counts for: the same as any other, or its survey weight."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from chisel_torch.designs.assignments.base import Contrast
+from chisel_torch.designs.columns import as_numbers, refuse, without_gaps
+from chisel_torch.designs.context import Arguments, Context
+from chisel_torch.designs.part import ALL_METHODS, Part
+from chisel_torch.errors import InputError
+from chisel_torch.statistics.weighting import effective_rows
+
+#: Weights dominate if they leave under this share of effective rows.
+_FEW_EFFECTIVE = 0.1
+#: They also do under this share, if the largest hundredth of them makes half of the variance.
+_SOME_EFFECTIVE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class EqualWeights(Part):
+    """The plain part: each of ``n`` rows counts equally.
+
+    Attributes:
+        remedy_for_skew: what to add to the advice about a skewed outcome.
+    """
+
+    n: int
+
+    allows = ALL_METHODS
+    remedy_for_skew: ClassVar[str] = ""
+
+    @classmethod
+    def read(cls, given: Arguments) -> Self | None:
+        return cls(len(given.y))
+
+    @property
+    def per_row(self) -> np.ndarray:
+        """Each row's weight. Their mean is 1."""
+        return np.broadcast_to(1.0, self.n)
+
+    def applied_to(self, contrast: Contrast, rows: np.ndarray) -> Contrast:
+        """The contrast of ``rows``, with their weights multiplied in."""
+        return contrast
+
+    def described(self, units: str) -> str:
+        """A word for the units, as a message about how many are needed has it."""
+        return units
+
+    def digest(self) -> dict[str, Any]:
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyWeights(EqualWeights):
+    """Each row stands for a part of the population that is in proportion to its weight."""
+
+    values: np.ndarray
+
+    arguments: ClassVar[dict[str, str]] = {"weights": "weight"}
+    allows = frozenset()
+    name = "weights"
+    remedy_for_skew = " Trimming the weights helps too."
+
+    @classmethod
+    def read(cls, given: Arguments) -> Self | None:
+        """Weights that are all the same are no weights."""
+        if "weights" not in given.columns:
+            return None
+        column = given.columns["weights"]
+        values = as_numbers(column)
+        refuse(column, np.isnan(values), "is missing", without_gaps(column))
+        refuse(column, (values < 0) | np.isinf(values), "is negative or infinite", "Correct those values.")
+        if not values.any():
+            raise InputError(f"The {column.name} is 0 in every row. Name the column that holds the weights.")
+        values = values / values.max()
+        return cls(len(values), values / values.mean()) if np.ptp(values) > 1e-12 else None
+
+    @property
+    def per_row(self) -> np.ndarray:
+        return self.values
+
+    def applied_to(self, contrast: Contrast, rows: np.ndarray) -> Contrast:
+        return replace(contrast, weight=contrast.weight * self.values[rows], weighted=True)
+
+    def described(self, units: str) -> str:
+        return f"{units} with these weights"
+
+    def remarks(self, context: Context) -> Iterator[str]:
+        weights = np.sort(self.values[self.values > 0])
+        largest = weights[-max(len(weights) // 100, 3) :]
+        effective = effective_rows(weights)
+        few = _SOME_EFFECTIVE if largest @ largest > weights @ weights / 2 else _FEW_EFFECTIVE
+        if effective < few * len(weights):
+            yield (
+                f"A few weights dominate: the {len(weights):,} rows are worth {effective:,.0f} equal ones. "
+                "Little can be certified from so few. Check the weights, or trim them."
+            )
+
+    def facts(self, context: Context) -> dict[str, Any]:
+        return {"effective_rows": round(effective_rows(self.values))}
+
+    def overview(self) -> dict[str, str]:
+        return {"Weights": f"worth {effective_rows(self.values):,.0f} equal rows"}
+
+    def digest(self) -> dict[str, Any]:
+        return {"weights": self.values}

@@ -1,0 +1,75 @@
+"""The typed record behind ``Result.settings``."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The question, the test, and what is needed to word the verdict and to repeat the run.
+
+    The names are the keys of the stored dict, which leaves out those that are None.
+
+    Attributes:
+        exact: whether the test's guarantee holds in finite samples.
+        ratio: whether the cutoff is a risk ratio.
+        outcome: the name of the outcome.
+        doubts: the reasons why the verdict has no guarantee.
+        censored: for a time to an event, how many rows were censored before the horizon.
+        censoring_given: in words, what censoring may depend on.
+        arms: where arms were chosen, the labels of the treated ones.
+        where: the conditions that the rows were chosen by.
+        effective_rows: with weights, how many equal rows the study is worth.
+        standard_error: where nothing is certified, that of an estimate from all rows.
+        other: what a part of the design, the command line or a user has added.
+    """
+
+    cutoff: float
+    alpha: float
+    direction: str
+    seed: int
+    test: str
+    exact: bool
+    ratio: bool
+    trial: bool
+    outcome: str
+    n_rows: int
+    doubts: list[str] = field(default_factory=list)
+    dropped_outcomes: bool = False
+    alpha_spent: float = 0.0
+    horizon: float | None = None
+    measure: str | None = None
+    censored: int | None = None
+    censoring_given: str | None = None
+    control: Any = None
+    arms: list[Any] | None = None
+    where: list[str] | None = None
+    effective_rows: int | None = None
+    standard_error: float | None = None
+    scorer: str | None = None
+    strategy: str | None = None
+    tested_outcome: str | None = None
+    other: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> "Settings":
+        """From the dict of any release."""
+        known = {each.name for each in fields(cls)} - {"other"}
+        other = {name: value for name, value in values.items() if name not in known}
+        return cls(**{name: value for name, value in values.items() if name in known}, other=other)
+
+    def as_dict(self) -> dict[str, Any]:
+        named = {name: value for name, value in vars(self).items() if name != "other" and value is not None}
+        return named | self.other
+
+    def updated(self, **values: Any) -> "Settings":
+        """With these values set. Those that have no field go to ``other``."""
+        return Settings.of(self.as_dict() | values)
+
+    @property
+    def size(self) -> str:
+        """What the cutoff is: a risk ratio, an effect or a mean."""
+        if self.ratio:
+            return "risk ratio"
+        return "effect" if self.trial else "mean"

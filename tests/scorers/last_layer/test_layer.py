@@ -1,0 +1,47 @@
+"""What the last layer learns, and how sure it is."""
+
+import numpy as np
+import pytest
+from helpers import run, trial
+
+import chisel_torch as ct
+from chisel_torch import scorers
+from chisel_torch.scorers.last_layer.screening import CURVE
+from chisel_torch.simulation import scenario, simulate
+
+
+def test_curves_do_not_crowd_into_a_narrow_linear_fit():
+    crowded = 0
+    for seed in range(30):
+        chiseler = ct.Chiseler(scenario("kang-schafer-50").draw(np.random.default_rng(seed), 450).study())
+        scorer = scorers.DefaultScorer(without=("network",))
+        for rows in (100, 100, 200):
+            chiseler.reveal_random(rows)
+            scorer.fit(chiseler)
+        crowded += sum(each.chance for each in scorer._layer.known() if each.key[0] == CURVE) > 3
+    assert crowded <= 1
+
+
+@pytest.mark.parametrize(
+    ("name", "floor"),
+    [("binary-50", 0.8), ("ring", 0.6), ("interaction", 0.7), ("categories", 0.5), ("wide", 0.5)],
+)
+def test_the_default_adapts_to_the_signal(name, floor):
+    assert simulate({name: scenario(name)}, runs=3, progress=False)["utility"][0] > floor
+
+
+def test_the_default_is_calibrated_despite_dirty_columns():
+    study = trial(3000)
+    x = np.c_[study.x * 1e9 + 1e12, np.ones(3000), np.full(3000, np.nan)]
+    x[::40, 1], x[::9, 2], x[5, 3] = 1e30, np.nan, np.inf
+    y = study.y + 500 * (np.arange(3000) % 400 == 0)
+    chiseler = ct.Chiseler(ct.Study(x, y, study.treatment, 0.5))
+    chiseler.reveal_random(2000)
+    effect, spread, _ = scorers.DefaultScorer().fit(chiseler).predict(x)
+    error = effect - (study.x[:, 0] - 0.2)
+    assert error.std() < 0.15 and np.mean(np.abs(error) < 2 * spread) > 0.9 and spread.mean() < 0.2
+
+
+def test_the_default_survives_a_separable_binary_outcome():
+    x = np.random.default_rng(0).standard_normal((3000, 6))
+    assert run(ct.Study(x, x[:, 0] > 0), 0.8).region.contains(x)[x[:, 0] > 0].mean() > 0.85
