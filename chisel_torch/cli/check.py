@@ -65,6 +65,8 @@ def main(flags: dict[str, Any]) -> None:
             f"{study.propensity.mean():.3g}"
         )
     say(f"Test: {chiseler.test_name} ({'exact' if chiseler.exact else 'asymptotic'})")
+    if chiseler.guarantee not in ("exact", "asymptotic"):
+        say(f"In full, its guarantee is {chiseler.guarantee}.")
     if test == "auto" and chiseler.test_name == "hypergeometric":
         say("If events are common and the covariates predict them, the run takes the robust test instead.")
     say("Covariates, which must all be measured before treatment:")

@@ -117,4 +117,5 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     study = Study.from_frame(table, **options)
     study.notes[:0] = [*restriction.notes, *notes]
     population = replace(study.design.population, conditions=tuple(restriction.conditions))
-    return study.with_parts(population=population), sheet
+    study.design = replace(study.design, population=population)
+    return study, sheet

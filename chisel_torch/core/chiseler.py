@@ -97,6 +97,8 @@ class Chiseler:
         simple = design.permits(Method.EXACT_TEST)
         chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, simple))
         self.ratio = chosen.ratio
+        if not self.ratio:
+            design.estimand.check_cutoff(self.cutoff, self.sign, design.outcome.limits(), self.trial)
 
         self._mask = Mask(len(study), design.units, design.blocks(study.context().covariates))
         self._ranks = Ranks()
@@ -138,8 +140,13 @@ class Chiseler:
 
     @property
     def exact(self) -> bool:
-        """Whether the test's guarantee holds in finite samples."""
+        """Whether the certificate's guarantee holds in finite samples."""
         return self._examiner.test.exact
+
+    @property
+    def guarantee(self) -> str:
+        """The same in words, which tell the certificate from the bound."""
+        return self._examiner.test.guarantee
 
     @property
     def n_masked(self) -> int:

@@ -12,7 +12,7 @@ from chisel_torch.core.question import Question
 from chisel_torch.core.randomness import stream
 from chisel_torch.core.record import Claim, Record
 from chisel_torch.core.tested import TestedOutcome
-from chisel_torch.errors import BudgetError, InputError, ProtocolError, warn
+from chisel_torch.errors import BudgetError, InputError, ProtocolError
 from chisel_torch.results.region import Cut
 from chisel_torch.results.scores import Score
 from chisel_torch.statistics.base import Sample, SequentialTest, Verdict
@@ -36,6 +36,14 @@ class TestInputs(NamedTuple):
     level: float
     earlier: list[Verdict]
     uniform: float
+
+
+class Judged(NamedTuple):
+    """A claim once the run is over: its bound if it is certified, and why that may have no guarantee."""
+
+    claim: Claim
+    bound: float = math.nan
+    doubts: tuple[str, ...] = ()
 
 
 class Examiner:
@@ -138,8 +146,6 @@ class Examiner:
             raise BudgetError(f"The {name} test needs at least {fewest} masked rows, and {n} are left.")
         if level < lowest * (1 - 1e-9):
             raise BudgetError(f"The {name} test needs a level of at least {lowest:.5f}, not {level:g}.")
-        approximation = self._approximation
-        self._caution(approximation.revealed_skew(self.test), math.ceil(fewest * approximation.tested_share))
 
     def examine(self, level: float, cuts: tuple[Cut, ...]) -> Claim:
         """Test the masked units, but record nothing yet. The claim's level is the one to charge."""
@@ -208,29 +214,50 @@ class Examiner:
 
     # What follows tells more than one bit, and is only for a run that is finished.
 
-    def all_claims(self) -> list[tuple[Claim, float]]:
-        """Each claim with its verdict and its bound, in the order of the path."""
-        claims = []
-        for place, verdict in enumerate(self._closed_verdicts()):
-            bound = self._nominated_bound(place) if verdict.rejected else math.nan
-            claims.append((replace(self.record.nominated[place], verdict=verdict), bound))
-        for count, claim in enumerate(self.record.tests):
-            bound = math.nan
-            if claim.verdict and claim.certified:
-                bound = self.test.bound(*self._inputs(count, claim.step, claim.verdict.alpha))
-            claims.append((claim, bound))
-        return claims
-
-    def _nominated_bound(self, place: int) -> float:
-        """From the region's test alone. The first gives half its share to later tests, if any can follow."""
+    def judged_claims(self) -> list[Judged]:
+        """Each claim with its verdict, its bound and any doubt, in the order of the path."""
         record = self.record
-        claim = record.nominated[place]
-        assert record.nominated_gain is not None
-        level = claim.level
-        if place == 0 and level < record.ledger.alpha:
-            level /= 2
-        sample = self.tested.sample(record.nominated_gain, claim.step)
-        inputs = TestInputs(sample, level, [], self._uniforms()[place])
+        judged = []
+        total = 0.0
+        for place, verdict in enumerate(self._closed_verdicts()):
+            assert record.nominated_gain is not None
+            claim = replace(record.nominated[place], verdict=verdict)
+            total += claim.level
+            inputs = TestInputs(
+                self.tested.sample(record.nominated_gain, claim.step), total, [], self._uniforms()[place]
+            )
+            # The first gives half its share to later tests, if any can follow, and its bound has the rest.
+            shared = place == 0 and claim.level < record.ledger.alpha
+            judged.append(self._judged(claim, inputs, claim.level / 2 if shared else claim.level))
+        for count, claim in enumerate(record.tests):
+            if claim.verdict and claim.certified:
+                inputs = self._inputs(count, claim.step, claim.verdict.alpha)
+                judged.append(self._judged(claim, inputs, inputs.level))
+            else:
+                judged.append(Judged(claim))
+        return judged
+
+    def _judged(self, claim: Claim, inputs: TestInputs, level_of_bound: float) -> Judged:
+        """Where a few values make up the tail, a claim must also hold with one more like the worst."""
+        if not claim.certified:
+            return Judged(claim)
+        bound = self._bound(inputs, level_of_bound)
+        if self.test.exact:
+            return Judged(claim, bound)
+        rows = self._mask.units.rows_of(self.tested.counted_at(claim.step)[0])
+        doubts = self.tested.outcome.of_all.doubts(rows)
+        sample = self._approximation.stressed(inputs.sample, claim.step)
+        if sample is not None and (caution := self._approximation.caution(self.test, sample)):
+            stressed = inputs._replace(sample=sample)
+            if not self.test.decide(*stressed).rejected:
+                return Judged(claim, bound, (caution, *doubts))
+            bound = min(
+                bound, self._bound(stressed, level_of_bound), key=lambda each: self._question.sign * each
+            )
+        return Judged(claim, bound, tuple(doubts))
+
+    def _bound(self, inputs: TestInputs, level: float) -> float:
+        inputs = inputs._replace(level=level)
         return self.test.bound(*inputs) if self.test.decide(*inputs).rejected else self._question.cutoff
 
     def _uniforms(self) -> list[float]:
@@ -267,26 +294,8 @@ class Examiner:
             if sample.effective > 1:
                 sums = sample.sums(sample.centred())
                 share = len(self._mask.masked_at(claims[0].step)) / self._mask.units.count
-                return abs(sample.unscale(math.sqrt(sums @ sums * share) / len(sample)) - sample.cutoff)
+                return abs(
+                    sample.unscale(sample.inflation * math.sqrt(sums @ sums * share) / len(sample))
+                    - sample.cutoff
+                )
         return self.tested.plain_error()
-
-    def doubts(self, certified: list[Claim]) -> list[str]:
-        """Why the approximation may fail. At the end all rows are read, and may show a new tail."""
-        if certified and not self.test.exact:
-            fewest = min(claim.verdict.n for claim in certified if claim.verdict)
-            # The minimum came from the skew of fewer rows, so only missing it by half counts.
-            skew = self.tested.skew(np.arange(len(self.tested.y)), self.tested.y)
-            if self.test.caution(skew, 2 * fewest):
-                self._caution(skew, fewest)
-            tested = [self._mask.units.rows_of(self.tested.counted_at(claim.step)[0]) for claim in certified]
-            for doubt in self.tested.outcome.of_all.doubts(tested):
-                self._warn(doubt)
-        return self.record.cautions
-
-    def _caution(self, skew: float, n: int) -> None:
-        if not self.record.cautions and (caution := self._approximation.caution(self.test, skew, n)):
-            self._warn(caution)
-
-    def _warn(self, caution: str) -> None:
-        self.record.cautions.append(caution)
-        warn(caution)

@@ -10,13 +10,16 @@ from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.data.covariates import take
 from chisel_torch.data.study import Study
-from chisel_torch.data.tabulate import Tabulator, rows_at_once
+from chisel_torch.data.tabulate import CLIP, NO_CLIP, Tabulator, rows_at_once
 from chisel_torch.designs.assignments.base import Contrast
 from chisel_torch.errors import InputError
 from chisel_torch.statistics import outcomes
 from chisel_torch.statistics.estimators import Estimator, cross_fitted_arms, is_classifier
+from chisel_torch.statistics.weighting import weighted_variance
 
 _NAMED = ("model", "intercept", "ipw")
+#: The fit without a clip must cut the residual variance to this share, which noise alone seldom does.
+_WORTH_NO_CLIP = 0.95
 
 
 class Nuisance:
@@ -43,7 +46,7 @@ class Nuisance:
 
     @property
     def can_regress(self) -> bool:
-        """Whether the outcome is regressed on the covariates where no scorer has given a model.
+        """Whether the outcome is regressed on the covariates.
 
         An estimated outcome is not, so that survival in the whole population is Kaplan and Meier's.
         """
@@ -56,7 +59,7 @@ class Nuisance:
 
         Args:
             predicted: per row of the study, what a scorer's model of revealed rows says to subtract.
-            regress: without such a model, cross-fit a regression in its place.
+            regress: cross-fit a regression in the place of such a model, or on what it leaves.
         """
         assert contrast.treatment is not None and contrast.propensity is not None
         rng = stream(self._seed, "folds")
@@ -70,9 +73,10 @@ class Nuisance:
             return y - outcomes.aipw_offset(arms[:, 0], arms[:, 1], contrast.propensity)
         if predicted is not None:
             y = y - predicted[rows]
-        elif regress and self.can_regress:
+        if regress and self.can_regress:
             # Weighted so, least squares minimizes the variance of the pseudo-outcomes.
-            y = y - self._regression(rows, contrast.pseudo_outcomes(contrast.weight) ** 2, fold)
+            weight = contrast.pseudo_outcomes(contrast.weight) ** 2
+            y = y - self._regression(rows, y, weight, fold, modelled=predicted is not None)
         return y - outcomes.cross_fitted_centre(
             y, contrast.treatment, contrast.propensity, fold, contrast.weight
         )
@@ -81,7 +85,7 @@ class Nuisance:
         """The share of the outcome's variance that the covariates predict. It takes no notice of the arms."""
         y = self._outcome.of_all.values
         fold = self._folds(stream(self._seed, "folds"))
-        predicted = self._regression(np.arange(len(y)), np.ones(len(y)), fold)
+        predicted = self._regression(np.arange(len(y)), y, np.ones(len(y)), fold)
         return float(1 - (y - predicted).var() / y.var())
 
     def _folds(self, rng: np.random.Generator) -> np.ndarray:
@@ -89,17 +93,37 @@ class Nuisance:
         group = self._mask.blocks.numbered()
         return self._mask.units.per_row(rng.permutation(group.max() + 1)[group] % outcomes.FOLDS)
 
-    def _regression(self, rows: np.ndarray, weight: np.ndarray, fold: np.ndarray) -> np.ndarray:
-        """Each row's outcome as a sparse regression on the other folds predicts it, up to a constant."""
+    def _regression(
+        self, rows: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: np.ndarray, modelled: bool = False
+    ) -> np.ndarray:
+        """Each row's ``y`` as a sparse regression on the other folds predicts it, up to a constant.
+
+        Inputs are clipped, as an outlier would sway the fit. But a long tail, such as last period's revenue,
+        may predict the outcome all the way out, so the fit without a clip is taken where it leaves less.
+
+        Args:
+            modelled: whether ``y`` is what a scorer's model left. It stands for the fit with the clip.
+        """
         study = self._study
         size = rows_at_once(study.schema)
         some = stream(self._seed, "baseline").permutation(len(rows))[:size]
         x = take(study.x, rows[some])
-        y = self._outcome.of_all.values[rows[some]]
         tabulator = Tabulator.fit(x, study.schema)
-        slopes = outcomes.cross_fitted_slopes(tabulator(x), y, weight[some], fold[some])
-        if not slopes.any():
-            return np.zeros(len(rows))
-        parts = np.array_split(rows, math.ceil(len(rows) / size))
-        by_fold = [tabulator(take(study.x, part)) @ slopes.astype(np.float32) for part in parts]
-        return np.concatenate(by_fold)[np.arange(len(rows)), fold]
+        z = tabulator(x, NO_CLIP)
+
+        def fitted(clip: float) -> np.ndarray:
+            slopes = outcomes.cross_fitted_slopes(z.clip(-clip, clip), y[some], weight[some], fold[some])
+            if not slopes.any():
+                return np.zeros(len(rows))
+            parts = np.array_split(rows, math.ceil(len(rows) / size))
+            by_fold = [tabulator(take(study.x, part), clip) @ slopes.astype(np.float32) for part in parts]
+            return np.concatenate(by_fold)[np.arange(len(rows)), fold]
+
+        clipped = np.zeros(len(rows)) if modelled else fitted(CLIP)
+        if np.abs(z[:, : tabulator.n_numeric]).max(initial=0) <= CLIP:
+            return clipped
+        whole = fitted(NO_CLIP)
+        # Each fold lacks some of the largest values, so one common slope is fitted on top.
+        whole = whole * max(outcomes.slope(whole, y, weight), 0.0)
+        left = weighted_variance(y - whole, weight)
+        return whole if left < _WORTH_NO_CLIP * weighted_variance(y - clipped, weight) else clipped

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -102,7 +103,25 @@ class TestedOutcome:
             group,
             overlap,
             weight if contrast.weighted else None,
+            self.outcome.of_all.inflation(rows),
+            self._by_row(rows) if treatment is None and contrast.treatment is not None else None,
         )
+
+    def _by_row(self, rows: np.ndarray) -> Sample:
+        """These rows as if each were a unit, with the weight that it has in its own."""
+        rows = rows[self._contrast(rows).weight > 0]
+        contrast = self._contrast(rows)
+        unit = self._units.of_rows(rows)
+        weight = contrast.weight / np.bincount(unit)[unit]
+        y = self.y[rows]
+        control, treated = _arm_means(y, contrast)
+        effects = (
+            contrast.pseudo_outcomes(y - np.where(contrast.arm == 1, treated, control)) + treated - control
+        )
+        question = self._question
+        gain = question.sign * self.design.estimand.excess(effects, question.cutoff)
+        sample = Sample(gain, y, contrast.treatment, contrast.propensity, question.cutoff, question.sign)
+        return replace(sample, gain=gain * weight, weight=weight) if np.ptp(weight) else sample
 
     def _arms_of(self, units: np.ndarray, contrast: Contrast) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Each unit's treatment and propensity, if each has one arm."""
@@ -134,18 +153,30 @@ class TestedOutcome:
 
     def skew(self, rows: np.ndarray, y: np.ndarray) -> float:
         """The skewness of the gains of the units of these rows. ``y`` is every row's outcome."""
-        return skewness(self._centred_gains(rows, y))
+        rows = rows[self._contrast(rows).weight > 0]
+        return skewness(self._units.means_among(self._centred_by_row(rows, y), rows))
 
     def plain_error(self) -> float:
         """The standard error of the whole study's estimate, with no help from covariates."""
-        gains = self._centred_gains(np.arange(len(self.y)), self.y)
+        gains = self.plain_gains()
         return math.sqrt(gains @ gains) / float(self.weights(np.arange(self._units.count)).sum())
 
-    def _centred_gains(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
-        rows = rows[self._contrast(rows).weight > 0]
+    def plain_gains(self) -> np.ndarray:
+        """Each unit's part in the error of the whole study's estimate, with no help from covariates."""
+        everyone = np.arange(self._units.count)
+        return self._units.means(self._centred_by_row(np.arange(len(self.y)), self.y), everyone)
+
+    def all_arms(self) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Every unit's treatment and propensity, if each has one arm."""
+        return self._arms_of(np.arange(self._units.count), self._contrast(np.arange(len(self.y))))
+
+    def _centred_by_row(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         contrast = self._contrast(rows)
-        arm = contrast.arm
-        weight = contrast.weight
-        arm_means = np.bincount(arm, weight * y[rows], 2) / np.bincount(arm, weight, 2).clip(TINY)
-        gains = contrast.pseudo_outcomes(weight * (y[rows] - arm_means[arm]))
-        return self._question.sign * self._units.means_among(gains, rows)
+        residuals = y[rows] - _arm_means(y[rows], contrast)[contrast.arm]
+        return self._question.sign * contrast.pseudo_outcomes(contrast.weight * residuals)
+
+
+def _arm_means(y: np.ndarray, contrast: Contrast) -> np.ndarray:
+    """The weighted mean of the control rows, and that of the treated."""
+    totals = np.bincount(contrast.arm, contrast.weight * y, 2)
+    return totals / np.bincount(contrast.arm, contrast.weight, 2).clip(TINY)

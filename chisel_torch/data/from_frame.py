@@ -15,7 +15,7 @@ from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.columns import binary_with_gaps_filled
 from chisel_torch.designs.reading import ROLES
-from chisel_torch.designs.sampling.population import Population
+from chisel_torch.designs.sampling.population import Population, unequal_loss
 from chisel_torch.errors import InputError, warn
 from chisel_torch.files.written import Written, recall, resolve
 
@@ -76,7 +76,13 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     if options["missing_outcome"] == "worst" and kept.missing.any():
         columns["outcome"] = binary_with_gaps_filled(columns["outcome"].where(kept.rows))
         options["imputed_rows"] = np.flatnonzero(kept.missing[kept.rows])
-    options["population"] = Population(tuple(restriction.conditions), bool((kept.missing & ~kept.rows).any()))
+    dropped = kept.missing & ~kept.rows
+    doubt = None
+    if arms is not None and dropped.any():
+        compared = arms.code >= 0
+        of_compared = {name: column[compared] for name, column in columns.items()}
+        doubt = unequal_loss(dropped[compared], arms.code[compared], of_compared)
+    options["population"] = Population(tuple(restriction.conditions), bool(dropped.any()), doubt)
     return Selected(
         x=frame.loc[kept.rows, covariates],
         options=options | {name: column[kept.rows] for name, column in columns.items()},

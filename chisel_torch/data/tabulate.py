@@ -23,7 +23,9 @@ _BLANK = (None, "")
 #: Enough rows for a mean and a spread.
 _SCALING_ROWS = 1000
 #: Inputs are clipped at this many standard deviations, so that no outlier sways a fit.
-_CLIP = 5.0
+CLIP = 5.0
+#: In the place of no clip at all, this keeps absurd values finite in float32.
+NO_CLIP = 1e6
 #: A table is turned into numbers so many cells at a time, which bounds the memory; but never in fewer rows.
 _CELLS_AT_ONCE = 2_000_000
 _FEWEST_ROWS_AT_ONCE = 2000
@@ -99,7 +101,7 @@ class Tabulator:
         levels = [f"{name}={level!r}" for name, kept in self.levels.items() for level in kept]
         return numeric + [f"{numeric[j]} is missing" for j in self.gaps] + levels
 
-    def __call__(self, x: Any, clip: float = _CLIP) -> np.ndarray:
+    def __call__(self, x: Any, clip: float = CLIP) -> np.ndarray:
         """The matrix, (rows, names), with outliers clipped."""
         values = _numeric(x, self.columns)
         k = self.n_numeric
@@ -116,7 +118,7 @@ class Tabulator:
 
     def dense(self, x: Any) -> np.ndarray:
         """The matrix in float64, with only absurd values clipped, for scikit-learn."""
-        return self(x, 1e6).astype(float)
+        return self(x, NO_CLIP).astype(float)
 
     def _indicators(self, x: Any, values: np.ndarray) -> np.ndarray:
         blocks = [np.isnan(values[:, self.gaps])]
@@ -184,5 +186,5 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             rare = values[:, flat].astype(float)
             rare[np.isinf(rare)] = np.nan
             centre[flat] = np.nanmedian(rare, axis=0)
-            scale[flat] = np.nanmax(np.abs(rare - centre[flat]), axis=0) / _CLIP
+            scale[flat] = np.nanmax(np.abs(rare - centre[flat]), axis=0) / CLIP
     return np.nan_to_num(centre), np.where(scale > 1e-30, scale, np.inf)

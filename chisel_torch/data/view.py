@@ -9,10 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import Schema, as_array, numbers, take
+from chisel_torch.data.covariates import Schema, as_array, kind_of, numbers, take
 from chisel_torch.data.tabulate import Tabulator, rows_at_once
 from chisel_torch.designs.columns import codes_of
 from chisel_torch.files.values import CATEGORY, DATE, NUMBER
+
+#: Text with more distinct values is put in order, as it may be dates or numbers that were not parsed.
+_FEW_LABELS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,9 @@ class CovariateView:
             return dict(enumerate(as_array(x).reshape(len(x), -1).T.astype(float, order="C")))
         return {name: _as_floats(x[name], kind) for name, kind in self.kinds.items()}
 
+    def unused_values(self, rows: np.ndarray) -> dict[Hashable, tuple[str, np.ndarray]]:
+        return {name: _unparsed(column.iloc[rows]) for name, column in self.unused.items()}
+
     def standardized(self, rows: np.ndarray, fitted_on: np.ndarray | None = None) -> np.ndarray:
         if not self.kinds or not len(rows):
             return np.zeros((len(rows), 0))
@@ -65,3 +71,19 @@ def _as_floats(column: pd.Series, kind: str) -> np.ndarray:
         return numbers(column)
     codes = codes_of(column)
     return np.where(codes < 0, np.nan, codes)
+
+
+def _unparsed(column: pd.Series) -> tuple[str, np.ndarray]:
+    """The kind and the values of a column that may still be the text of a file."""
+    kind = kind_of(column)
+    values = _as_floats(column, kind)
+    if kind != CATEGORY or np.nanmax(values, initial=0) < _FEW_LABELS:
+        return kind, values
+    text = column.astype("string")
+    as_numbers = pd.to_numeric(text, errors="coerce")
+    if as_numbers.count() > text.count() / 2:
+        return NUMBER, numbers(as_numbers)
+    codes = pd.factorize(text, sort=True)[0]
+    return CATEGORY if text.nunique() < len(text) / _FEW_LABELS else NUMBER, np.where(
+        codes < 0, np.nan, codes
+    )

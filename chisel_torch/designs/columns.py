@@ -87,6 +87,12 @@ def groups(column: pd.Series) -> np.ndarray:
     return codes
 
 
+def one_row_of_each(codes: np.ndarray) -> np.ndarray:
+    """A row for each code, at random. The first would not do, as a file may be sorted by arm."""
+    shuffled = np.random.default_rng(0).permutation(len(codes))
+    return shuffled[np.unique(codes[shuffled], return_index=True)[1]]
+
+
 def codes_of(column: Any) -> np.ndarray:
     """A code from 0 for each distinct value, and -1 where it is missing."""
     try:

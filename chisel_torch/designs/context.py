@@ -48,6 +48,9 @@ class Covariates(Protocol):
     def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
         """The columns of ``kinds`` as numbers or as codes of categories, with NaN where missing."""
 
+    def unused_values(self, rows: np.ndarray) -> dict[Hashable, tuple[str, np.ndarray]]:
+        """The kind of each ``unused`` column, and its values as in ``values``."""
+
     def standardized(self, rows: np.ndarray, fitted_on: np.ndarray | None = None) -> np.ndarray:
         """The columns of ``kinds`` as a matrix, scaled by the rows ``fitted_on`` or else by these."""
 
@@ -57,7 +60,8 @@ class Context:
     """The rest of a study, as plain arrays, so that no part depends on which other parts there are.
 
     Attributes:
-        first_rows: one row of each unit.
+        sampled_rows: one row of each unit.
+        stratum: each row's, or None if there are no strata.
         weight: what each row counts for.
         trial: whether there is a treatment.
         doubts: those that earlier parts have raised.
@@ -65,7 +69,8 @@ class Context:
 
     covariates: Covariates
     outcome_name: str
-    first_rows: np.ndarray
+    sampled_rows: np.ndarray
+    stratum: np.ndarray | None
     weight: np.ndarray
     trial: bool
     doubts: Sequence[str] = ()

@@ -56,7 +56,8 @@ class Design:
         return Context(
             covariates=covariates,
             outcome_name=outcome_name,
-            first_rows=self.units.first_rows,
+            sampled_rows=self.units.sampled_rows,
+            stratum=self.strata.codes,
             weight=self.weights.per_row,
             trial=self.assignment.trial,
         )

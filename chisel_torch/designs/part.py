@@ -15,6 +15,7 @@ class Method(Enum):
     EXACT_TEST = "An exact test"
     MEDIAN = "A median"
     SIMULTANEOUS_SPLITTING = "Simultaneous splitting"
+    FINDABLE_EFFECT = "The estimate of what a run would have found"
 
 
 ALL_METHODS = frozenset(Method)

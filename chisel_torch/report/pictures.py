@@ -12,7 +12,7 @@ from chisel_torch.report.members import Members
 from chisel_torch.report.plots import BLUE, GREEN, GREY, ORANGE, Plot, draw_tests
 from chisel_torch.report.profiles import Profile
 from chisel_torch.results.findings import Findings
-from chisel_torch.results.wording import detectable
+from chisel_torch.results.wording import detectable, is_findable
 from chisel_torch.statistics.hazards import kaplan_meier
 
 #: Control, and then the treated arms.
@@ -92,8 +92,15 @@ def sensitivity(result: Findings) -> Plot:
     figure, axes = _small()
     shares = np.linspace(0.05, 1, 60)
     found, known = (np.array([detectable(result, share, each) for share in shares]) for each in (False, True))
-    axes.fill_between(shares, found, found[0], color=GREEN, alpha=0.2, linewidth=0, label="most likely found")
-    axes.fill_between(shares, known, found, color=ORANGE, alpha=0.2, linewidth=0, label="could go either way")
+    findable = np.array([is_findable(result, share) for share in shares])
+    likely = np.where(findable, found, found[0])
+    if findable.any():
+        axes.fill_between(
+            shares, likely, found[0], color=GREEN, alpha=0.2, linewidth=0, label="most likely found"
+        )
+    axes.fill_between(
+        shares, known, likely, color=ORANGE, alpha=0.2, linewidth=0, label="could go either way"
+    )
     axes.fill_between(shares, known, color=GREY, alpha=0.2, linewidth=0, label="often missed")
     axes.set(
         xlim=(0.05, 1), ylim=(0, found[0]), xlabel="size of the subgroup", ylabel="distance past the cutoff"

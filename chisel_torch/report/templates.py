@@ -12,7 +12,7 @@ from chisel_torch.data.images import open_image
 from chisel_torch.files.values import EMAIL
 from chisel_torch.report import pictures
 from chisel_torch.report.profiles import title
-from chisel_torch.results.wording import detectable, percent
+from chisel_torch.results.wording import detectable, is_findable, percent
 
 CAVEAT = "Not certified: this only describes who is in the region, and does not say why the outcome differs."
 #: The side of a sample image, in pixels.
@@ -52,7 +52,12 @@ def _environment() -> Environment:
         "without_addresses": lambda text: EMAIL.sub("(an address)", text),
         "png": lambda figure: _data_url(figure._repr_png_()),
     }
-    environment.globals |= {"caveat": CAVEAT, "pictures": pictures, "detectable": detectable}
+    environment.globals |= {
+        "caveat": CAVEAT,
+        "pictures": pictures,
+        "detectable": detectable,
+        "is_findable": is_findable,
+    }
     return environment
 
 

@@ -124,7 +124,7 @@ class Findings:
 
     @property
     def exact(self) -> bool:
-        """Whether the guarantee holds in finite samples, rather than asymptotically."""
+        """Whether the certificate's guarantee holds in finite samples. The bound's may not."""
         return self.facts.exact
 
     @property

@@ -12,7 +12,9 @@ class Settings:
     The names are the keys of the stored dict, which leaves out those that are None.
 
     Attributes:
-        exact: whether the test's guarantee holds in finite samples.
+        exact: whether the certificate's guarantee holds in finite samples.
+        guarantee: the same in words, which tell the certificate from the bound.
+        separate_bounds: true where the certificates and the bounds are covered, but not both at once.
         ratio: whether the cutoff is a risk ratio.
         outcome: the name of the outcome.
         doubts: the reasons why the verdict has no guarantee.
@@ -22,6 +24,7 @@ class Settings:
         where: the conditions that the rows were chosen by.
         effective_rows: with weights, how many equal rows the study is worth.
         standard_error: where nothing is certified, that of an estimate from all rows.
+        findable_share: the smallest share for which it is known what the run would have found.
         other: what a part of the design, the command line or a user has added.
     """
 
@@ -31,6 +34,8 @@ class Settings:
     seed: int
     test: str
     exact: bool
+    guarantee: str | None = None
+    separate_bounds: bool | None = None
     ratio: bool
     trial: bool
     outcome: str
@@ -47,6 +52,7 @@ class Settings:
     where: list[str] | None = None
     effective_rows: int | None = None
     standard_error: float | None = None
+    findable_share: float | None = None
     scorer: str | None = None
     strategy: str | None = None
     tested_outcome: str | None = None

@@ -7,9 +7,12 @@ from scipy.special import ndtri
 from chisel_torch.files.values import listed
 from chisel_torch.results.findings import Findings
 from chisel_torch.results.settings import Settings
+from chisel_torch.statistics.choose import TESTS
 
-#: The further standard errors that a subgroup needs because it has to be found (docs/results.md).
+#: The further standard errors that half of a population needs because it has to be found (docs/results.md).
 _SEARCH_ERRORS = 2.0
+#: A smaller subgroup is harder to find, by this many more for each halving.
+_ERRORS_A_HALVING = 0.75
 #: The usual power that a study is planned for.
 _POWER = 0.8
 
@@ -61,8 +64,15 @@ def detectable(result: Findings, share: float, known: bool = False) -> float:
         known: for a subgroup that was named in advance, and tested alone with 80% power.
     """
     facts = result.facts
-    errors = float(ndtri(_POWER) - ndtri(facts.alpha)) + (0.0 if known else _SEARCH_ERRORS)
+    errors = float(ndtri(_POWER) - ndtri(facts.alpha))
+    if not known:
+        errors += _SEARCH_ERRORS + _ERRORS_A_HALVING * max(math.log2(0.5 / share), 0.0)
     return errors * (facts.standard_error or math.nan) / math.sqrt(share)
+
+
+def is_findable(result: Findings, share: float) -> bool:
+    """Whether simulations bear out ``detectable`` for a subgroup of this share, in a run like this one."""
+    return share >= (result.facts.findable_share or math.inf)
 
 
 def _outcome(facts: Settings) -> str:
@@ -78,7 +88,12 @@ def _claim(facts: Settings) -> str:
 
 
 def _basis(facts: Settings) -> str:
-    return f"the {facts.test} test, whose guarantee is {'exact' if facts.exact else 'asymptotic'}"
+    guarantee = facts.guarantee
+    if guarantee is None:  # The run was saved before the words were.
+        guarantee = (
+            TESTS[facts.test].guarantee if facts.test in TESTS else ("asymptotic", "exact")[facts.exact]
+        )
+    return f"the {facts.test} test, whose guarantee is {guarantee}"
 
 
 def _not_certified(result: Findings) -> list[str]:
@@ -97,10 +112,20 @@ def _sensitivity(result: Findings) -> list[str]:
     if not (facts.standard_error or 0) > 0:
         return []
     size = {"risk ratio": "a risk difference", "effect": "an effect", "mean": "a mean"}[facts.size]
-    half, tenth = (f"{float(f'{detectable(result, share):.2g}'):g}" for share in (0.5, 0.1))
+    whole = "the clusters" if result.region.clustered else "the population"
+
+    def needed(share: float, known: bool) -> str:
+        return f"{float(f'{detectable(result, share, known):.2g}'):g} {facts.direction}"
+
+    if not is_findable(result, 0.5):
+        return [
+            f"Even a subgroup that was named in advance, and held half of {whole}, would have needed {size} "
+            f"at least {needed(0.5, True)} the cutoff for a power of 80%. A search needs more."
+        ]
+    tenth = f", or {needed(0.1, False)} it in a tenth" if is_findable(result, 0.1) else ""
     return [
-        f"It would most likely have found {size} about {half} {facts.direction} the cutoff in half of the "
-        f"population, or {tenth} {facts.direction} it in a tenth. A smaller one could well be missed."
+        f"It would most likely have found {size} about {needed(0.5, False)} the cutoff in half of "
+        f"{whole}{tenth}. A smaller one could well be missed."
     ]
 
 
@@ -131,6 +156,11 @@ def _certified(result: Findings) -> list[str]:
 def _guarantee(facts: Settings) -> list[str]:
     if facts.doubts:
         return [f"The chance of an error may be above {facts.alpha:g}, as a check failed.", *facts.doubts]
+    if facts.separate_bounds:
+        return [
+            f"The chance of any false certificate is at most {facts.alpha:g}, and so is that of any false "
+            f"bound, by {_basis(facts)}."
+        ]
     return [
         f"The chance of certifying a subgroup for which either is false is at most {facts.alpha:g}, "
         f"by {_basis(facts)}."

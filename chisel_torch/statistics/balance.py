@@ -1,9 +1,9 @@
-"""Likelihood ratios against the hypothesis that each unit was treated by its own coin, at a stated chance."""
+"""Evidence against the hypothesis that each unit was treated by its own coin, at a stated chance."""
 
 import math
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import bdtr, logsumexp, ndtr
 
 #: The shifts in the log odds of treatment that a group of units is tried for.
 _TILTS = np.array([0.0, *(sign * 2.0**power for power in range(-4, 4) for sign in (-1, 1))])
@@ -13,13 +13,50 @@ _TILT_WEIGHTS = np.log(np.r_[0.5, np.full(len(_TILTS) - 1, 0.5 / (len(_TILTS) - 
 _SAME_ARM = 0.98
 
 
-def tilt_evidence(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """For each cell, the log evidence that its units are not treated at their stated chances."""
+def _tilt_ratios(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """The log likelihood ratio of each tilt in each cell, (cells, tilts)."""
     size = np.bincount(cell)[:, None]
     treated = np.bincount(cell, arm)[:, None]
     expected = np.bincount(cell, chance)[:, None]
-    ratios = _TILTS * treated - size * np.log1p(expected / size.clip(1) * np.expm1(_TILTS))
-    return logsumexp(ratios + _TILT_WEIGHTS, axis=1)
+    return _TILTS * treated - size * np.log1p(expected / size.clip(1) * np.expm1(_TILTS))
+
+
+def tilt_evidence(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """For each cell, the log evidence that its units are not treated at their stated chances."""
+    return logsumexp(_tilt_ratios(cell, arm, chance) + _TILT_WEIGHTS, axis=1)
+
+
+def spread_evidence(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> float:
+    """The log evidence that the cells' shares spread more than chance allows, though each is small.
+
+    Each cell is tilted up or down by one amount that all share, so their evidence adds up.
+    """
+    ratios = _tilt_ratios(cell, arm, chance)
+    either_way = np.logaddexp(ratios[:, 1::2], ratios[:, 2::2]) - math.log(2)
+    return float(logsumexp(either_way.sum(axis=0)) - math.log(either_way.shape[1]))
+
+
+def share_p_value(arm: np.ndarray, chance: np.ndarray) -> float:
+    """The two-sided p-value of the number treated: binomial for one chance, and otherwise normal."""
+    treated = int(arm.sum())
+    if np.ptp(chance) == 0:
+        tails = bdtr(treated, len(arm), chance[0]), bdtr(len(arm) - treated, len(arm), 1 - chance[0])
+        return 2 * float(min(tails))
+    excess = abs(treated - chance.sum()) - 0.5
+    return 2 * float(ndtr(-excess / math.sqrt(chance @ (1 - chance))))
+
+
+def loss_p_value(missing: np.ndarray, arm: np.ndarray, cell: np.ndarray, unit: np.ndarray) -> float:
+    """The two-sided p-value for outcomes being missing as often in an arm as outside it, within cells.
+
+    It is the test of Cochran, Mantel and Haenszel, with the variance between units where that is larger.
+    """
+    size = np.bincount(cell)[cell]
+    share = np.bincount(cell, arm)[cell] / size
+    excess = missing - np.bincount(cell, missing)[cell] / size
+    by_unit = np.bincount(unit, (arm - share) * excess)
+    variance = max(by_unit @ by_unit, (share * (1 - share) * size / (size - 1).clip(1)) @ excess**2)
+    return 2 * float(ndtr(-abs(by_unit.sum()) / math.sqrt(variance))) if variance else 1.0
 
 
 def all_or_one(evidence: np.ndarray) -> float:

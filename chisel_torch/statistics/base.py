@@ -40,6 +40,10 @@ class Sample:
         block: where small blocks were randomized, a code for each. Units that share one are not independent.
         overlap: with blocks, how much the sum of an earlier test, known by its ``n``, moves with this one's.
         weight: what each unit counts for, or None if all count equally.
+        inflation: the factor by which the sum's standard error exceeds what the gains show, as where a model
+            stands in for some outcomes.
+        rows: where the arm varies within clusters, the same region row by row, with no help from covariates.
+            Rows are not independent, so they only show how much variance a small arm may be hiding.
     """
 
     gain: np.ndarray
@@ -51,6 +55,8 @@ class Sample:
     block: np.ndarray | None = None
     overlap: Mapping[int, float] = field(default_factory=dict)
     weight: np.ndarray | None = None
+    inflation: float = 1.0
+    rows: "Sample | None" = None
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -76,7 +82,13 @@ class Sample:
     def against(self, cutoff: float) -> "Sample":
         """The same units, to be tested against another ``cutoff``."""
         shift = self.sign * (cutoff - self.cutoff) * (1.0 if self.weight is None else self.weight)
-        return replace(self, gain=self.gain - shift, cutoff=cutoff)
+        rows = None if self.rows is None else self.rows.against(cutoff)
+        return replace(self, gain=self.gain - shift, cutoff=cutoff, rows=rows)
+
+    def mirrored(self) -> "Sample":
+        """The same units, for a claim in the other direction."""
+        rows = None if self.rows is None else self.rows.mirrored()
+        return replace(self, gain=-self.gain, sign=-self.sign, rows=rows)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Totals of ``values`` that are independent of one another: of blocks, or of single units."""
@@ -137,6 +149,11 @@ class SequentialTest(ABC):
     #: The test reads the cutoff as a ratio of risks, not as a difference.
     ratio: bool = False
 
+    @property
+    def guarantee(self) -> str:
+        """In words, how far the error of the certificate and of the bound is proved."""
+        return "exact" if self.exact else "asymptotic"
+
     @abstractmethod
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
         """Test the masked ``sample``. ``uniform`` is a fresh draw for a randomized quantile.
@@ -172,5 +189,8 @@ class SequentialTest(ABC):
         return 0.0
 
     def caution(self, skew: float, n: int) -> str | None:
-        """A warning about testing ``n`` units with this ``skew``, if one is due."""
+        """A warning about ``n`` units with this ``skew``, if one is due.
+
+        It drops the promise, unless the certificate survives one more unit as bad as the worst.
+        """
         return None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from chisel_torch.statistics.base import (
     PLAIN_ROWS,
@@ -110,6 +111,7 @@ class HypergeometricTest(SequentialTest):
     randomized: bool = True
 
     name = "hypergeometric"
+    guarantee = "exact for the certificate, and asymptotic for the bound"
     conditions_on_arms = True
 
     def unsuitable(self, design: Design) -> str | None:
@@ -131,7 +133,7 @@ class HypergeometricTest(SequentialTest):
         return Verdict(table.n, alpha, estimate, bar, margin < 0, margin)
 
     def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
-        """The exact bound on the odds ratio, as the risk difference that it implies at these totals."""
+        """The exact bound on the odds ratio as a risk difference, widened for noise in the total."""
         table = _Table.of(sample)
         draw = uniform if self.randomized else None
 
@@ -139,7 +141,10 @@ class HypergeometricTest(SequentialTest):
             return table.both > table.critical(math.exp(log_odds), alpha, earlier, draw)
 
         odds = math.exp(last_rejected(rejects, 0.0, _LARGEST_LOG_ODDS))
-        return sample.sign * max(table.difference(table.expected(odds)), 0.0)
+        estimate = table.difference(table.both)
+        distance = estimate - table.difference(table.expected(odds))
+        allowance = max(-float(ndtri(alpha)), 0.0) * table.error_from_total()
+        return sample.sign * max(estimate - math.hypot(distance, allowance), 0.0)
 
 
 class _Table(NamedTuple):
@@ -157,7 +162,16 @@ class _Table(NamedTuple):
         return cls(len(sample), int(sample.treatment.sum()), int(good.sum()), int(good @ sample.treatment))
 
     def difference(self, count: float) -> float:
+        """The risk difference, if ``count`` of the events were among the treated."""
         return count / self.treated - (self.events - count) / (self.n - self.treated)
+
+    def error_from_total(self) -> float:
+        """The part of the risk difference's standard error that a fixed total of events leaves out."""
+        control = self.n - self.treated
+        risks = self.both / self.treated, (self.events - self.both) / control
+        v1, v0 = (risk * (1 - risk) for risk in risks)
+        total = self.treated * v1 + control * v0
+        return abs(v1 - v0) / math.sqrt(total) if total else 0.0
 
     def expected(self, odds: float) -> float:
         """The count whose table has this odds ratio (Cornfield 1956)."""

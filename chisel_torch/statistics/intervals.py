@@ -6,13 +6,18 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import bdtr, betaincinv, ndtri, stdtrit
 
-from chisel_torch.statistics.base import Sample
-from chisel_torch.statistics.variance import arm_risks, is_binary_trial, pooling
+from chisel_torch.statistics.base import Sample, last_rejected
+from chisel_torch.statistics.normal import RobustTest, skew_of_sum
+from chisel_torch.statistics.variance import arm_risks, counts_evenly, is_binary_trial, pooling
 
 #: Maps the masked units of a region and a level to (estimate, lower, upper).
 Estimand = Callable[[Sample, float], tuple[float, float, float]]
 #: With fewer in a cell of the table, a t interval misses too often.
 _FEW_EVENTS = 30
+#: It also does once the sum of the gains is more skewed than this.
+_MILD_SKEW = 0.1
+#: An end of an interval is sought within so many half-widths of the t interval.
+_REACH = 64
 
 
 def student_interval(mean: float, variance: float, n: int, alpha: float) -> tuple[float, float]:
@@ -34,7 +39,9 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
     """The region's mean or average effect.
 
     It is Clopper-Pearson's for one binary arm, Newcombe's for a trial with few events, and otherwise a t
-    interval whose variance is at least that pooled over the arms. With weights, rows are effective ones.
+    interval whose variance is at least that pooled over the arms. Where the outcome is skewed, or binary with
+    unequal weights, or clusters hold both arms, it also has all that the robust test does not reject. With
+    weights, rows are effective ones.
 
     Args:
         sample: the masked units of the region.
@@ -64,7 +71,26 @@ def mean_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:
             )
     sums = sample.sums(sample.relative * (values - mean))
     variance = float(sums @ sums) / max(len(sums) - 1, 1) * (len(sums) / n) ** 2
-    return mean, *student_interval(mean, variance * max(pooling(sample.against(mean)), 1.0), len(sums), alpha)
+    variance *= max(pooling(sample.against(mean)), 1.0) * sample.inflation**2
+    lower, upper = student_interval(mean, variance, len(sums), alpha)
+    uneven = sample.rows is not None or (is_binary_trial(sample) and not counts_evenly(sample))
+    if math.isfinite(lower) and (uneven or abs(skew_of_sum(sample)) > _MILD_SKEW):
+        above = sample if sample.sign > 0 else sample.mirrored()
+        lower = _not_rejected(above, alpha / 2, mean, lower)
+        upper = _not_rejected(above.mirrored(), alpha / 2, mean, upper)
+    return mean, lower, upper
+
+
+def _not_rejected(sample: Sample, alpha: float, mean: float, end: float) -> float:
+    """The end of an interval, moved outwards until the robust test rejects it."""
+
+    def rejects(value: float) -> bool:
+        return RobustTest(n_min=2).decide(sample.against(value), alpha, [], 0.0).rejected
+
+    if rejects(end):
+        return end
+    far = mean + _REACH * (end - mean)
+    return last_rejected(rejects, far, end) if rejects(far) else math.copysign(math.inf, end - mean)
 
 
 def median_interval(sample: Sample, alpha: float) -> tuple[float, float, float]:

@@ -16,12 +16,17 @@ from chisel_torch.statistics.base import (
     last_rejected,
     truncation_margin,
 )
-from chisel_torch.statistics.variance import null_variance
+from chisel_torch.statistics.variance import has_known_variance, null_variance
 
 #: The paper's lowest level is that of this many equal tests.
 _MOST_TESTS = 40
 #: With these, the error under an exponential's skew is back at alpha.
 _ROWS_PER_SQUARED_SKEW = 80
+#: A sample that rejects tends to lack its worst values, and so understates its skew: the more, the more
+#: skewed its sum is. With this factor, lognormal, zero-heavy and overdispersed outcomes keep their level.
+_UNDERSTATEMENT = 8.0
+#: With a more skewed sum, a handful of values make up the tail, and they tell too little of it.
+_MOST_SKEW_OF_SUM = 0.25
 #: Fewer independent totals give no usable variance.
 _FEWEST_BLOCKS = 4
 
@@ -80,7 +85,7 @@ class NormalTest(SequentialTest):
         # A spread at the level of rounding error is a constant outcome, and the statistic is undefined.
         if not 1e-12 * abs(total) / math.sqrt(n) < spread < math.inf:
             return Verdict(n, alpha, estimate)
-        widening = _widening(sample, alpha)
+        widening = _student_factor(sample, alpha) * sample.inflation
         if widening == math.inf or (sample.weight is not None and sample.effective < self.n_min):
             return Verdict(n, alpha, estimate)
         bound = total + truncation_margin([_rescaled(v, sample) for v in earlier if n >= self.distal * v.n])
@@ -116,27 +121,39 @@ class RobustTest(NormalTest):
         return max(self.n_min, min(_rows_for(skew), n // 3))
 
     def caution(self, skew: float, n: int) -> str | None:
-        if n >= _rows_for(skew):
+        if skew >= -_MOST_SKEW_OF_SUM * math.sqrt(n):
             return None
         return (
-            f"The tested outcome has skewness {skew:.1f}, with its long tail on the unfavourable side. The "
-            f"normal approximation needs about {_rows_for(skew)} rows for that, and as few as {n} may be "
-            "tested, so the error rate may exceed alpha."
+            f"The tested outcome has skewness {skew:.1f}, with its long tail on the unfavourable side, and a "
+            f"few of its {n:,} values make up that tail. One more like the worst would undo the certificate, "
+            "so the error rate may exceed alpha."
         )
 
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:
-        # A long left tail makes the studentized mean reject too often; a long right tail is safe.
-        z = max(-float(ndtri(alpha)), 1.0)
-        sums = sample.sums(sample.centred())
-        inflated = spread * (1 + max(-skewness(sums), 0.0) * (2 * z * z + 1) / (6 * z * math.sqrt(len(sums))))
+        inflated = spread * _skew_factor(sample, alpha)
         return [spread, inflated, math.sqrt(null_variance(sample, spread**2)) or spread]
+
+
+def skew_of_sum(sample: Sample) -> float:
+    """The skewness of the sum of the gains, which is that of its terms over the root of their number."""
+    sums = sample.sums(sample.centred())
+    return skewness(sums) / math.sqrt(len(sums))
+
+
+def _skew_factor(sample: Sample, alpha: float) -> float:
+    """The Cornish-Fisher allowance. A long left tail makes a t-test reject too often; a right one is safe."""
+    skew = max(-skew_of_sum(sample), 0.0)
+    if not has_known_variance(sample):
+        skew *= 1 + _UNDERSTATEMENT * skew
+    z = max(-float(ndtri(alpha)), 1.0)
+    return 1 + skew * (2 * z * z + 1) / (6 * z)
 
 
 def _rows_for(skew: float) -> int:
     return math.ceil(_ROWS_PER_SQUARED_SKEW * min(skew, 0.0) ** 2)
 
 
-def _widening(sample: Sample, alpha: float) -> float:
+def _student_factor(sample: Sample, alpha: float) -> float:
     """Student's allowance for a variance that comes from few blocks, by Satterthwaite's count of them."""
     if sample.block is None:
         return 1.0

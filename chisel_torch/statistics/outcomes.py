@@ -80,6 +80,13 @@ def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: 
     return slopes
 
 
+def slope(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+    """The slope of the weighted least-squares line of ``y`` on ``x``, or 0 if ``x`` is constant."""
+    centred = x - np.average(x, weights=weight)
+    size = weight @ centred**2
+    return float(weight @ (centred * y) / size) if size else 0.0
+
+
 def stratum_levels(
     y: np.ndarray, arm: np.ndarray, n_arms: int, stratum: np.ndarray, most_shrinkage: np.ndarray
 ) -> np.ndarray:

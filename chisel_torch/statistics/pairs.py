@@ -33,6 +33,7 @@ class PairsTest(SequentialTest):
     grid: int = 101
 
     name = "pairs"
+    guarantee = "exact on a fine grid of risks, and approximate between its points"
     conditions_on_arms = True
 
     def __post_init__(self) -> None:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from chisel_torch.statistics.base import Sample
+from chisel_torch.statistics.outcomes import is_binary
 from chisel_torch.statistics.weighting import effective_rows
 
 #: The arms' variances are pooled unless they differ by this many standard errors.
@@ -12,13 +13,31 @@ _CLEARLY_UNEQUAL = 3.5
 
 
 def is_binary_trial(sample: Sample) -> bool:
+    """Whether the units are of two arms, and each outcome is 0 or 1."""
     both_arms = sample.treatment is not None and 0 < sample.treatment.sum() < len(sample)
-    return bool(both_arms and ((sample.y == 0) | (sample.y == 1)).all())
+    return bool(both_arms and is_binary(sample.y))
+
+
+def _chance_of_own_arm(sample: Sample) -> np.ndarray:
+    assert sample.propensity is not None
+    return np.where(sample.treatment == 1, sample.propensity, 1 - sample.propensity)
+
+
+def counts_evenly(sample: Sample) -> bool:
+    """Whether all units of an arm count the same: there are no weights, and one propensity."""
+    return sample.weight is None and (sample.propensity is None or not np.ptp(sample.propensity))
+
+
+def has_known_variance(sample: Sample) -> bool:
+    """Whether the null fixes the variance, so that no unseen tail can hide any of it."""
+    return is_binary_trial(sample) and sample.weight is None
 
 
 def arm_risks(sample: Sample) -> tuple[float, float, float, float]:
     """The treated and the control risk, and the effective size of each arm."""
     weight = np.ones(len(sample)) if sample.weight is None else sample.weight
+    if not counts_evenly(sample):
+        weight = weight / _chance_of_own_arm(sample)
     arms = [sample.treatment == arm for arm in (1, 0)]
     p1, p0 = (min(float(np.average(sample.y[rows], weights=weight[rows])), 1.0) for rows in arms)
     return p1, p0, effective_rows(weight[arms[0]]), effective_rows(weight[arms[1]])
@@ -38,21 +57,42 @@ def restricted_risks(p1: float, p0: float, ratio: float, difference: float) -> t
 def null_variance(sample: Sample, variance: float) -> float:
     """The variance of the sum under the null, given its usual estimate."""
     if is_binary_trial(sample) and abs(sample.cutoff) < 1:
-        p1, p0, n1, n0 = arm_risks(sample)
-        q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
-        usual = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0
-        restricted = q1 * (1 - q1) / n1 + q0 * (1 - q0) / n0
-        mass = len(sample) if sample.weight is None else float(sample.weight.sum())
-        return variance * restricted / usual if usual else mass**2 * restricted
+        return _binary_null_variance(sample, variance)
     sums = sample.sums(sample.gain)
-    return float(sums @ sums) * pooling(sample)
+    about_the_cutoff = float(sums @ sums) * pooling(sample)
+    if sample.rows is None:
+        return about_the_cutoff
+    # Clusters that hold both arms hide as large a share of their variance as their rows do.
+    centred = sample.rows.centred()
+    of_rows = float(centred @ centred)
+    factor = null_variance(sample.rows, of_rows) / of_rows if of_rows else 1.0
+    return max(about_the_cutoff, variance * factor)
+
+
+def _binary_null_variance(sample: Sample, variance: float) -> float:
+    p1, p0, n1, n0 = arm_risks(sample)
+    q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
+    usual = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0
+    restricted = q1 * (1 - q1) / n1 + q0 * (1 - q0) / n0
+    if not usual:
+        mass = len(sample) if sample.weight is None else float(sample.weight.sum())
+        return mass**2 * restricted
+    rescaled = variance * restricted / usual
+    if counts_evenly(sample):
+        return rescaled
+    # The rare events that would count most are often absent, so each residual stands for both arms.
+    assert sample.propensity is not None
+    squares = (sample.centred() * _chance_of_own_arm(sample)) ** 2
+    in_both_arms = q1 * (1 - q1) / sample.propensity + q0 * (1 - q0) / (1 - sample.propensity)
+    seen = np.where(sample.treatment == 1, p1 * (1 - p1), p0 * (1 - p0)).mean()
+    return max(rescaled, float(squares @ in_both_arms / seen))
 
 
 def pooling(sample: Sample) -> float:
     """How much pooling the arms' variances raises that of the sum; 1 if they clearly differ."""
     if sample.treatment is None or sample.propensity is None or not np.ptp(sample.treatment):
         return 1.0
-    own = np.where(sample.treatment == 1, sample.propensity, 1 - sample.propensity)
+    own = _chance_of_own_arm(sample)
     squares = (sample.centred() * own) ** 2
     if (
         not np.ptp(squares)

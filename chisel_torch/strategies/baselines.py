@@ -78,7 +78,9 @@ class SimultaneousSplitting(Procedure):
         rng = chiseler.rng("simultaneous")
         nested = self._nested_regions(chiseler, job.scorer)
         result = chiseler.finish()
-        facts = result.facts.updated(test="simultaneous", exact=False, alpha_spent=job.alpha)
+        facts = result.facts.updated(
+            test="simultaneous", exact=False, guarantee="approximate", alpha_spent=job.alpha
+        )
         result = replace(result, settings=facts.as_dict())
         if not nested:
             return result

@@ -33,14 +33,20 @@ def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Resul
 def _merge(job: Job, results: Sequence[Result], findings: list[Finding]) -> Result:
     """One result that lists every instance's tests. ``reveal_step`` is that of the first instance given."""
     spent = sum(result.facts.alpha_spent for result in results)
-    doubts = list(dict.fromkeys(doubt for result in results for doubt in result.facts.doubts))
+    # A doubt about a region that is not reported is no doubt about the verdict.
+    reported = [result for result in results if any(each.region is result.region for each in findings)]
+    reported = reported or list(results)
+    doubts = list(dict.fromkeys(doubt for result in reported for doubt in result.facts.doubts))
+    unreported = {doubt for result in results for doubt in result.facts.doubts} - set(doubts)
     facts = results[0].facts.updated(alpha=job.alpha, seed=job.seed, alpha_spent=spent, doubts=doubts)
     return replace(
         results[0],
         findings=findings,
         tests=[test for result in results for test in result.tests],
         settings=facts.as_dict(),
-        notes=list(dict.fromkeys(note for result in results for note in result.notes)),
+        notes=list(
+            dict.fromkeys(note for result in results for note in result.notes if note not in unreported)
+        ),
         study=job.study,
     )
 
@@ -63,7 +69,8 @@ class Bonferroni(Procedure):
         if not self.splits:
             raise InputError("Bonferroni needs at least one split.")
         strategies = [replace(self.base, split=split) for split in sorted(self.splits, reverse=True)]
-        results = sorted(_run_each(job, strategies, self.jobs), key=lambda result: not result.certified)
+        results = _run_each(job, strategies, self.jobs)
+        results.sort(key=lambda result: (not result.guaranteed, not result.certified))
         return _merge(job, results, results[0].findings)
 
 

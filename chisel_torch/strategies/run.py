@@ -24,6 +24,7 @@ from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.storage.checkpoints import has_plain_recipes
 from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Job, Procedure, Scripted, named
+from chisel_torch.strategies.findable import findable_share
 
 
 def chisel(
@@ -82,8 +83,11 @@ def chisel(
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
     with plain_recipes(checkpoint is not None and has_plain_recipes(Path(checkpoint.folder))):
         prepared = study.prepared_blind(lambda blind: scorer.prepare(blind, progress), stream(0, "blinding"))
-    result = strategy.run(replace(job, study=prepared.against(-1.0 if direction == "below" else 1.0)))
+    job = replace(job, study=prepared.against(-1.0 if direction == "below" else 1.0))
+    result = strategy.run(job)
     facts = result.facts.updated(scorer=named(scorer), strategy=named(strategy), tested_outcome=str(outcome))
+    if not (result.certified or facts.ratio):
+        facts = facts.updated(findable_share=findable_share(job, strategy))
     result.settings = facts.as_dict()
     return result
 

@@ -2,30 +2,79 @@
 
 import numpy as np
 import pytest
-from helpers import margin, rng, run
+from helpers import first, margin, rng, run
+from scipy import stats
 
 import chisel_torch as ct
+from chisel_torch.scorers import QuickScorer
 from chisel_torch.simulation import scenario
 from chisel_torch.strategies import GlobalTest
 
 
-def test_10_a_tail_that_shows_only_at_the_end_drops_the_promise(tmp_path):
-    y = rng().standard_normal(2000) + 0.5
-    y[0] = -60
-    with pytest.warns(ct.ChiselWarning, match="skewness"):
-        result = run(ct.Study(rng(1).random((2000, 1)), y), strategy=GlobalTest())
+def with_outliers(mean, *outliers, n=2000):
+    """The outliers come first, and the first covariate is the row's position."""
+    y = mean + stats.norm.ppf((rng().permutation(n) + 0.5) / n)
+    y[: len(outliers)] = outliers
+    return ct.Study(np.arange(1.0 * n)[:, None], y)
+
+
+def after_cutting(study, rows):
+    chiseler = ct.Chiseler(study)
+    chiseler.shrink(first, rows)
+    assert chiseler.test(0.05)
+    return chiseler.finish()
+
+
+def test_10_a_certificate_that_one_more_outlier_would_undo_loses_the_promise(tmp_path):
+    with pytest.warns(ct.ChiselWarning, match=r"skewness -\d.*One more like the worst.*capped") as caught:
+        result = after_cutting(with_outliers(0.2, -60), 1000)
+    assert not result.guaranteed and result.settings["doubts"] == [str(each.message) for each in caught]
     result.report(tmp_path / "report.html")
     for text in (result.summary(), (tmp_path / "report.html").read_text()):
         assert "with no guarantee" in text and "skewness" in text and "at most 0.05" not in text
-    assert (
-        "at most 0.05" in run(ct.Study(rng(1).random((2000, 1)), y.clip(-3)), strategy=GlobalTest()).summary()
-    )
+
+
+def test_strong_evidence_keeps_the_promise_and_its_bound_allows_for_the_outlier():
+    plain, skewed = (after_cutting(with_outliers(1.0, *outliers), 1000) for outliers in ((), (-60,)))
+    assert plain.guaranteed and skewed.guaranteed and plain.estimate == skewed.estimate
+    assert 0 < skewed.bound < plain.bound - 60 / 1000
+
+
+def test_a_tail_that_is_plainly_outside_the_region_raises_no_doubt():
+    clean = after_cutting(with_outliers(0.2), 1000)
+    result = after_cutting(with_outliers(0.2, *-np.linspace(20, 90, 15)), 1000)
+    assert result.guaranteed and result.bound == clean.bound
+
+
+def test_nothing_is_doubted_where_nothing_is_certified():
+    study = scenario("null-lognormal").draw(rng(), 2000).study()
+    assert run(study, 1.0, scorer=QuickScorer()).settings["doubts"] == []
+
+
+@pytest.mark.parametrize(("treated_outlier", "guaranteed"), [(60, True), (0, False)])
+@pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")
+def test_a_tail_that_both_arms_have_is_left_to_the_pooled_variance(treated_outlier, guaranteed):
+    arm, y = np.arange(2000) % 2, with_outliers(0.0, 60, treated_outlier).y
+    study = ct.Study(np.arange(2000.0)[:, None], y + 0.3 * arm, arm, 0.5)
+    assert after_cutting(study, 1000).guaranteed == guaranteed
+
+
+def test_a_finding_in_doubt_gives_way_to_one_that_is_not():
+    study = with_outliers(0.0, -45)
+    study.y = study.y + np.where(np.arange(2000) < 1000, -0.62, 0.9)
+    chiseler = ct.Chiseler(study)
+    chiseler.nominate(0.04)
+    chiseler.shrink(first, 1000)
+    chiseler.test(0.01)
+    result = chiseler.finish()
+    assert result.history["rejected"].all() and result.guaranteed
+    assert [each.share for each in result.findings] == [0.5]
 
 
 def test_10_someone_with_a_binary_outcome_is_not_advised_one():
     study = ct.Study(rng().random((900, 1)), np.arange(900) > 5, strata=np.arange(900) % 2)
     with pytest.warns(ct.ChiselWarning, match="more events") as caught:
-        run(study, 0.9, strategy=GlobalTest())
+        run(study, 0.9832, strategy=GlobalTest())
     assert "binary" not in str(caught[0].message)
 
 

@@ -171,15 +171,6 @@ def test_the_minimum_is_a_third_of_the_study_at_most_and_a_cut_down_to_it_stays_
     assert BinomialTest().min_rows(-9.0, 900) == 1
 
 
-def test_a_skewed_outcome_is_named_once_at_the_first_test():
-    chiseler = ct.Chiseler(ct.Study(np.zeros((900, 1)), -np.random.default_rng(0).lognormal(size=900)), 9)
-    chiseler.reveal_random(400)
-    with pytest.warns(ct.ChiselWarning, match=r"skewness -\d.*as few as 300 .*capped") as caught:
-        for _ in range(2):
-            chiseler.test(0.01)
-    assert chiseler.finish().settings["doubts"] == [str(each.message) for each in caught] and len(caught) == 1
-
-
 def test_the_level_and_the_sample_may_equal_their_minimums():
     chiseler = ct.Chiseler(trial(), 9)
     chiseler.shrink(first, 570)
@@ -233,21 +224,3 @@ def test_the_skew_is_that_of_just_the_revealed_rows():
     assert chiseler.min_rows == 30
     chiseler.shrink(first, 200)
     assert chiseler.min_rows == np.ceil(80 * stats.skew(y[-200:]) ** 2)
-
-
-@pytest.mark.parametrize(("share", "doubted"), [(0.45, True), (0.55, False)])
-def test_the_promise_goes_if_all_rows_ask_for_twice_the_rows_that_were_tested(share, doubted):
-    y = 9 - stats.expon.ppf(np.linspace(0.01, 0.99, 50))
-    rows = round(share * 80 * stats.skew(y) ** 2)
-    chiseler = ct.Chiseler(ct.Study(np.arange(1000.0)[:, None], np.tile(y, 20)))
-    chiseler.shrink(first, 1000 - rows)
-    chiseler._examiner._admit = lambda level: None  # As if revealed rows had shown no skew.
-    assert chiseler.test(0.05) and bool(chiseler.finish().settings["doubts"]) == doubted
-
-
-@pytest.mark.parametrize("clustered", [False, True])
-def test_rare_events_raise_a_doubt_only_where_their_variance_is_not_known(clustered):
-    arm, y = np.arange(900) % 10 > 0, np.arange(900) < 20
-    study = ct.Study(np.zeros((900, 1)), y, arm, 0.9, cluster=np.arange(900) if clustered else None)
-    chiseler = ct.Chiseler(study, -0.5)
-    assert chiseler.test(0.05) and bool(chiseler.finish().settings["doubts"]) == clustered

@@ -1,5 +1,6 @@
 """What the models of the outcome gain in power."""
 
+import holes
 import numpy as np
 import pytest
 from helpers import rng, z_score
@@ -46,3 +47,27 @@ def test_a_binary_trial_keeps_the_exact_test_unless_covariates_help_and_the_arms
         chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
         assert (chiseler.test_name, chiseler.exact) == (name, name != "robust")
     assert chiseler.reveal_random(5, arm=1) == 5 and chiseler.exact
+
+
+@pytest.mark.parametrize("revenue", holes.REVENUES)
+def test_a_long_tailed_covariate_gives_the_power_of_cuped(revenue):
+    ours, cuped = np.mean([holes.against_cuped(revenue, 0, run) for run in range(150)], axis=0)
+    assert ours > cuped - 0.07 and cuped > 0.6
+
+
+def test_a_long_tail_is_also_taken_out_of_what_a_scorers_model_leaves():
+    before, arm = rng().lognormal(0, 1.5, (2000, 1)), rng(1).integers(2, size=2000)
+    chiseler = ct.Chiseler(ct.Study(before, before[:, 0] + rng(2).standard_normal(2000), arm, 0.5))
+    chiseler.adjust(lambda x: np.c_[x, x].clip(0, 30))
+    chiseler.test(0.05)
+    # With the noise alone the standard error is 0.045, and with the tail left in it is over 0.3.
+    assert chiseler.finish().history["critical_value"][0] < 1.645 * 0.15
+
+
+def test_an_outlier_in_a_covariate_that_tells_nothing_stays_clipped():
+    x, arm = rng().standard_normal((1000, 1)), rng(1).integers(2, size=1000)
+    y = 2 * x[:, 0] + 0.3 * arm + rng(2).standard_normal(1000)
+    spoilt = np.r_[[[5000.0]], x[1:]]
+    assert z_score(ct.Study(spoilt, y, arm, 0.5)) == pytest.approx(
+        z_score(ct.Study(x, y, arm, 0.5)), rel=0.15
+    )

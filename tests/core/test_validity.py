@@ -329,9 +329,3 @@ def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin):
     assert simulate({name: scenario(name, **twin)}, normal, runs, progress=False)["error"][0] > 0.05 + margin(
         runs
     )
-
-
-def test_strong_skew_gets_a_warning_that_names_it():
-    study = scenario("null-lognormal").draw(np.random.default_rng(0), 2000).study()
-    with pytest.warns(ct.ChiselWarning, match=r"skewness -\d"):
-        assert "skewness" in run(study, scorer=QuickScorer(), strategy=FAST).summary()

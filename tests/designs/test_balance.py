@@ -36,9 +36,37 @@ def grouped(size, name):
     return frame.assign(**{name: np.arange(N) // size, "arm": frame["arm"][::size].to_numpy().repeat(size)})
 
 
+def uneven_blocks():
+    block = np.arange(N) // 12
+    return table().assign(block=block, arm=np.arange(N) % 12 < 3 + 6 * (block % 2))
+
+
 DOUBTS = {
     "share": (lambda: study(table(share=0.7)), r"0.500, but a share of 0\.\d+ is treated"),
     "phase": (lambda: study(by_phase()), "follows 'phase'.*strata"),
+    "a share at p = 0.0003": (
+        lambda: study(table().assign(arm=np.arange(N) < 280).sample(frac=1, random_state=0)),
+        "share of 0.583",
+    ),
+    "an unused phase": (
+        lambda: study(by_phase().sample(frac=1, random_state=0), covariates=["age"]),
+        "follows 'phase'.*no covariate",
+    ),
+    "an unused column in order": (
+        lambda: study(by_phase().rename(columns={"phase": "v7"}), covariates=["age"]),
+        "follows 'v7'.*no covariate",
+    ),
+    "an unused date": (
+        lambda: study(
+            by_phase()
+            .assign(enrolled=pd.date_range("2024-01-01", periods=N).astype(str))
+            .drop(columns="phase"),
+            covariates=["age"],
+        ),
+        "follows 'enrolled'",
+    ),
+    "small strata": (lambda: study(uneven_blocks(), strata="block"), "differs between the strata"),
+    "small blocks, undeclared": (lambda: study(uneven_blocks().astype({"block": str})), "follows 'block'"),
     "schools": (lambda: study(grouped(20, "school")), "same 'school'.*cluster="),
     "left out": (
         lambda: study(grouped(2, "ward").sample(frac=1, random_state=0), covariates=["age"]),
@@ -151,3 +179,22 @@ def test_the_command_names_what_is_wrong(name, flags, status, words, shared, cap
     out, errors = capsys.readouterr()
     assert words in (errors if status else out)
     assert status or json.loads(out)["guaranteed"] == (name not in ("shares_by_phase", "schools", "visits"))
+
+
+@pytest.mark.parametrize("name", ["adherence", "last_visit_day"])
+def test_an_unused_column_from_after_treatment_may_follow_the_arm(name):
+    frame = table()
+    frame[name] = frame["age"] // 20 + frame["arm"]
+    assert study(frame, covariates=["age"]).notes == []
+
+
+def test_coins_within_clusters_are_sound_in_a_file_that_is_sorted_by_arm():
+    frame = table(n=1200).assign(ward=np.arange(1200) // 20).sort_values(["ward", "arm"])
+    assert study(frame, cluster="ward").notes == []
+
+
+def test_the_command_names_a_ramp_up_that_is_excluded(shared, capsys):
+    flags = "--outcome y --treatment arm --treated drug --propensity constant --exclude stage --json"
+    assert main(["run", str(shared / "inputs/ramp_up.csv"), *flags.split()]) == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert not facts["guaranteed"] and "follows 'stage'" in facts["doubts"][0]

@@ -118,7 +118,10 @@ def test_the_hypergeometric_test_reports_fishers_quantile_and_bound(randomized, 
         lambda odds: stats.nchypergeom_fisher.sf(29 + randomized, 100, 50, 40, odds) - 0.05, 1, 99
     )
     count = optimize.brentq(lambda a: a * (10 + a) - odds * (40 - a) * (50 - a), 0, 40)
-    assert test.bound(data, 0.05, [], 0.0) == pytest.approx(sign * (count / 40 - (50 - count) / 60), abs=1e-5)
+    estimate, (v1, v0) = 30 / 40 - 20 / 60, (30 * 10 / 40**2, 20 * 40 / 60**2)
+    distance = estimate - (count / 40 - (50 - count) / 60)
+    widened = (distance**2 + stats.norm.isf(0.05) ** 2 * (v1 - v0) ** 2 / (40 * v1 + 60 * v0)) ** 0.5
+    assert test.bound(data, 0.05, [], 0.0) == pytest.approx(sign * (estimate - widened), abs=1e-5)
 
 
 @pytest.mark.parametrize("test", [HypergeometricTest(), PairsTest(grid=21)])
@@ -218,7 +221,7 @@ def test_an_overlap_only_ever_loosens_the_truncation():
 
 def test_the_robust_minimum_follows_the_unfavourable_skew():
     assert [RobustTest().min_rows(skew, 3000) for skew in (3, -0.5, -2, -9)] == [30, 30, 320, 1000]
-    assert RobustTest().caution(-2, 320) is None and "320 rows" in RobustTest().caution(-2, 319)
+    assert RobustTest().caution(-2, 64) is None and "its 63 values" in RobustTest().caution(-2, 63)
 
 
 def test_centring_weighs_rows_by_their_chances_and_survives_an_empty_arm():

@@ -228,7 +228,8 @@ def test_auto_chooses_a_test_and_the_result_names_it(binary, arms, cutoff, n, na
 def test_the_robust_test_allows_for_a_long_left_tail_by_cornish_and_fisher():
     y = 1 - np.random.default_rng(0).exponential(size=80)
     y, z = y - y.mean(), stats.norm.isf(0.02)
-    literal = (z - stats.skew(y) * (2 * z * z + 1) / 6 / 80**0.5) * y.std() / 80**0.5
+    skew = -stats.skew(y) / 80**0.5
+    literal = (z + skew * (1 + 8 * skew) * (2 * z * z + 1) / 6) * y.std() / 80**0.5
     assert RobustTest().decide(sample(y), 0.02, [], 0).critical_value == pytest.approx(literal)
     assert RobustTest().decide(sample(-y), 0.02, [], 0).critical_value == pytest.approx(z * y.std() / 80**0.5)
 

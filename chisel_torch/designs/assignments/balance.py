@@ -5,7 +5,7 @@ Each check of a column is a likelihood ratio against the stated design. By Marko
 """
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,13 +14,42 @@ import pandas as pd
 from chisel_torch.designs.columns import codes_of, groups, stratum_named
 from chisel_torch.designs.context import Covariates
 from chisel_torch.errors import InputError
+from chisel_torch.files.identifiers import words
 from chisel_torch.files.values import CATEGORY, listed
-from chisel_torch.statistics.balance import all_or_one, cluster_evidence, tilt_evidence
+from chisel_torch.statistics.balance import (
+    all_or_one,
+    cluster_evidence,
+    share_p_value,
+    spread_evidence,
+    tilt_evidence,
+)
 
-#: The share of sound trials that may fail each of the two checks of columns.
+#: The share of sound trials that may fail each of the checks of columns.
 _FALSE_ALARMS = 0.004
 #: The share that may be refused for their strata, which stops the analysis and so must be far rarer.
 _FALSE_REFUSALS = 1e-5
+#: Experimenters expect to hear of a sample ratio mismatch from this p-value down.
+_MISMATCH_P = 0.001
+#: Words in the name of a column that say when or where a row was randomized.
+_OF_THE_DESIGN = words(
+    "phase stage wave batch period round cohort ramp rollout tranche epoch season quarter month week year "
+    "day date site centre center clinic hospital school region country market block stratum strata enrol "
+    "enroll enrolled enrolment enrollment entry signup recruited randomized randomised"
+)
+#: Words that say that such a column was measured later.
+_OF_FOLLOW_UP = {
+    "last",
+    "final",
+    "end",
+    "post",
+    "after",
+    "follow",
+    "followup",
+    "death",
+    "event",
+    "exit",
+    "visit",
+}
 #: The most cells that are checked, which bounds the time; and the fewest rows, which keeps some power.
 _MOST_CELLS = 3_000_000
 _FEWEST_ROWS = 2000
@@ -42,8 +71,8 @@ class Balance:
     rows: np.ndarray
 
     @classmethod
-    def of(cls, treatment: np.ndarray, propensity: np.ndarray, first_rows: np.ndarray) -> "Balance":
-        return cls(treatment[first_rows], propensity[first_rows], first_rows)
+    def of(cls, treatment: np.ndarray, propensity: np.ndarray, sampled_rows: np.ndarray) -> "Balance":
+        return cls(treatment[sampled_rows], propensity[sampled_rows], sampled_rows)
 
     def at_observed_share(self) -> "Balance":
         """For when the stated share is refuted, so that each column is not blamed for that again."""
@@ -51,7 +80,7 @@ class Balance:
 
     def sample_ratio_mismatch(self) -> str | None:
         """A warning, if the treated share of all units is not the stated one."""
-        if abs((self.arm - self.chance).sum()) <= 4 * np.sqrt(self.chance @ (1 - self.chance)) + 1:
+        if share_p_value(self.arm, self.chance) > _MISMATCH_P:
             return None
         return (
             f"The stated propensity is {self.chance.mean():.3f}, but a share of {self.arm.mean():.3f} is "
@@ -75,42 +104,70 @@ class Balance:
                 "constant)."
             )
 
-    def column_doubts(self, covariates: Covariates) -> Iterator[str]:
-        """Doubts about columns that the arms follow. Those with no role can only be clusters."""
-        kinds = covariates.kinds
-        width = len(kinds) + covariates.unused.shape[1]
+    def spread_of_strata(self, stratum: np.ndarray) -> str | None:
+        """A warning, if the treated shares of the strata differ by more than the stated propensity allows."""
+        if spread_evidence(stratum[self.rows], self.arm, self.chance) <= -math.log(_FALSE_ALARMS):
+            return None
+        return (
+            "The treated share differs between the strata by more than the stated propensity allows, which "
+            "can bias the effect. Give each row its own propensity, or 'constant' for the share in each "
+            "stratum (--propensity constant)."
+        )
+
+    def with_column_doubts(self, of_shares: list[str], covariates: Covariates) -> list[str]:
+        """The doubts ``of_shares``, and those about any column that the arms follow, covariate or not."""
+        width = len(covariates.kinds) + covariates.unused.shape[1]
         if not width:
-            return
+            return of_shares
         bar = math.log(width / _FALSE_ALARMS)
         stride = math.ceil(len(self.rows) / max(_MOST_CELLS // width, _FEWEST_ROWS))
         some = np.arange(0, len(self.rows), stride)
         values = covariates.values(self.rows[some])
         whole = covariates.whole_columns() | dict(covariates.unused.items())
         if (cluster := self._cluster(values, whole, some, bar)) is not None:
-            yield (
+            # That explains a share that is off, and whatever else such rows have in common.
+            return [
                 f"Rows with the same {cluster!r} are in the same arm, so they seem to be one cluster or one "
                 "person, and are not independent. Declare that column with cluster= (--cluster)."
-            )
-            return  # Whatever else such rows share would seem to tell the arm.
-        arm = self.arm[some]
+            ]
+        sampled = Balance(self.arm[some], self.chance[some], self.rows[some])
+        doubt = sampled._followed_covariates(values, covariates.kinds, bar)
+        doubt = doubt or sampled._followed_unused_column(covariates, bar)
+        return [*of_shares, doubt] if doubt else of_shares
+
+    def _followed_covariates(
+        self, values: dict[Hashable, np.ndarray], kinds: dict[Hashable, str], bar: float
+    ) -> str | None:
         evidence = {
-            name: all_or_one(tilt_evidence(_cells(each, kinds[name]), arm, self.chance[some]))
-            for name, each in values.items()
+            name: _evidence(each, kinds[name], self.arm, self.chance) for name, each in values.items()
         }
         suspects = [name for name in evidence if evidence[name] > bar]
         suspects.sort(key=lambda name: -evidence[name])
         for name in suspects:
-            if _separates_arms(values[name], kinds[name], arm):
+            if _separates_arms(values[name], kinds[name], self.arm):
                 raise InputError(
                     f"The covariate {name!r} tells the arm, by its values or its gaps, so it was not "
                     "measured before randomization. Leave it out (--exclude)."
                 )
-        if suspects:
-            yield (
-                f"The treated share follows {listed(suspects, 3)}, by values or by gaps, which the stated "
-                "propensity does not. Leave out a column that was measured after treatment (--exclude). If "
-                "the chance of treatment depended on it, give it as strata, with the propensity 'constant'."
-            )
+        if not suspects:
+            return None
+        return (
+            f"The treated share follows {listed(suspects, 3)}, by values or by gaps, which the stated "
+            "propensity does not. Leave out a column that was measured after treatment (--exclude). If "
+            "the chance of treatment depended on it, give it as strata, with the propensity 'constant'."
+        )
+
+    def _followed_unused_column(self, covariates: Covariates, bar: float) -> str | None:
+        for name, (kind, values) in covariates.unused_values(self.rows).items():
+            if not _is_of_the_design(name, values, self.rows) or _separates_arms(values, kind, self.arm):
+                continue
+            if _evidence(values, kind, self.arm, self.chance) > bar:
+                return (
+                    f"The treated share follows {name!r}, which the stated propensity does not. That biases "
+                    "the effect, though the column is no covariate. Give it as strata (--strata), with the "
+                    "propensity 'constant'. If it was measured after treatment, remove it from the table."
+                )
+        return None
 
     def _cluster(
         self,
@@ -132,6 +189,30 @@ class Balance:
             if _repeats_in_each_arm(codes, self.arm[units]):
                 found[name] = cluster_evidence(codes, self.arm[units], self.chance[units])
         return max((name for name in found if found[name] > bar), key=found.__getitem__, default=None)
+
+
+def _evidence(values: np.ndarray, kind: str, arm: np.ndarray, chance: np.ndarray) -> float:
+    """The log evidence that the treated share follows a column: in any of its cells, or by their spread."""
+    cell = _cells(values, kind)
+    in_cells = all_or_one(tilt_evidence(cell, arm, chance))
+    if kind != CATEGORY:
+        return in_cells
+    return float(np.logaddexp(in_cells, spread_evidence(cell, arm, chance)) - math.log(2))
+
+
+def _is_of_the_design(name: Hashable, values: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether a column with no role seems to have been fixed before treatment.
+
+    One that was measured later may well follow the arm, and no number tells the two apart. So this goes by
+    its name, or by the file having its rows in the order of that column.
+    """
+    if words(name) & _OF_FOLLOW_UP:
+        return False
+    in_order = np.nan_to_num(values[np.argsort(rows)], nan=-1.0)
+    runs = 1 + np.count_nonzero(np.diff(in_order))
+    # A column with no repeats, such as an identifier, is in order whenever a file is sorted by arm.
+    is_sorted = runs == len(np.unique(in_order)) and 2 * runs < len(rows)
+    return bool(words(name) & _OF_THE_DESIGN) or bool(is_sorted)
 
 
 def _repeats_in_each_arm(codes: np.ndarray, arm: np.ndarray) -> bool:

@@ -74,10 +74,10 @@ class Policy(Randomized):
         either = self.choice.chances[:, :1] + self.choice.chances[:, 1:]
         return float(1 / (1 / either).mean(axis=0).max())
 
-    def balances(self, first_rows: np.ndarray) -> dict[str, Balance]:
+    def balances(self, sampled_rows: np.ndarray) -> dict[str, Balance]:
         return {
             f"Take the arm {name!r} as the treatment. ": Balance.of(
-                1.0 * (self.choice.code == k), self.choice.chances[:, k], first_rows
+                1.0 * (self.choice.code == k), self.choice.chances[:, k], sampled_rows
             )
             for k, name in enumerate(self.labels)
         }

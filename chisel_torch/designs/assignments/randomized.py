@@ -1,6 +1,5 @@
 """A randomized trial of two arms, in which each row's chance of treatment is known by design."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,7 +8,7 @@ import numpy as np
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.assignments.balance import Balance
 from chisel_torch.designs.assignments.base import Assignment, Contrast
-from chisel_torch.designs.columns import groups
+from chisel_torch.designs.columns import groups, one_row_of_each
 from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.part import ALL_METHODS, Method
 
@@ -35,8 +34,8 @@ class Randomized(Assignment):
         propensity = given.columns.get("propensity", given.options["propensity"])
         assignment = cls.of(arms, arms.chances(propensity, strata, 1 / np.bincount(unit)[unit]))
         if strata is not None:
-            first_rows = np.unique(unit, return_index=True)[1]
-            for balance in assignment.balances(first_rows).values():
+            sampled_rows = one_row_of_each(unit)
+            for balance in assignment.balances(sampled_rows).values():
                 balance.check_strata(strata)
         return assignment
 
@@ -56,18 +55,18 @@ class Randomized(Assignment):
     def stated_propensity(self, n: int) -> np.ndarray:
         return self.propensity
 
-    def balances(self, first_rows: np.ndarray) -> dict[str, Balance]:
+    def balances(self, sampled_rows: np.ndarray) -> dict[str, Balance]:
         """Each arm whose share must be checked, by the words that its warning starts with."""
-        return {"": Balance.of(self.treatment, self.propensity, first_rows)}
+        return {"": Balance.of(self.treatment, self.propensity, sampled_rows)}
 
-    def doubts(self, context: Context) -> Iterator[str]:
-        pooled = Balance.of(self.treatment, self.propensity, context.first_rows)
-        for start, balance in self.balances(context.first_rows).items():
+    def doubts(self, context: Context) -> list[str]:
+        pooled = Balance.of(self.treatment, self.propensity, context.sampled_rows)
+        for start, balance in self.balances(context.sampled_rows).items():
             if mismatch := balance.sample_ratio_mismatch():
-                yield start + mismatch
-                pooled = pooled.at_observed_share()
-                break
-        yield from pooled.column_doubts(context.covariates)
+                return pooled.at_observed_share().with_column_doubts([start + mismatch], context.covariates)
+            if context.stratum is not None and (spread := balance.spread_of_strata(context.stratum)):
+                return [start + spread]  # Any column that goes with the strata would be blamed for it again.
+        return pooled.with_column_doubts([], context.covariates)
 
     def overview(self) -> dict[str, str]:
         return {"Arms": f"{self.treatment.sum():,.0f} treated, {(1 - self.treatment).sum():,.0f} control"}

@@ -11,5 +11,9 @@ class Estimand(Part, ABC):
     """The quantity of a region that is claimed to beat the cutoff."""
 
     @abstractmethod
+    def check_cutoff(self, cutoff: float, sign: float, limits: tuple[float, float], trial: bool) -> None:
+        """Refuse a cutoff that decides the claim by itself, given the ``limits`` of the outcome's mean."""
+
+    @abstractmethod
     def excess(self, pseudo_outcomes: np.ndarray, cutoff: float) -> np.ndarray:
         """One number a unit, whose mean over a region is positive just if the quantity beats the cutoff."""

@@ -1,5 +1,6 @@
 """What every kind of outcome answers for."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from chisel_torch.designs.context import Context
 from chisel_torch.designs.part import Part
+from chisel_torch.statistics.outcomes import is_binary
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,11 @@ class Outcome(Part):
         """This outcome for a claim of "above" (``sign`` +1) or "below" (-1), given the ``treatment``."""
         return self
 
+    def limits(self) -> tuple[float, float]:
+        """The lowest and the highest mean that is possible."""
+        known = self.known()
+        return (0.0, 1.0) if known is not None and is_binary(known) else (-math.inf, math.inf)
+
     def labelled(self, name: str) -> str:
         """What a notebook's card calls an outcome whose column has this ``name``."""
         return name
@@ -56,6 +63,10 @@ class Estimated:
 
     values: np.ndarray
 
-    def doubts(self, tested: list[np.ndarray]) -> list[str]:
-        """Reasons why claims have no guarantee, given the rows that tested each."""
+    def inflation(self, rows: np.ndarray) -> float:
+        """The factor by which the standard error of a mean of these rows exceeds what their numbers show."""
+        return 1.0
+
+    def doubts(self, rows: np.ndarray) -> list[str]:
+        """Reasons why a claim that these rows tested has no guarantee."""
         return []

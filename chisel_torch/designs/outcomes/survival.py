@@ -67,6 +67,9 @@ class Survival(Outcome):
             )
         return Transformed(values, followed, follow_up.group)
 
+    def limits(self) -> tuple[float, float]:
+        return 0.0, self.follow_up.horizon if self.follow_up.measure == "rmst" else 1.0
+
     def recorded(self) -> dict[str, np.ndarray]:
         event = 1.0 * self.follow_up.event
         return {"outcome": self.y, "event": event, "censoring flag": 1.0 - event}
@@ -112,8 +115,12 @@ class Transformed(Estimated):
         unfollowed = np.bincount(group, self.followed[rows] < LEAST_FOLLOWED)
         return float((unfollowed / np.bincount(group).clip(1)).max(initial=0.0))
 
-    def doubts(self, tested: list[np.ndarray]) -> list[str]:
-        share = max(map(self._unfollowed, tested))
+    def inflation(self, rows: np.ndarray) -> float:
+        """A row that could not be followed repeats what a model learned from the others, and adds no news."""
+        return 1 / max(1 - self._unfollowed(rows), LEAST_FOLLOWED)
+
+    def doubts(self, rows: np.ndarray) -> list[str]:
+        share = self._unfollowed(rows)
         if share <= _MOST_UNFOLLOWED:
             return []
         return [

@@ -23,8 +23,8 @@ class Units(Part, ABC):
 
     @property
     @abstractmethod
-    def first_rows(self) -> np.ndarray:
-        """One row of each unit."""
+    def sampled_rows(self) -> np.ndarray:
+        """One row of each unit, taken at random, so that the order of a file does not matter."""
 
     @abstractmethod
     def of_rows(self, rows: np.ndarray) -> np.ndarray:

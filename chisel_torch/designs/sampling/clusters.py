@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from chisel_torch.designs.columns import groups
+from chisel_torch.designs.columns import groups, one_row_of_each
 from chisel_torch.designs.context import Arguments
 from chisel_torch.designs.part import Method
 from chisel_torch.designs.sampling.base import Units
@@ -40,8 +40,8 @@ class Clusters(Units):
         return cls(groups(given.columns["cluster"]), column)
 
     @property
-    def first_rows(self) -> np.ndarray:
-        return np.unique(self.codes, return_index=True)[1]
+    def sampled_rows(self) -> np.ndarray:
+        return one_row_of_each(self.codes)
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:
         return self.codes[rows]

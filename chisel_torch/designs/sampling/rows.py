@@ -33,7 +33,7 @@ class SingleRows(Units):
         return cls(len(given.y))
 
     @property
-    def first_rows(self) -> np.ndarray:
+    def sampled_rows(self) -> np.ndarray:
         return np.arange(self.count)
 
     def of_rows(self, rows: np.ndarray) -> np.ndarray:

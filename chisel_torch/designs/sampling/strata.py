@@ -68,7 +68,7 @@ class Strata(Unstratified):
 
     def _of_units(self, units: Units, assignment: Assignment) -> np.ndarray | None:
         """Each unit's stratum. None if no arm was assigned, or if strata lie within units."""
-        stratum = self.codes[units.first_rows]
+        stratum = self.codes[units.sampled_rows]
         return stratum if assignment.trial and (units.per_row(stratum) == self.codes).all() else None
 
     def overview(self) -> dict[str, str]:
