@@ -59,6 +59,26 @@ def trial_frame(n=600, seed=0):
     return frame.assign(cured=(rng.random(n) < 0.4 + (frame["arm"] == "drug") * effect).astype(int))
 
 
+def survey(n, seed):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.standard_normal((n, 6)), columns=list("abcdef"))
+    return x.assign(
+        income=np.where(rng.random(n) < 0.2, np.nan, rng.lognormal(0, 1.5, n)),
+        children=rng.poisson(1.5, n),
+        job=rng.choice(list("pqrstuvwx"), n),
+        area=rng.choice(["north", "east", "south", "west"], n),
+    )
+
+
+def fitted(x, effect, baseline=0.0, scorer=None, seed=0):
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(2, size=len(x))
+    y = np.asarray(baseline + arm * effect + rng.standard_normal(len(x)))
+    chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
+    chiseler.reveal_random(len(x))
+    return (scorer or ct.scorers.DefaultScorer()).fit(chiseler)
+
+
 def frame_study(frame, **options):
     return ct.Study.from_frame(frame, "cured", "arm", treated="drug", propensity=0.5, **options)
 

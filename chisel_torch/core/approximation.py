@@ -10,15 +10,13 @@ from chisel_torch.core.mask import Mask
 from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.statistics.base import Sample, SequentialTest
 from chisel_torch.statistics.normal import skewness
-from chisel_torch.statistics.variance import has_known_variance
+from chisel_torch.statistics.variance import has_known_variance, like_the_worst
 from chisel_torch.statistics.weighting import TINY, effective_rows
 
 #: Enough revealed rows to show the skew. More would only cost time.
 _SKEW_ROWS = 20_000
 #: A tail is taken to lie outside a region if luck would keep all of it out with less than this chance.
 _TAIL_IS_ELSEWHERE = 0.001
-#: An outcome is like the worst from this share of its size. At a half, a tail in one arm passed for shared.
-_LIKE_THE_WORST = 0.75
 
 
 class Approximation:
@@ -91,11 +89,7 @@ class Approximation:
         treatment, propensity = self._tested.all_arms()
         if treatment is None or propensity is None:
             return False
-        # What counts against the claim in one arm counts for it in the other.
-        residuals = (plain * np.where(treatment == 1, propensity, 1 - propensity))[units]
-        worst = plain[units].argmin()
-        other_arm = treatment[units] != treatment[units][worst]
-        return bool(residuals[other_arm].max(initial=0) >= -_LIKE_THE_WORST * residuals[worst])
+        return like_the_worst(plain[units], treatment[units], propensity[units]) > 0
 
     def caution(self, test: SequentialTest, sample: Sample) -> str | None:
         """A warning with its remedy, if the sample has too few units for its skewness."""

@@ -50,13 +50,6 @@ def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:
     return schema.conform(x), schema
 
 
-def name_of_outcome(y: Any) -> str:
-    """What the verdict calls the outcome: its column's name, if it has one."""
-    if type(y).__module__.startswith("polars") or isinstance(y, pd.Series | pd.Index):
-        y = None if y.shape != (len(y),) or not y.name else str(y.name)
-    return y if isinstance(y, str) else "the outcome"
-
-
 def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Series:
     """One value a row, as a Series whose name says what it is, for messages."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:

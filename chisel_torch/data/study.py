@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data import checks
-from chisel_torch.data.arguments import name_of_outcome, read_arguments, read_covariates
+from chisel_torch.data.arguments import read_arguments, read_covariates
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.digest import fingerprint
 from chisel_torch.data.from_frame import select
 from chisel_torch.data.view import CovariateView
 from chisel_torch.designs.assignments.policy import Choice, Policy
+from chisel_torch.designs.columns import name_of
 from chisel_torch.designs.context import Context
 from chisel_torch.designs.design import Design
 from chisel_torch.designs.made_up import made_up
@@ -91,7 +92,7 @@ class Study:
 
     def _read(self, x: Any, options: Mapping[str, Any], unused: pd.DataFrame) -> None:
         self.written = recall(x)
-        self.outcome_name = name_of_outcome(options["outcome"])
+        self.outcome_name = str(name_of(options["outcome"]) or "the outcome")
         x, given = read_arguments(x, options)
         self.design = read_design(given)
         self.x, self.schema = read_covariates(x, options)

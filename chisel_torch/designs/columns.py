@@ -1,6 +1,7 @@
 """Read the columns that a design is made of, and name the rows that cannot be used."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,18 @@ _FOR_LABELS = (
     "If those are labels, name the one that counts as 1 with outcome_level= (--outcome-level). Otherwise "
     "mend them, or declare them missing (--missing)."
 )
+
+
+@runtime_checkable
+class _Named(Protocol):
+    name: Any
+
+
+def name_of(argument: Any) -> Hashable | None:
+    """The name of the column that an argument is, or that it names."""
+    if isinstance(argument, str):
+        return argument
+    return argument.name if isinstance(argument, _Named) and isinstance(argument.name, Hashable) else None
 
 
 def refuse(column: pd.Series, bad: Any, fault: str, remedy: str) -> None:

@@ -16,7 +16,7 @@ from chisel_torch.statistics.base import (
     last_rejected,
     truncation_margin,
 )
-from chisel_torch.statistics.variance import has_known_variance, null_variance
+from chisel_torch.statistics.variance import has_known_variance, null_variance, pools_the_tail
 
 #: The paper's lowest level is that of this many equal tests.
 _MOST_TESTS = 40
@@ -143,7 +143,7 @@ def skew_of_sum(sample: Sample) -> float:
 def _skew_factor(sample: Sample, alpha: float) -> float:
     """The Cornish-Fisher allowance. A long left tail makes a t-test reject too often; a right one is safe."""
     skew = max(-skew_of_sum(sample), 0.0)
-    if not has_known_variance(sample):
+    if skew and not (has_known_variance(sample) or pools_the_tail(sample)):
         skew *= 1 + _UNDERSTATEMENT * skew
     z = max(-float(ndtri(alpha)), 1.0)
     return 1 + skew * (2 * z * z + 1) / (6 * z)

@@ -10,6 +10,10 @@ from chisel_torch.statistics.weighting import effective_rows
 
 #: The arms' variances are pooled unless they differ by this many standard errors.
 _CLEARLY_UNEQUAL = 3.5
+#: An outcome is like the worst from this share of its size. At a half, a tail in one arm passed for shared.
+_LIKE_THE_WORST = 0.75
+#: An arm that shows so many such outcomes knows that tail better than the arm that has the worst.
+_ENOUGH_OF_A_TAIL = 3
 
 
 def is_binary_trial(sample: Sample) -> bool:
@@ -90,14 +94,35 @@ def _binary_null_variance(sample: Sample, variance: float) -> float:
 
 def pooling(sample: Sample) -> float:
     """How much pooling the arms' variances raises that of the sum; 1 if they clearly differ."""
-    if sample.treatment is None or sample.propensity is None or not np.ptp(sample.treatment):
+    if not _can_be_pooled(sample):
         return 1.0
     own = _chance_of_own_arm(sample)
-    squares = (sample.centred() * own) ** 2
-    if (
-        not np.ptp(squares)
-        or abs(np.corrcoef(squares, sample.treatment)[0, 1]) * math.sqrt(len(sample)) > _CLEARLY_UNEQUAL
-    ):
-        return 1.0
     # The weights turn the sum of squared gains into sum(residual**2 / (e * (1 - e))).
     return float(np.average(own / (1 - own), weights=sample.gain**2))
+
+
+def _can_be_pooled(sample: Sample) -> bool:
+    if sample.treatment is None or sample.propensity is None or not np.ptp(sample.treatment):
+        return False
+    squares = (sample.centred() * _chance_of_own_arm(sample)) ** 2
+    if not np.ptp(squares):
+        return False
+    return bool(
+        abs(np.corrcoef(squares, sample.treatment)[0, 1]) * math.sqrt(len(sample)) <= _CLEARLY_UNEQUAL
+    )
+
+
+def like_the_worst(gains: np.ndarray, treatment: np.ndarray, propensity: np.ndarray) -> int:
+    """How many outcomes in the other arm are like the one with the worst of these centred ``gains``."""
+    # What counts against the claim in one arm counts for it in the other.
+    residuals = gains * np.where(treatment == 1, propensity, 1 - propensity)
+    worst = gains.argmin()
+    return int((residuals[treatment != treatment[worst]] >= -_LIKE_THE_WORST * residuals[worst]).sum())
+
+
+def pools_the_tail(sample: Sample) -> bool:
+    """Whether the pooled variance has seen enough of the unfavourable tail, as from a larger arm."""
+    if sample.treatment is None or sample.propensity is None:
+        return False
+    seen = like_the_worst(sample.centred(), sample.treatment, sample.propensity)
+    return seen >= _ENOUGH_OF_A_TAIL and _can_be_pooled(sample)

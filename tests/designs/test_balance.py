@@ -181,7 +181,7 @@ def test_the_command_names_what_is_wrong(name, flags, status, words, shared, cap
     assert status or json.loads(out)["guaranteed"] == (name not in ("shares_by_phase", "schools", "visits"))
 
 
-@pytest.mark.parametrize("name", ["adherence", "last_visit_day"])
+@pytest.mark.parametrize("name", ["adherence", "last_visit_day", "week_12", "hospital_cost"])
 def test_an_unused_column_from_after_treatment_may_follow_the_arm(name):
     frame = table()
     frame[name] = frame["age"] // 20 + frame["arm"]

@@ -1,14 +1,12 @@
 """Who may depend on the order of a table's columns."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
-from helpers import frame_study, run, trial_frame
+from helpers import fitted, frame_study, run, survey, trial_frame
 from sklearn.linear_model import Ridge
 from torch import nn
 
-import chisel_torch as ct
 from chisel_torch import scorers
 
 
@@ -27,26 +25,6 @@ def test_the_order_of_named_columns_does_not_matter(options):
     assert one.certified and one.history.equals(other.history)
     assert np.array_equal(one.region.contains(frame), other.region.contains(frame))
     assert str(one.region.rule) == str(other.region.rule)
-
-
-def survey(n, seed):
-    rng = np.random.default_rng(seed)
-    x = pd.DataFrame(rng.standard_normal((n, 6)), columns=list("abcdef"))
-    return x.assign(
-        income=np.where(rng.random(n) < 0.2, np.nan, rng.lognormal(0, 1.5, n)),
-        children=rng.poisson(1.5, n),
-        job=rng.choice(list("pqrstuvwx"), n),
-        area=rng.choice(["north", "east", "south", "west"], n),
-    )
-
-
-def fitted(x, effect, baseline=0.0, scorer=None, seed=0):
-    rng = np.random.default_rng(seed)
-    arm = rng.integers(2, size=len(x))
-    y = np.asarray(baseline + arm * effect + rng.standard_normal(len(x)))
-    chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
-    chiseler.reveal_random(len(x))
-    return (scorer or scorers.DefaultScorer()).fit(chiseler)
 
 
 def test_a_users_own_code_gets_columns_in_the_tables_order():

@@ -322,3 +322,14 @@ def test_a_baseline_owes_nothing_to_its_own_fold():
         and np.array_equal(slopes[:, 2], moved[:, 2])
         and moved[3, 0] > 1
     )
+
+
+@pytest.mark.parametrize(("like_it", "understatement"), [(2, 8), (3, 0)])
+def test_the_allowance_for_skew_is_plain_where_the_other_arm_shows_the_tail(like_it, understatement):
+    arm, y = 1.0 * (np.arange(2000) >= 200), np.random.default_rng(0).standard_normal(2000)
+    y[0], y[-like_it:] = 20, 18
+    gain = y * (arm - 0.9) / 0.09
+    data = Sample(gain - gain.mean(), y, arm, np.full(2000, 0.9), 0.0, 1.0)
+    skew, z = -stats.skew(gain) / 2000**0.5, stats.norm.isf(0.05)
+    literal = (z + skew * (1 + understatement * skew) * (2 * z * z + 1) / 6) * gain.std() / 2000**0.5
+    assert RobustTest().decide(data, 0.05, [], 0).critical_value == pytest.approx(literal)

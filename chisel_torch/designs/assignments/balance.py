@@ -14,7 +14,7 @@ import pandas as pd
 from chisel_torch.designs.columns import codes_of, groups, stratum_named
 from chisel_torch.designs.context import Covariates
 from chisel_torch.errors import InputError
-from chisel_torch.files.identifiers import words
+from chisel_torch.files.identifiers import is_called, words
 from chisel_torch.files.values import CATEGORY, listed
 from chisel_torch.statistics.balance import (
     all_or_one,
@@ -36,20 +36,12 @@ _OF_THE_DESIGN = words(
     "day date site centre center clinic hospital school region country market block stratum strata enrol "
     "enroll enrolled enrolment enrollment entry signup recruited randomized randomised"
 )
-#: Words that say that such a column was measured later.
-_OF_FOLLOW_UP = {
-    "last",
-    "final",
-    "end",
-    "post",
-    "after",
-    "follow",
-    "followup",
-    "death",
-    "event",
-    "exit",
-    "visit",
-}
+#: What else such a name may say. With any other word, or a digit, it is more likely a later measurement, such
+#: as week_12 or hospital_cost.
+_BESIDE_THOSE = words(
+    "study trial experiment test traffic up roll out of at start first assigned assignment allocation "
+    "recruitment randomization randomisation calendar group"
+)
 #: The most cells that are checked, which bounds the time; and the fewest rows, which keeps some power.
 _MOST_CELLS = 3_000_000
 _FEWEST_ROWS = 2000
@@ -206,13 +198,12 @@ def _is_of_the_design(name: Hashable, values: np.ndarray, rows: np.ndarray) -> b
     One that was measured later may well follow the arm, and no number tells the two apart. So this goes by
     its name, or by the file having its rows in the order of that column.
     """
-    if words(name) & _OF_FOLLOW_UP:
-        return False
+    if is_called(name, _OF_THE_DESIGN, _BESIDE_THOSE) and not any(map(str.isdigit, str(name))):
+        return True
     in_order = np.nan_to_num(values[np.argsort(rows)], nan=-1.0)
     runs = 1 + np.count_nonzero(np.diff(in_order))
     # A column with no repeats, such as an identifier, is in order whenever a file is sorted by arm.
-    is_sorted = runs == len(np.unique(in_order)) and 2 * runs < len(rows)
-    return bool(words(name) & _OF_THE_DESIGN) or bool(is_sorted)
+    return bool(runs == len(np.unique(in_order)) and 2 * runs < len(rows))
 
 
 def _repeats_in_each_arm(codes: np.ndarray, arm: np.ndarray) -> bool:

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 
-from chisel_torch.designs.columns import groups, one_row_of_each
+from chisel_torch.designs.columns import groups, name_of, one_row_of_each
 from chisel_torch.designs.context import Arguments
 from chisel_torch.designs.part import Method
 from chisel_torch.designs.sampling.base import Units
@@ -33,11 +32,7 @@ class Clusters(Units):
     def read(cls, given: Arguments) -> Self | None:
         if "cluster" not in given.columns:
             return None
-        argument = given.options["cluster"]
-        column = argument if isinstance(argument, str) else None
-        if isinstance(argument, pd.Series | pd.Index):
-            column = argument.name
-        return cls(groups(given.columns["cluster"]), column)
+        return cls(groups(given.columns["cluster"]), name_of(given.options["cluster"]))
 
     @property
     def sampled_rows(self) -> np.ndarray:

@@ -1,9 +1,9 @@
 """Rules in the last layer, and their averaging with the smooth fit."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
+from helpers import fitted, survey
 from scipy.stats import multivariate_normal
 
 import chisel_torch as ct
@@ -11,27 +11,6 @@ from chisel_torch import scorers
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.scorers.last_layer import solver
 from chisel_torch.scorers.last_layer.conditions import search
-
-
-def survey(n, seed):
-    rng = np.random.default_rng(seed)
-    x = pd.DataFrame(rng.standard_normal((n, 6)), columns=list("abcdef"))
-    return x.assign(
-        income=np.where(rng.random(n) < 0.2, np.nan, rng.lognormal(0, 1.5, n)),
-        children=rng.poisson(1.5, n),
-        job=rng.choice(list("pqrstuvwx"), n),
-        area=rng.choice(["north", "east", "south", "west"], n),
-    )
-
-
-def fitted(x, effect, baseline=0.0, scorer=None, seed=0):
-    rng = np.random.default_rng(seed)
-    arm = rng.integers(2, size=len(x))
-    y = np.asarray(baseline + arm * effect + rng.standard_normal(len(x)))
-    chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
-    chiseler.reveal_random(len(x))
-    return (scorer or scorers.DefaultScorer()).fit(chiseler)
-
 
 RULES = {
     "a step in a skewed column": lambda x: x["income"] > 0.25,
