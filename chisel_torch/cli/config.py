@@ -16,10 +16,14 @@ Part = str | dict[str, Any]
 
 
 class Strict(BaseModel):
+    """Settings among which an unknown key is an error."""
+
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
 
 class FileConfig(Strict):
+    """How to read a table's file."""
+
     missing: list[str] = []
     encoding: str | None = None
     delimiter: str | None = None
@@ -52,6 +56,8 @@ class FileConfig(Strict):
 
 
 class MethodConfig(Strict):
+    """The settings of the search and of its tests."""
+
     alpha: float = 0.05
     direction: Literal["above", "below"] = "above"
     test: Part = "auto"
@@ -66,6 +72,8 @@ class MethodConfig(Strict):
 
 
 class RunConfig(FileConfig, MethodConfig):
+    """All settings of the commands run and check."""
+
     data: str
     outcome: str
     treatment: str | None = None
@@ -113,12 +121,16 @@ class RunConfig(FileConfig, MethodConfig):
 
 
 class SimulatedMethod(MethodConfig):
+    """One method of a simulation."""
+
     oracle: bool = False
     #: Repeat the method at each of these first splits.
     splits: list[float] = []
 
 
 class SimulateConfig(Strict):
+    """All settings of the command simulate."""
+
     scenarios: list[Part]
     methods: dict[str, SimulatedMethod] = {"default": SimulatedMethod()}
     runs: int = 200
@@ -154,6 +166,8 @@ def _explain(model: type[BaseModel], fault: Any) -> str:
 
 
 class _Loader(yaml.SafeLoader):
+    """Reads YAML safely, and refuses a key that is given twice."""
+
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
         if len(set(keys)) < len(keys):
@@ -162,6 +176,7 @@ class _Loader(yaml.SafeLoader):
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """A config file's settings. One that is too large or too deep is refused before it is built."""
     if path.stat().st_size > limits.CONFIG_BYTES:
         raise InputError(f"The config {path} is over the limit of {limits.CONFIG_BYTES:,} bytes.")
     content = path.read_bytes()

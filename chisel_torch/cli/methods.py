@@ -41,6 +41,7 @@ _ESTIMANDS = {"mean": statistics.mean_interval, "median": statistics.median_inte
 
 
 def split_name(part: Part) -> tuple[str, dict[str, Any]]:
+    """The name and the options of a part that is given as a name, or as a mapping with one."""
     options = {"name": part} if isinstance(part, str) else dict(part)
     if not isinstance(options.get("name"), str):
         raise InputError(f"{part} needs the key 'name'.")
@@ -108,6 +109,7 @@ def _neural(
 
 
 def build_strategy(part: Part, **overrides: Any) -> Any:
+    """The strategy that a config names."""
     name, options = split_name(part)
     if "base" in options:
         options["base"] = _make(
@@ -125,6 +127,7 @@ def build_strategy(part: Part, **overrides: Any) -> Any:
 
 
 def build_test(part: Part) -> Any:
+    """The test that a config names: its name, or an instance if it has options."""
     name, options = split_name(part)
     if not options:
         return name

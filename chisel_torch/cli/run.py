@@ -81,6 +81,7 @@ def _finite(value: Any) -> Any:
 
 
 def _facts(result: Result) -> dict[str, Any]:
+    """The verdict as the JSON that --json prints."""
     rule = result.region.rule
     return {
         "certified": result.certified,

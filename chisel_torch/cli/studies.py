@@ -58,6 +58,7 @@ def parse(
 
 
 def load_study(config: RunConfig) -> tuple[Study, Sheet]:
+    """The study that a config describes, and the sheet that it was read from."""
     sheet = open_sheet(config.data, config)
     header = pd.DataFrame(columns=[name for name in map(tidy_name, sheet.cells) if name])
 

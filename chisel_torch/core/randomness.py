@@ -15,6 +15,7 @@ _SALT = zlib.crc32(b"chisel_torch")
 
 
 def checked_seed(seed: int) -> int:
+    """The seed as a Python integer. Anything else is refused."""
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed must be a whole number of 0 or more, not {seed!r}.")
     return int(seed)

@@ -10,6 +10,8 @@ T = TypeVar("T")
 
 
 class Ranks:
+    """This process's place among those of a run, and the means for them to agree."""
+
     def __init__(self) -> None:
         self.rank = 0
         self.size = 1

@@ -29,11 +29,15 @@ _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", 
 
 @runtime_checkable
 class _Shaped(Protocol):
+    """An array or a tensor of any library."""
+
     shape: Any
 
 
 @runtime_checkable
 class _MapStyle(Protocol):
+    """A container of rows that has a length, as a map-style Dataset does."""
+
     def __len__(self) -> int: ...
 
     def __getitem__(self, row: int) -> Any: ...

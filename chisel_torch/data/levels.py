@@ -123,6 +123,7 @@ def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
 def _one_level(
     column: pd.Series, entries: Sequence[Written], written: Sequence[Written], level: Any
 ) -> Outcome:
+    """The outcome as 1 where it has this label, and 0 where it has another."""
     wanted = key(resolve(level, written))
     chosen = [each for each in entries if key(each.value) == wanted]
     others = [each for each in entries if key(each.value) != wanted]

@@ -50,10 +50,12 @@ _DATA_SUFFIXES = tuple(
 
 
 def is_array_file(item: Any) -> bool:
+    """Whether it is the path of a ``.npy`` file."""
     return isinstance(item, str | os.PathLike) and str(item).lower().endswith(".npy")
 
 
 def read_array(path: Any) -> np.ndarray:
+    """The numbers in a ``.npy`` file. No pickle is run."""
     try:
         array = np.load(path, allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:

@@ -131,6 +131,7 @@ class Tabulator:
 
 
 def require_table(schema: Schema) -> None:
+    """Refuse covariates that are no table, and name the scorer that takes them."""
     if schema.content == OTHER:
         rows = f"arrays of shape {schema.shape}, such as series," if schema.shape else "objects"
         raise InputError(

@@ -116,6 +116,7 @@ class Restriction(NamedTuple):
 
 
 def restrict(table: pd.DataFrame, conditions: Sequence[Where]) -> Restriction:
+    """The rows of the table that meet all conditions. It is an error if none does."""
     found = Restriction(np.ones(len(table), dtype=bool), [], [])
     written = recall(table) if conditions else {}
     for each in conditions:

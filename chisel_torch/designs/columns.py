@@ -20,6 +20,8 @@ _FOR_LABELS = (
 
 @runtime_checkable
 class _Named(Protocol):
+    """A column of any library that has a name."""
+
     name: Any
 
 

@@ -78,6 +78,7 @@ def parse_columns(
     labels: Mapping[str, Mapping[Any, str]],
     delimiter: str | None,
 ) -> pd.DataFrame:
+    """A table of numbers, dates and categories, from the cells of a file."""
     columns = {
         name: _Column(str(name), cells[name], spelling, kinds.get(name), labels.get(name, {}))
         for name in cells

@@ -30,6 +30,8 @@ _MOST_WORDS = 500
 
 
 class Text(NamedTuple):
+    """The content of a file, and the encoding that it was read in."""
+
     text: str
     encoding: str
     #: What was guessed, if another reading was as good.
@@ -37,6 +39,7 @@ class Text(NamedTuple):
 
 
 def read_text(path: Path, encoding: str | None) -> Text:
+    """A file as text: in the encoding that is given or marked, or else the likeliest."""
     content = _decompress(path)
     marked = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if marked is None and content[:200].count(0) > len(content[:200]) / 4:

@@ -27,6 +27,7 @@ Rows = list[list[str]]
 
 
 def read_delimited(path: Path, encoding: str | None, delimiter: str | None, header: Header) -> Sheet:
+    """The cells of a text file. A delimiter that is not given is worked out."""
     text, encoding, notes = read_text(path, encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if text[:4].lower() == "sep=" and text[5:6] in "\r\n":

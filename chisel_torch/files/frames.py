@@ -20,10 +20,12 @@ def as_pandas(x: Any) -> Any:
 
 
 def holds_decimals(column: pd.Series) -> bool:
+    """Whether it is an Arrow column of decimals."""
     return isinstance(column.dtype, pd.ArrowDtype) and column.dtype.type is decimal.Decimal
 
 
 def holds_arrow_dates(column: pd.Series) -> bool:
+    """Whether it is an Arrow column of dates."""
     return isinstance(column.dtype, pd.ArrowDtype) and column.dtype.type is datetime.date
 
 
@@ -42,6 +44,7 @@ def _is_vector(cell: Any) -> bool:
 
 
 def holds_vectors(column: pd.Series) -> bool:
+    """Whether its cells are lists or arrays, judged by the first that is not missing."""
     if column.dtype != object and not isinstance(column.dtype, pd.ArrowDtype):
         return False
     present = column.iloc[:1].dropna()

@@ -58,6 +58,7 @@ _ROWS_A_RECORD = 5
 
 
 def words(name: Hashable) -> set[str]:
+    """The words of a name in lower case, whether it is in snake case or camel case."""
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))}
 
 

@@ -92,14 +92,17 @@ class Header:
 
 
 def tidy_name(name: Any) -> str:
+    """A column's name without stray spaces or a byte order mark."""
     return "" if pd.isna(name) else " ".join(label(name).replace("\ufeff", "").split())
 
 
 def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its rows numbered from 1, as messages count them."""
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
 def check_width(columns: int) -> None:
+    """Refuse a file with too many columns."""
     if columns > limits.COLUMNS:
         raise InputError(
             f"The file has {columns:,} columns, over the limit of {limits.COLUMNS:,}. Leave some out."
@@ -107,6 +110,7 @@ def check_width(columns: int) -> None:
 
 
 def is_numeral(cell: Any) -> bool:
+    """Whether a cell is written like a number, with either decimal mark."""
     return re.fullmatch(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?", tidy_name(cell)) is not None
 
 

@@ -49,6 +49,7 @@ def fold(value: Any) -> str:
 
 
 def tidy(value: Any) -> str:
+    """A value as text in one Unicode form, without stray or invisible spaces."""
     text = unicodedata.normalize("NFC", label(value)).replace("\u200b", "").replace("\ufeff", "")
     return " ".join(text.split())
 

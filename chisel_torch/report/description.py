@@ -94,6 +94,7 @@ def describe(result: Findings, x: Any = None) -> Description:
 
 
 def description_of(members: Members) -> Description:
+    """The description of a region, from the rows that it is described on."""
     region = members.result.region
     inside = members.inside
     weight = members.weight

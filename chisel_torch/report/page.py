@@ -21,10 +21,12 @@ def _flat(settings: dict[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
 
 
 def path_pictures(result: Findings) -> str:
+    """HTML with the pictures of a run's path, for a notebook."""
     return render("notebook", result=result)
 
 
 def write_page(result: Findings, path: Path, overwrite: bool, examples: bool) -> None:
+    """Write the report. With ``examples``, it shows some texts or images."""
     study = result.study
     region = result.region
     lines = sentences(result)

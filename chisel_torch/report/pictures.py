@@ -38,6 +38,7 @@ def _legend_above(axes: Axes) -> None:
 
 
 def profile(found: Profile) -> Plot:
+    """A covariate's histogram inside and outside the subgroup."""
     figure, axes = _small(1.9)
     assert found.edges is not None
     axes.stairs(found.shares[1], found.edges, fill=True, color=GREY, alpha=0.3)
@@ -54,6 +55,7 @@ def profile(found: Profile) -> Plot:
 
 
 def shrinking(path: dict[str, list[Any]]) -> Plot:
+    """The region's share of the population against the share of rows revealed, with each test."""
     figure, axes = _small()
     revealed = np.array(path["revealed"])
     share = np.array(path["share"])
@@ -81,6 +83,7 @@ def shrinking(path: dict[str, list[Any]]) -> Plot:
 
 
 def tests(result: Findings) -> Plot:
+    """Each test's estimate and critical value."""
     figure, axes = _small()
     draw_tests(axes, result)
     _legend_above(axes)
@@ -89,6 +92,7 @@ def tests(result: Findings) -> Plot:
 
 
 def sensitivity(result: Findings) -> Plot:
+    """The effect that a subgroup of each size would have needed."""
     figure, axes = _small()
     shares = np.linspace(0.05, 1, 60)
     found, known = (np.array([detectable(result, share, each) for share in shares]) for each in (False, True))

@@ -49,6 +49,7 @@ def plot_path(result: Findings) -> Plot:
 
 
 def draw_tests(axes: Axes, result: Findings) -> None:
+    """Draw the estimates, critical values and intervals against the region's share."""
     history = result.history
     intervals = result.intervals
     axes.axhline(result.facts.cutoff, color=GREY, linestyle=":", label="cutoff")

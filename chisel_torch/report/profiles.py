@@ -31,6 +31,7 @@ class Profile:
 
 
 def title(name: Hashable) -> str:
+    """A column's name, or for a position the words that stand for one."""
     return name if isinstance(name, str) else f"column {name}"
 
 

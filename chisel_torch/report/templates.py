@@ -62,4 +62,5 @@ def _environment() -> Environment:
 
 
 def render(template: str, **values: Any) -> str:
+    """The HTML of a template, with all values escaped."""
     return _environment().get_template(f"{template}.html.jinja").render(**values)

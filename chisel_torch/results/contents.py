@@ -16,6 +16,8 @@ _KEPT_ROWS = ("_fit_X", "support_vectors_", "X_fit_", "X_train_")
 
 @runtime_checkable
 class _Pipeline(Protocol):
+    """A chain of estimators, as in scikit-learn."""
+
     steps: Any
 
 

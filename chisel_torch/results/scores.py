@@ -44,10 +44,12 @@ class Evaluable:
 
 
 def is_foreign(value: Any) -> bool:
+    """Whether a model or a score says that it runs a user's code."""
     return isinstance(value, Evaluable) and value.foreign
 
 
 def is_movable(value: Any) -> bool:
+    """Whether a model or a score says that a copy on the host computes the same."""
     return isinstance(value, Evaluable) and value.movable
 
 

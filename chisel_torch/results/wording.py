@@ -108,6 +108,7 @@ def _not_certified(result: Findings) -> list[str]:
 
 
 def _sensitivity(result: Findings) -> list[str]:
+    """For a run that certified nothing, the effect that it would have needed."""
     facts = result.facts
     if not (facts.standard_error or 0) > 0:
         return []

@@ -19,6 +19,8 @@ from chisel_torch.storage.records import stored
 @stored("quick model")
 @dataclass(frozen=True)
 class QuickModel(Model, Frozen):
+    """A linear function of a numeric array."""
+
     slopes: np.ndarray
     intercept: float
 

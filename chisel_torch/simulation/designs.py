@@ -30,8 +30,7 @@ def censored(
     Args:
         level, slope: treatment lowers the log hazard by ``level + slope * x[:, 1]``.
     """
-    x = rng.standard_normal((n, 5))
-    arm = rng.integers(2, size=n)
+    x, arm = rng.standard_normal((n, 5)), rng.integers(2, size=n)
     rates = 0.7 * np.exp(0.8 * x[:, :1] - np.outer(level + slope * x[:, 1], [0, 1]))
     means = np.exp(-rates) if measure == "survival" else -np.expm1(-rates) / rates
     control, treated = _CENSORING[censoring](x)
@@ -72,9 +71,7 @@ def surveyed(rng: Rng, n: int, spread: float = 0.0, level: float = 0.0, slope: f
         spread: the standard deviation of a further factor in the log weights.
         level, slope: add ``level + slope * x[:, 0]`` to the effect.
     """
-    x = rng.standard_normal((n, 5))
-    arm = rng.integers(2, size=n)
-    oversampled = rng.random(n) < 0.5
+    x, arm, oversampled = rng.standard_normal((n, 5)), rng.integers(2, size=n), rng.random(n) < 0.5
     weights = np.where(oversampled, 1.0, 4.0) * rng.lognormal(0, spread, n)
     effect = level + slope * x[:, 0]
     y = arm * (effect + np.where(oversampled, 0.4, -0.1)) + rng.standard_normal(n)

@@ -42,15 +42,13 @@ def flat(
     effect: float = 0.0,
 ) -> Draw:
     """The covariates are unrelated to the outcome. With no propensity there is one arm."""
-    x = rng.standard_normal((n, 5))
-    y = _outcome(rng, n, law, rate)
+    x, y = rng.standard_normal((n, 5)), _outcome(rng, n, law, rate)
     return Draw(x, y, np.full(n, rate)) if propensity is None else trial(rng, x, effect, y, propensity)
 
 
 def unequal(rng: Rng, n: int, treated_sd: float, control_sd: float, propensity: float) -> Draw:
     """A weak null: the arms have one mean, and different variances."""
-    x = rng.standard_normal((n, 5))
-    arm = rng.random(n) < propensity
+    x, arm = rng.standard_normal((n, 5)), rng.random(n) < propensity
     return Draw(
         x, np.where(arm, treated_sd, control_sd) * rng.standard_normal(n), np.zeros(n), arm * 1.0, propensity
     )
@@ -60,8 +58,7 @@ def risks(
     rng: Rng, n: int, control: float, treated: float, propensity: float = 0.5, slope: float = 0.0
 ) -> Draw:
     """A binary trial. With a slope, both risks rise with the first covariate."""
-    x = rng.standard_normal((n, 5))
-    arm = rng.random(n) < propensity
+    x, arm = rng.standard_normal((n, 5)), rng.random(n) < propensity
     y = rng.random(n) < np.where(arm, treated, control) + slope * np.tanh(x[:, 0])
     return Draw(x, y * 1.0, np.full(n, treated - control), arm * 1.0, propensity)
 
@@ -73,8 +70,7 @@ def partly_null(rng: Rng, n: int, effect: float = 0.3, rest: float = 0.0) -> Dra
 
 
 def clustered(rng: Rng, n: int, size: int = 20, correlation: float = 0.2, declared: bool = True) -> Draw:
-    cluster = np.arange(n) // size
-    count = -(-n // size)
+    cluster, count = np.arange(n) // size, -(-n // size)
     x = rng.standard_normal((count, 5))[cluster] + rng.standard_normal((n, 5))
     y = correlation**0.5 * rng.standard_normal(count)[cluster] + (
         1 - correlation
@@ -100,8 +96,7 @@ def blocked(
         level: the standard deviation of the strata's baselines, where that of the noise is 1.
         slope: how the effect rises with the first covariate.
     """
-    stratum = np.arange(n) // size
-    count = -(-n // size)
+    stratum, count = np.arange(n) // size, -(-n // size)
     x = alike**0.5 * rng.standard_normal((count, 5))[stratum] + (1 - alike) ** 0.5 * rng.standard_normal(
         (n, 5)
     )
@@ -126,14 +121,11 @@ def purchases(rng: Rng, n: int) -> Draw:
 
 def paper_null(rng: Rng, n: int, setting: int, binary: bool = False) -> Draw:
     if setting == 1:
-        x = correlated(rng, n, 50)
-        noise = rng.exponential(size=n) - 1
+        x, noise = correlated(rng, n, 50), rng.exponential(size=n) - 1
     elif setting == 2:
-        x = rng.integers(2, size=(n, 100), dtype=np.int8) * 2.0 - 1
-        noise = rng.standard_t(5, n)
+        x, noise = rng.integers(2, size=(n, 100), dtype=np.int8) * 2.0 - 1, rng.standard_t(5, n)
     else:
-        x = rng.standard_exponential((n, 150)) - 1
-        noise = rng.standard_normal(n)
+        x, noise = rng.standard_exponential((n, 150)) - 1, rng.standard_normal(n)
     if binary:
         return Draw(x, (rng.random(n) < 0.5) * 1.0, np.full(n, 0.5))
     baseline = np.arctan(x[:, :5].sum(axis=1) / 5**0.5)

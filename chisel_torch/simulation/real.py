@@ -38,8 +38,7 @@ def gss_table(path: str) -> pd.DataFrame:
 def _gss(rng: Rng, n: int, path: str) -> Draw:
     table = gss_table(path)
     table = table.take(rng.permutation(len(table)))
-    y = table.pop("y").to_numpy(float)
-    arm = table.pop("welfare").to_numpy(float)
+    y, arm = table.pop("y").to_numpy(float), table.pop("welfare").to_numpy(float)
     share = float(arm.mean())
     return Draw(table, y, ipw(y, arm, share), arm, share)
 

@@ -88,7 +88,10 @@ def simulate(
 
 
 def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
-    """Runs are reused only for the same settings and, for a user's own scenario, the same code."""
+    """Runs are reused only for the same settings, and the same code of the function that draws the data.
+
+    So any edit of a released scenario's function, even of its docstring, makes users' logs run again.
+    """
     draw: Any = scenario.draw
     function = draw.func if isinstance(draw, partial) else draw
     body = None
@@ -98,6 +101,7 @@ def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
 
 
 def _read_log(log: str | os.PathLike[str] | None) -> dict[tuple[str, int], dict[str, Any]]:
+    """The runs that a log holds, by their key and number."""
     if log is None:
         return {}
     Path(log).parent.mkdir(parents=True, exist_ok=True)
@@ -137,6 +141,7 @@ def _one_thread() -> Iterator[None]:
 def _run_many(
     scenario: Scenario, method: Mapping[str, Any], seed: int, key: str, runs: list[int]
 ) -> list[dict[str, Any]]:
+    """The measures of these runs of one method on one scenario."""
     options = {"cutoff": scenario.cutoff, **scenario.settings, **method}
     n = scenario.n * (2 if options.pop("oracle", False) else 1)
     records = []
@@ -165,6 +170,7 @@ def _run_many(
 
 
 def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:
+    """The errors, share and utility of a result, by the true effects of fresh rows."""
     sign = 1 if result.facts.direction == "above" else -1
     cutoff = result.facts.cutoff
     weight = np.ones(len(fresh.y)) if fresh.weights is None else fresh.weights

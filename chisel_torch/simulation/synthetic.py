@@ -79,14 +79,12 @@ def diagonal(rng: Rng, n: int) -> Draw:
 
 
 def categories(rng: Rng, n: int) -> Draw:
-    site = rng.integers(12, size=n)
-    age = rng.normal(50, 12, n)
+    site, age = rng.integers(12, size=n), rng.normal(50, 12, n)
     x = pd.DataFrame(
         {"site": np.array(list("ABCDEFGHIJKL"))[site], "age": np.where(rng.random(n) < 0.15, np.nan, age)}
     )
     for j in range(4):
-        x[f"group{j}"] = rng.choice(["a", "b", "c"], n)
-        x[f"cost{j}"] = rng.lognormal(0, 1.5, n)
+        x[f"group{j}"], x[f"cost{j}"] = rng.choice(["a", "b", "c"], n), rng.lognormal(0, 1.5, n)
     return trial(
         rng, x, np.where(site % 4 == 0, 0.5, -0.3) + (age - 50) / 80, site / 6 + rng.standard_normal(n)
     )
@@ -105,8 +103,7 @@ def wide(rng: Rng, n: int) -> Draw:
 
 def motif(rng: Rng, n: int, length: int = 40) -> Draw:
     """Sequences of four letters, one-hot by position. The effect is high if one word occurs anywhere."""
-    letters = rng.integers(4, size=(n, length))
-    word = np.array([2, 0, 3, 1])
+    letters, word = rng.integers(4, size=(n, length)), np.array([2, 0, 3, 1])
     planted = np.flatnonzero(rng.random(n) < 0.25)
     letters[planted[:, None], rng.integers(length - 3, size=(len(planted), 1)) + np.arange(4)] = word
     occurs = (np.lib.stride_tricks.sliding_window_view(letters, 4, axis=1) == word).all(axis=2).any(axis=1)

@@ -79,6 +79,7 @@ class Timeline:
 
 
 def risks(x: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Each row's hazard ratio under a Cox model with these slopes."""
     return np.exp(np.clip(x @ slopes, -_EXTREME, _EXTREME))
 
 

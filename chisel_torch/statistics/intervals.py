@@ -29,6 +29,7 @@ def student_interval(mean: float, variance: float, n: int, alpha: float) -> tupl
 
 
 def wilson_interval(risk: float, n: float, alpha: float) -> tuple[float, float]:
+    """Wilson's score interval for a risk that was seen in ``n`` rows."""
     z = -float(ndtri(alpha / 2))
     centre = risk + z * z / (2 * n)
     half = z * math.sqrt(risk * (1 - risk) / n + z * z / (4 * n * n))

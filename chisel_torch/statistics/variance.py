@@ -74,6 +74,7 @@ def null_variance(sample: Sample, variance: float) -> float:
 
 
 def _binary_null_variance(sample: Sample, variance: float) -> float:
+    """The usual variance, rescaled to the likeliest risks whose difference is the cutoff."""
     p1, p0, n1, n0 = arm_risks(sample)
     q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
     usual = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0

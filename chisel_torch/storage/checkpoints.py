@@ -29,6 +29,7 @@ class Saved(NamedTuple):
 
 
 def write(folder: Path, saved: Saved) -> None:
+    """Replace the checkpoint in the folder."""
     folders.write(folder, "checkpoint", saved._asdict(), overwrite=True)
 
 

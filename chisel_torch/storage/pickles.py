@@ -81,6 +81,7 @@ class ReleasedOutcomes:
 
 
 def _design_of(state: dict[str, Any]) -> Design:
+    """The design of a study that a release pickled with optional fields."""
     y = state["y"]
     follow_up = state.get("follow_up")
     weights = state.get("weights")

@@ -103,18 +103,21 @@ def record_kind(value: Any) -> str | None:
 
 
 def to_record(value: Any) -> dict[str, Any]:
+    """The fields of a stored object, by the keys of its record."""
     kind = _KINDS[type(value)]
     found = value.to_record() if isinstance(value, OwnRecord) else vars(value)
     return {key: found[_RENAMED[kind].get(key, key)] for key in KEYS[kind]}
 
 
 def from_record(kind: str, fields: dict[str, Any]) -> Any:
+    """The object that a record of this kind stands for."""
     cls = record_class(kind)
     arguments = {_RENAMED[kind].get(key, key): value for key, value in fields.items()}
     return cls.from_record(**arguments) if issubclass(cls, OwnRecord) else cls(**arguments)
 
 
 def record_class(kind: str) -> Any:
+    """The class that a record of this kind is built as."""
     # Classes register when they are imported. The heads come last, as Lightning takes seconds to import.
     for name in ("chisel", "scorers.Head"):
         if kind not in _CLASSES:

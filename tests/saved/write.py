@@ -19,6 +19,9 @@ sys.path.insert(0, str(Path(__file__).parent.parent))
 from saved.cases import checkpoints_of, runs_of, simulation, studies
 
 import chisel_torch as ct
+from chisel_torch.simulation import Scenario
+from chisel_torch.simulation.catalogue import SCENARIOS
+from chisel_torch.simulation.runner import _key
 from chisel_torch.storage.folders import FORMAT
 from chisel_torch.strategies import Checkpoint
 
@@ -56,5 +59,7 @@ for name, (data, options, is_due) in checkpoints_of(FORMAT).items():
     assert name in facts, f"{name} ran to its end"
 
 facts["log"] = {"utility": simulation(folder / "runs.jsonl")["utility"][0]}
+keys = {name: _key(each, {}, 0) for name, each in SCENARIOS.items() if isinstance(each, Scenario)}
+(folder / "scenario-keys.json").write_text(json.dumps(keys, indent=1) + "\n")
 np.savez_compressed(folder / "members.npz", **members)
 (folder / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")

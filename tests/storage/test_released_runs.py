@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import numpy as np
 import own_code
@@ -11,6 +12,8 @@ from helpers import ROOT, run
 from saved.cases import backbone, checkpoints_of, runs_of, simulation, studies
 
 import chisel_torch as ct
+from chisel_torch.simulation.catalogue import SCENARIOS
+from chisel_torch.simulation.runner import _key
 from chisel_torch.strategies import Adaptive
 
 FORMATS = sorted((ROOT / "tests/saved").glob("format-*"))
@@ -93,3 +96,9 @@ def test_a_simulation_log_is_not_run_again(folder, tmp_path):
     log = shutil.copy(folder / "runs.jsonl", tmp_path / "runs.jsonl")
     assert simulation(log)["utility"][0] == json.loads((folder / "facts.json").read_text())["log"]["utility"]
     assert log.read_text() == (folder / "runs.jsonl").read_text()
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="The keys hold bytecode, and were made on 3.11.")
+def test_the_log_of_any_released_scenario_is_still_found():
+    released = json.loads((FORMATS[1] / "scenario-keys.json").read_text())
+    assert {name: _key(SCENARIOS[name], {}, 0) for name in released} == released

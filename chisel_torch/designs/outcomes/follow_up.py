@@ -95,6 +95,7 @@ def _longest_horizon(time: np.ndarray, event: np.ndarray) -> float:
 
 
 def _events(column: pd.Series, level: Any) -> np.ndarray:
+    """Whether each row had the event, which ``level`` names unless it is 1 or yes."""
     codes, values = pd.factorize(column)
     remedy = f"Fill it in, use missing_outcome='drop' (--missing-outcome drop), or {LEAVE_OUT}."
     refuse(column, codes < 0, "is missing", remedy)

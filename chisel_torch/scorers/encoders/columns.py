@@ -112,6 +112,7 @@ def encode_columns(
     progress: bool,
     with_thumbnails: bool,
 ) -> Study:
+    """As ``encode``. With thumbnails, an image's pixels follow its embedding."""
     schema = study.schema
     media = {name: kind for name, kind in schema.kinds.items() if kind in (TEXT, IMAGE)}
     # An array that might be a series is taken for images only if an encoder of images is named.

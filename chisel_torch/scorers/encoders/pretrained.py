@@ -122,6 +122,7 @@ def load_backbone(name: str, revision: str | None, recipe: str) -> Backbone:
 
 
 def _read(name: str, revision: str | None, recipe: str) -> Backbone:
+    """Load a model, with what the recipe needs of its tokenizer or its image processor."""
     transformers = require("transformers", "encoders", "A pretrained encoder")
     local = Path(name).is_dir()
     options: dict[str, Any] = {} if local else {"revision": revision}

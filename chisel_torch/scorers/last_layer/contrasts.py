@@ -70,6 +70,7 @@ class Contrasts:
 
 
 def with_contrasts(pooled: Prediction, contrasts: np.ndarray, variance: np.ndarray | float) -> Prediction:
+    """A prediction for each treated arm: the pooled one, plus that arm's contrast."""
     effect, spread, outcomes = pooled
     return Prediction(
         effect[:, None] + contrasts,

@@ -123,6 +123,7 @@ class LastLayer:
         target: Target,
         rng: np.random.Generator,
     ) -> Layer:
+        """The fitted layer, whose weights are the posterior mean and then draws around it."""
         fitted = self._kernels(table, network_fit, target)
         experts = {("kernel", kernel.source): held_out for kernel, held_out in fitted}
         width = len(table.names)
@@ -144,15 +145,7 @@ class LastLayer:
             draws, of_rules, rules, odds = average(draws, fit, table, not self.rules_lost, rng)
             self.rules_lost = self.rules_lost or odds < _GIVE_UP_LOG_ODDS
         draws = mixing @ draws
-        # Two doubts are not in the layer's posterior, so they widen the draws of its constant: a thin signal
-        # that stays hidden until the rows far outnumber the columns, and each expert's own error.
-        draws[-1, -1, 1:] += (
-            _HIDDEN / np.sqrt(1 + target.weight.sum() / max(width, 1) / 2) * rng.standard_normal(DRAWS)
-        )
-        error = np.concatenate([np.zeros(0), *(each.error for each in experts.values())])
-        draws[:, -1, 1:] += (
-            draws[:, len(screening.keys) : -1, 0] * error @ rng.standard_normal((len(error), DRAWS))
-        )
+        _widen(draws, len(screening.keys), list(experts.values()), target.weight.sum() / max(width, 1), rng)
         draws = np.concatenate([of_rules, draws], axis=1) * self.unit * target.scale
         draws[0, -1] += target.centre
         if target.propensity is not None:
@@ -246,13 +239,7 @@ class LastLayer:
         for done in range(1, _MOST_ROUNDS + 1):
             if gram is None:
                 self.unit = _LOGIT_NOISE
-                chance = expit(fitted)
-                # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
-                curvature = (
-                    np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(fitted))) + 1e-3
-                )
-                pull = weight * self.unit * (curvature * fitted + target.y - chance)
-                curvature *= weight * self.unit**2
+                curvature, pull = _logistic_expansion(target, fitted)
                 information = _gram(features, curvature)
             else:
                 self.unit = self.noise
@@ -279,6 +266,7 @@ class LastLayer:
         return Fit(problem, posterior, features[:, : len(keys)], target.coding, curvature, pull)
 
     def _warm_start(self, keys: list[Any], forms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the solver starts: from the last fit, for each feature that was in it."""
         sites, memberships = solver.cold_start(len(keys), forms)
         sites[0, :, -1] = 0.1  # The constant's prior is wide, and stays fixed.
         if self.posterior is not None:
@@ -289,6 +277,27 @@ class LastLayer:
         return sites, memberships
 
 
+def _widen(
+    draws: np.ndarray, n_terms: int, experts: list[HeldOut], rows_per_input: float, rng: np.random.Generator
+) -> None:
+    """Add to the draws of the constant two sources of error that the layer's posterior lacks."""
+    # A thin signal stays hidden until the rows far outnumber the inputs.
+    draws[-1, -1, 1:] += _HIDDEN / np.sqrt(1 + rows_per_input / 2) * rng.standard_normal(DRAWS)
+    # Each expert has an error of its own, which counts by the expert's weight.
+    error = np.concatenate([np.zeros(0), *(each.error for each in experts)])
+    draws[:, -1, 1:] += draws[:, n_terms:-1, 0] * error @ rng.standard_normal((len(error), DRAWS))
+
+
+def _logistic_expansion(target: Target, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's curvature and pull, as in ``Fit``: the log-likelihood to second order about these logits."""
+    chance = expit(logits)
+    # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
+    curvature = np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(logits))) + 1e-3
+    pull = target.weight * _LOGIT_NOISE * (curvature * logits + target.y - chance)
+    return curvature * (target.weight * _LOGIT_NOISE**2), pull
+
+
 def _gram(features: torch.Tensor, weight: np.ndarray) -> np.ndarray:
+    """The weighted sums of the products of the features, on the host."""
     weighted = features if (weight == 1).all() else features * tensor_like(features, np.sqrt(weight))[:, None]
     return to_numpy(weighted.T @ weighted)

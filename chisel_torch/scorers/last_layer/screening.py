@@ -57,6 +57,7 @@ class Screening:
 
 
 def screen(table: Table, target: Target, known: list[Known], without: tuple[str, ...]) -> Screening:
+    """The features for the next fit: those ``known`` to matter, and those that best follow the residual."""
     z = table.z
     names = table.names
     width = len(table.names)

@@ -205,6 +205,7 @@ def _observed(outcomes: torch.Tensor, batch: Batch) -> torch.Tensor:
 
 
 def weighted_mse(fitted: torch.Tensor, target: torch.Tensor, batch: Batch) -> torch.Tensor:
+    """The mean squared error, under the batch's weights if it has any."""
     if batch.weight is None:
         return mse_loss(fitted, target)
     return (batch.weight * (fitted - target).square()).mean()

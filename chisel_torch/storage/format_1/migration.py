@@ -48,6 +48,8 @@ _PLAIN = {"recipe": "plain", "prefix": ""}
 
 
 class _PickledEncoder:
+    """Becomes an Encoder with the one recipe that format 1 had."""
+
     def __new__(cls) -> Any:
         encoder = object.__new__(records.record_class("encoder"))
         vars(encoder).update(_PLAIN)
@@ -55,6 +57,8 @@ class _PickledEncoder:
 
 
 class Format1Unpacker(Unpacker):
+    """Rebuilds what format 1 wrote, as today's records."""
+
     def build(self, node: dict[str, Any]) -> Any:
         built = self._build(node)
         if records.record_kind(built) == "encoder":
