@@ -1,6 +1,6 @@
 """Utility on real covariates: the arena and benchtm, with every method on the same trials.
 
-    python benchmarks/real_covariates.py arena default splitting box neural forest --seeds 1 10
+    python benchmarks/real_covariates.py arena default reseeded splitting box neural forest --seeds 1 10
     python benchmarks/real_covariates.py benchtm default splitting forest ancova --seeds 1 50
     python benchmarks/real_covariates.py survival default splitting --seeds 1 25
 
@@ -8,6 +8,7 @@ Each run is appended to ``--log``, so a benchmark can be stopped and resumed. Th
 """
 
 import argparse
+import base64
 import itertools
 import json
 import os
@@ -95,10 +96,19 @@ def benchtm(seed, settings=SETTINGS):
         )
 
 
-def ours(trial, seed, **options):
+class Found(NamedTuple):
+    """Which fresh rows are in the certified region, and which beat the cutoff by any model of all rows."""
+
+    inside: np.ndarray
+    predicted: np.ndarray | None = None
+
+
+def ours(trial, seed, shift=0, **options):
     follow_up = {} if trial.event is None else {"event": trial.event, "horizon": HORIZON}
     study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5, **follow_up)
-    return ct.chisel(study, trial.cutoff, seed=seed, progress=False, **options).region.contains(trial.fresh)
+    result = ct.chisel(study, trial.cutoff, seed=seed + shift, progress=False, **options)
+    predicted = None if options or shift else result.predict(trial.fresh) > trial.cutoff
+    return Found(result.region.contains(trial.fresh), predicted)
 
 
 def as_numbers(trial):
@@ -117,10 +127,10 @@ def forest(trial, seed):
     model = CausalForest(random_state=seed, n_jobs=1).fit(x[learn], arm[learn] - 0.5, residual)
     held = held[model.predict(x[held]).ravel() > trial.cutoff]
     if len(held) < 30:
-        return np.zeros(len(fresh), dtype=bool)
+        return Found(np.zeros(len(fresh), dtype=bool))
     tested = (y[held] - baseline.predict(x[held]).ravel()) * (4 * arm[held] - 2)
     certified = stats.ttest_1samp(tested, trial.cutoff, alternative="greater").pvalue < 0.05
-    return certified & (model.predict(fresh).ravel() > trial.cutoff)
+    return Found(certified & (model.predict(fresh).ravel() > trial.cutoff))
 
 
 def ancova(trial, seed):
@@ -128,14 +138,15 @@ def ancova(trial, seed):
     design = np.c_[trial.arm, np.ones(len(trial.y)), as_numbers(trial)[0]]
     solver, freedom = np.linalg.pinv(design), len(design) - np.linalg.matrix_rank(design)
     error = np.linalg.norm(trial.y - design @ solver @ trial.y) * np.linalg.norm(solver[0]) / freedom**0.5
-    return np.full(
-        len(trial.fresh), (solver[0] @ trial.y - trial.cutoff) / error > stats.t.isf(0.05, freedom)
-    )
+    certified = (solver[0] @ trial.y - trial.cutoff) / error > stats.t.isf(0.05, freedom)
+    return Found(np.full(len(trial.fresh), certified))
 
 
 BENCHMARKS = {"arena": arena, "benchtm": benchtm, "survival": partial(benchtm, settings=SURVIVAL)}
 METHODS = {
     "default": ours,
+    "reseeded": partial(ours, shift=1000),
+    "one": partial(ours, strategy=ct.strategies.Adaptive()),
     "splitting": partial(ours, strategy=ct.strategies.DataSplitting(0.5)),
     "box": partial(ours, shape="box"),
     "neural": partial(ours, scorer=ct.scorers.NeuralScorer()),
@@ -149,19 +160,39 @@ def run(benchmark, job):
     (seed, method), rows = job, []
     for trial in BENCHMARKS[benchmark](seed):
         start = time.process_time()
-        inside, gain = METHODS[method](trial, seed), trial.fresh_effect - trial.cutoff
-        measures = {"utility": gain @ inside / gain.clip(0).sum(), "seconds": time.process_time() - start}
+        inside, predicted = METHODS[method](trial, seed)
+        gain = trial.fresh_effect - trial.cutoff
+        measures = {
+            "utility": gain @ inside / gain.clip(0).sum(),
+            "seconds": time.process_time() - start,
+            "ceiling": np.nan if predicted is None else gain @ predicted / gain.clip(0).sum(),
+            "members": base64.b64encode(np.packbits(inside)).decode(),
+        }
         rows.append({"benchmark": benchmark, "seed": seed, "method": method, **trial.labels, **measures})
     return rows
 
 
+def cell(values):
+    return f"{values.mean():.3f} ({values.sem():.3f})"
+
+
+def show_agreement(members):
+    """How far the default's results under two seeds differ, from the packed members of each trial."""
+    differ, overlap = [], []
+    for pair in members[["default", "reseeded"]].dropna().to_numpy():
+        one, two = (np.unpackbits(np.frombuffer(base64.b64decode(each), np.uint8)) for each in pair)
+        differ.append(one.any() != two.any())
+        if one.any() and two.any():
+            overlap.append((one & two).sum() / (one | two).sum())
+    print(f"Two seeds: verdicts differ in {cell(pd.Series(differ))}, overlap {cell(pd.Series(overlap))}")
+
+
 def show(table, groups):
     """Utility by group, and the first method's lead over each other one on the trials that they share."""
-
-    def cell(values):
-        return f"{values.mean():.3f} ({values.sem():.3f})"
-
-    keys = [name for name in table if name not in ("method", "utility", "seconds")]
+    keys = [name for name in table if name not in ("method", "utility", "seconds", "ceiling", "members")]
+    if {"default", "reseeded"} <= set(table["method"]):
+        show_agreement(table.pivot(index=keys, columns="method", values="members"))
+    print(f"The model of all rows, with no test to pass: {cell(table['ceiling'])}")
     wide = table.pivot(index=keys, columns="method", values="utility")[table["method"].unique()]
     wide = wide.assign(**{f"lead over {name}": wide.iloc[:, 0] - wide[name] for name in wide.columns[1:]})
     parts = [wide.groupby(group).agg(cell) for group in ("benchmark", *groups)]

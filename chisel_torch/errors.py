@@ -31,8 +31,8 @@ class ChiselWarning(UserWarning):
     """The run goes on, but the result may not mean what was intended."""
 
 
-def warn(message: str) -> None:
-    """Give a ChiselWarning that points to the user's line, however deep in this package it arises."""
+def warn(message: str | Warning) -> None:
+    """Give a warning, by default a ChiselWarning, that points to the user's line however deep it arises."""
     package = str(Path(__file__).parent)
     frame = inspect.currentframe()
     level = 1

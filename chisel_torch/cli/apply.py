@@ -23,11 +23,13 @@ from chisel_torch.results.result import Result, load
 
 FLAG = "in_subgroup"
 ARM = "best_arm"
+PREDICTED = "predicted"
 
 
 def main(flags: dict[str, Any]) -> None:
     out = Path(flags.pop("out"))
     path = flags.pop("data")
+    predict = flags.pop("predict", False)
     if not flags.pop("overwrite", False) and out.exists():
         raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
     result = load(flags.pop("run"), allow_pickle=flags.pop("allow_pickle", False))
@@ -38,29 +40,35 @@ def main(flags: dict[str, Any]) -> None:
     config = FileConfig(**flags)
     sheet = open_sheet(path, config, of_the_run.get("sheet"))
     header = [tidy_name(name) for name in sheet.cells]
-    for name in [FLAG, ARM] if region.arms else [FLAG]:
+    for name in [FLAG] + [ARM] * bool(region.arms) + [PREDICTED] * predict:
         if name in header:
             raise InputError(f"{path} already has a column {name!r}. Rename or remove it.")
     # The codes for missing values are part of the analysis, so they carry over from the run.
     codes = of_the_run.get("missing", ())
     config.missing[:0] = [code for code in codes if not names_a_column(code) or split_code(code, header)[0]]
-    table = _as_in_the_study(result, sheet, path, config)
+    table = _as_in_the_study(result, sheet, path, config, predict)
     added = {FLAG: pd.Series(region.contains(table), table.index)}
     if region.arms:
         added[ARM] = pd.Series(region.best_arm(table), table.index)
+    if predict:
+        added[PREDICTED] = pd.Series(result.predict(table), table.index)
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
     write_file(out, render(sheet, added, out))
     verdict = "" if result.certified else " The run certified no subgroup."
     if conditions := result.facts.where:
         verdict += f" The guarantee is only for rows where {' and '.join(conditions)}."
+    if predict:
+        verdict += " The predictions are not certified."
     say(f"{added[FLAG].sum():,} of {len(table):,} rows are in the subgroup.{verdict} Wrote {out}.")
 
 
-def _as_in_the_study(result: Result, sheet: Sheet, path: str, config: FileConfig) -> pd.DataFrame:
-    """The columns that the region needs, with their names, types and labels as the study had them."""
+def _as_in_the_study(
+    result: Result, sheet: Sheet, path: str, config: FileConfig, predict: bool
+) -> pd.DataFrame:
+    """The columns that are needed, with their names, types and labels as the study had them."""
     region = result.region
     header = [tidy_name(name) for name in sheet.cells]
-    needed = region.schema.kinds if region.arm_score is not None else region.columns
+    needed = region.schema.kinds if predict or region.arm_score is not None else region.columns
     # A column of vectors is in the file under one name, and in the study under one for each entry.
     wanted: dict[Hashable, str] = {
         whole if (whole := str(name).rpartition("::")[0]) in header else name: region.schema.kinds[name]
@@ -71,7 +79,7 @@ def _as_in_the_study(result: Result, sheet: Sheet, path: str, config: FileConfig
     names = dict(zip(spelt_as(wanted, header), wanted, strict=True))
     # A run in format 1 lists every label. A later one has those of its model, and says where that is all.
     listed = result.settings.get("categories", {})
-    known = (categories(region) or {}) | listed
+    known = (categories([region, result.predictor if predict else None]) or {}) | listed
     complete = [*listed, *result.settings.get("fully_used", ())]
     # A label such as "NA" is one here if it was one in the study, whatever the format of this file.
     labelled = [here for here, there in names.items() if MISSING & set(map(fold, known.get(there, ())))]

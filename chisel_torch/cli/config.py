@@ -65,7 +65,8 @@ class MethodConfig(Strict):
     shape: Literal["free", "box"] = "free"
     max_columns: int | None = 3
     scorer: Part = "default"
-    strategy: Part = "adaptive"
+    strategy: Part = "searches"
+    searches: int | Literal["auto"] | None = None
     text_encoder: Part | None = None
     image_encoder: Part | None = None
     hardware: dict[str, Any] = {}
@@ -99,6 +100,7 @@ class RunConfig(FileConfig, MethodConfig):
     examples: bool = True
     cutoff: float = 0.0
     seed: int = 0
+    jobs: int | None = None
     checkpoint: str | None = None
     out: str | None = None
     overwrite: bool = False

@@ -121,6 +121,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--max-columns", type=int, metavar="N", help="the most columns in a box (default 3)")
     add("--text-encoder", help="a pretrained model for texts, by name or folder")
     add("--image-encoder", help="a pretrained model for images, by name or folder")
+    add("--searches", metavar="N", help="the most searches that divide alpha (default auto)")
+    add("--jobs", type=int, metavar="N", help="how many searches run at once; the result is the same")
     add("--seed", type=int, help="choose it once: trying several voids the guarantee (default 0)")
     add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
     add("--out", metavar="FOLDER", help="where to save the result and its report")
@@ -134,6 +136,9 @@ def build_parser() -> argparse.ArgumentParser:
     apply.add_argument("run", help="the folder of a saved run")
     apply.add_argument("data", help="the rows to flag")
     apply.add_argument("--out", required=True, help="a .csv, .tsv, .csv.gz, .xlsx or .parquet file")
+    apply.add_argument(
+        "--predict", action="store_true", help="also add the column predicted, which is not certified"
+    )
     apply.add_argument("--overwrite", action="store_true", help="replace that file")
     apply.add_argument(
         "--allow-pickle", action="store_true", help="run pickled code in a folder that you trust"

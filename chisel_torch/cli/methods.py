@@ -15,6 +15,7 @@ from chisel_torch.errors import ChiselError, InputError
 from chisel_torch.statistics.choose import TESTS
 
 _STRATEGIES = {
+    "searches": strategies.Searches,
     "adaptive": strategies.Adaptive,
     "paper": strategies.Paper,
     "data-splitting": strategies.DataSplitting,
@@ -111,7 +112,9 @@ def _neural(
 def build_strategy(part: Part, **overrides: Any) -> Any:
     """The strategy that a config names."""
     name, options = split_name(part)
-    if "base" in options:
+    if name == "searches" and "base" in options:
+        options["base"] = build_strategy(options["base"])
+    elif "base" in options:
         options["base"] = _make(
             strategies.Paper,
             options["base"] if isinstance(options["base"], dict) else {"base": 0},
@@ -135,8 +138,21 @@ def build_test(part: Part) -> Any:
     return _make(type(test), dataclasses.asdict(test) | options, "test")
 
 
-def build_method(config: MethodConfig) -> dict[str, Any]:
-    """Arguments for ``chisel``."""
+def _with_searches(strategy: Any, count: int | str | None, jobs: int | None) -> Any:
+    """The strategy, with the flags --searches and --jobs applied."""
+    if count is not None:
+        if not isinstance(strategy, strategies.Searches):
+            strategy = strategies.Searches(base=strategy)
+        strategy = dataclasses.replace(strategy, count=count)
+    if jobs is None:
+        return strategy
+    if not isinstance(strategy, strategies.Searches | strategies.Bonferroni | strategies.CrossScreening):
+        raise InputError("--jobs runs several searches at once, and this strategy is one. Leave it out.")
+    return dataclasses.replace(strategy, jobs=jobs)
+
+
+def build_method(config: MethodConfig, jobs: int | None = None) -> dict[str, Any]:
+    """Arguments for ``chisel``, whose searches run ``jobs`` at a time."""
     devices = config.hardware.get("devices")
     hardware = _make(
         scorers.Hardware,
@@ -167,7 +183,8 @@ def build_method(config: MethodConfig) -> dict[str, Any]:
     elif scorer is None or "max_columns" in config.model_fields_set:
         raise InputError("The scorer 'outcome' and max_columns are for boxes. Add --shape box.")
     method = {"alpha": config.alpha, "direction": config.direction, "test": build_test(config.test)}
-    method |= {"scorer": scorer, "strategy": build_strategy(config.strategy)}
+    strategy = _with_searches(build_strategy(config.strategy), config.searches, jobs)
+    method |= {"scorer": scorer, "strategy": strategy}
     if config.tested_outcome is not None:
         name, options = split_name(config.tested_outcome)
         method["outcome"] = (

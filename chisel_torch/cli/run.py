@@ -36,7 +36,7 @@ def main(flags: dict[str, Any]) -> None:
         if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    method = build_method(config)
+    method = build_method(config, config.jobs)
     study, sheet = load_study(config)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
@@ -49,7 +49,7 @@ def main(flags: dict[str, Any]) -> None:
     if dist.is_initialized() and dist.get_rank() > 0:
         return
     result.settings["config"] = config.model_dump(
-        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where"}
+        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where", "jobs"}
     )
     # With these, apply reads labels as this run did, and knows where it can tell that one is new.
     used = categories(result.region) or {}
@@ -99,5 +99,6 @@ def _facts(result: Result) -> dict[str, Any]:
         "covariates": list(result.region.schema.kinds),
         "rule": rule and rule.to_dict(),
         "intervals": [{key: _finite(value) for key, value in row.items()} for row in result.estimates],
+        "searches": result.searches or [],
         "notes": result.notes,
     }

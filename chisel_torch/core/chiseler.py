@@ -404,6 +404,12 @@ class Chiseler:
         return self._ranks.agree(arguments)
 
 
+def reveal_pilot(chiseler: Chiseler, rows: int, seed: int) -> None:
+    """Reveal rows at random, by a seed of their own, so that several runs can start from the same ones."""
+    mask = chiseler._mask
+    mask.reveal(mask.blocks.draw(mask.masked(), rows, stream(seed, "pilot")), cut=False)
+
+
 def identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:
     """What a run that resumes from a checkpoint must share with the one that saved it."""
     examiner = chiseler._examiner

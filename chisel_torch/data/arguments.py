@@ -16,6 +16,9 @@ from chisel_torch.errors import InputError
 from chisel_torch.files.frames import holds_vectors, with_vectors_spread
 from chisel_torch.files.values import IMAGE, TEXT
 
+#: A frame of up to this many cells takes little memory.
+_CELLS_TO_COPY = 2_000_000
+
 
 def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
     """The covariates in a usual form; and the options, with each that holds one value a row as a column."""
@@ -47,7 +50,9 @@ def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:
         return x, Schema.of(x, media)
     x = with_vectors_spread(x, media)
     schema = Schema.of(x, media)
-    return schema.conform(x), schema
+    x = schema.conform(x)
+    # A copy joins the columns into few blocks, from which rows are taken faster.
+    return x.copy() if x.size <= _CELLS_TO_COPY else x, schema
 
 
 def as_column(values: Any, role: str, n: int, index: pd.Index | None) -> pd.Series:

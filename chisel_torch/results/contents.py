@@ -56,7 +56,7 @@ def _labels(part: Tabulator | Steps) -> dict[Hashable, tuple[Any, ...]]:
 
 
 def holds_rows(regions: Any) -> bool:
-    """Whether a model keeps some revealed rows, as a kernel does."""
+    """Whether a model keeps some rows, as a kernel does."""
     return any(
         record_kind(part) in ("kernel", "box model")
         or (isinstance(part, Estimator) and set(_KEPT_ROWS) & set(dir(part)))

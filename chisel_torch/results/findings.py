@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data.study import Study
+from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.region import Region
 from chisel_torch.results.settings import Settings
 from chisel_torch.storage.records import stored
@@ -60,6 +61,10 @@ class Findings:
         study: the data, for descriptions. They are never saved.
         path: before each step and at the end, the shares that were ``revealed`` and in the region
             (``share``); and for each of the ``tests``, its step and whether it certified.
+        searches: where there were several, a dict for each that was run. It has the ``name``, its ``alpha``,
+            whether it was ``certified`` and ``reported``, and its region's ``share`` and ``bound``, its
+            ``gain`` by the model of all rows, and its ``overlap`` with the reported one.
+        predictor: the model of all rows.
     """
 
     findings: list[Finding]
@@ -71,6 +76,8 @@ class Findings:
     notes: list[str]
     study: Study | None = None
     path: dict[str, list[Any]] | None = None
+    searches: list[dict[str, Any]] | None = None
+    predictor: Predictor | None = None
 
     def __post_init__(self) -> None:
         # Where no better bound is known, as in a run saved in format 1, the cutoff is one.
@@ -129,7 +136,7 @@ class Findings:
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row for each test."""
+        """A row for each test. Of several searches, it has those of the one that is reported."""
         return pd.DataFrame(self.tests, columns=list(_HISTORY)).astype(_HISTORY)
 
     @property

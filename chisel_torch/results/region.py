@@ -201,6 +201,11 @@ class Region:
         return np.arange(n)
 
 
+def members_among(region: Region, x: Any, unit: np.ndarray) -> np.ndarray:
+    """As ``contains``, for rows of the run's own study, which need no check and are already encoded."""
+    return region._survivors(Evaluator(x), np.unique(unit, return_inverse=True)[1], None)
+
+
 def _unit_scores(score: Score, evaluator: Evaluator, unit: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The mean score of the rows of each wanted unit."""
     if isinstance(score, TieBreak):

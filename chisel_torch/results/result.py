@@ -1,18 +1,21 @@
 """The result of a run, which can show and save itself."""
 
 import os
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from torch import nn
+
 from chisel_torch.data.digest import digest
 from chisel_torch.display import card
-from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.errors import InputError, warn
 from chisel_torch.results.contents import holds_rows
 from chisel_torch.results.findings import Finding, Findings
 from chisel_torch.results.wording import sentences
 from chisel_torch.storage import folders
+from chisel_torch.storage.codec import can_be_packed
 from chisel_torch.storage.records import stored
 
 if TYPE_CHECKING:
@@ -39,26 +42,51 @@ class Result(Findings):
         verdict, *rest = sentences(self)
         return card(verdict, {}, rest, _report().path_pictures(self))
 
+    def predict(self, x: Any, *, device: Any = None) -> np.ndarray:
+        """Each row's effect, or with one arm its mean, by the model of all rows. This is not certified.
+
+        It is on the outcome's scale, also for a risk ratio. With ``choose_arm``, it is that of the best arm.
+
+        Args:
+            x: covariates like the study's. All its columns are needed, even for a box.
+            device: where networks and encoders run, such as "cuda".
+        """
+        if self.predictor is None:
+            raise InputError(
+                "This result has no model to predict with. A run keeps one if its strategy is Searches, as "
+                "it is by default."
+            )
+        return self.predictor(x, device)
+
+    @property
+    def module(self) -> nn.Module | None:
+        """A frozen copy of your network, as trained on all rows; or None if there is none."""
+        return None if self.predictor is None else self.predictor.module
+
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the result to a new folder, all at once.
 
-        In a distributed run, any of the ranks may call it, or all of them. If a model keeps revealed rows,
-        as a kernel does, a warning says that the folder holds them.
+        In a distributed run, any of the ranks may call it, or all of them. If a model keeps rows, as a
+        kernel does, a warning says that the folder holds them.
 
         Args:
             folder: where to save.
             overwrite: replace an earlier run in that folder.
         """
-        if holds_rows(self.findings):
-            warnings.warn(
-                f"The run in {folder} holds the covariates of some revealed rows, standardized or as "
-                "features, as its model compares new rows with them. Share it as you would share the data.",
-                ChiselWarning,
-                stacklevel=2,
+        predictor = self.predictor
+        if predictor is not None and not can_be_packed(predictor):
+            reason = "Its model of all rows holds something that cannot be pickled, and so was not saved."
+            predictor = replace(predictor, model=None, module=None, reason=reason)
+            warn(f"The run in {folder} will not predict. {reason}")
+        if holds_rows([self.findings, predictor]):
+            warn(
+                f"The run in {folder} holds the covariates of some rows, standardized or as features, as a "
+                "model in it compares new rows with them. Share it as you would share the data."
             )
         settings = self.provenance()
         run = digest([self.reveal_step, self.tests, settings]).hex()
-        folders.write(Path(folder), "result", replace(self, settings=settings), overwrite, run)
+        saved = replace(self, settings=settings, predictor=predictor)
+        folders.write(Path(folder), "result", saved, overwrite, run)
 
     def describe(self, x: Any = None) -> "Description":
         """How rows inside the region differ from those outside. This description is not certified.
@@ -97,8 +125,8 @@ def load(folder: str | os.PathLike[str], *, allow_pickle: bool = False, module: 
 
     Args:
         folder: where ``Result.save`` wrote it.
-        allow_pickle: run the pickled code of a region cut by your own function or estimator. Use it only
-            on folders that you trust.
+        allow_pickle: run the pickled code of your own function or estimator. Use it only on folders that
+            you trust. If only the model of all rows needs it, the run opens without it but cannot predict.
         module: your own network, built as for the run. A copy takes the saved weights, with no pickle.
     """
     return folders.read(Path(folder), "result", Result, allow_pickle, module)[0]

@@ -25,6 +25,7 @@ class Settings:
         effective_rows: with weights, how many equal rows the study is worth.
         standard_error: where nothing is certified, that of an estimate from all rows.
         findable_share: the smallest share for which it is known what the run would have found.
+        searches: where there were several, how many divided alpha, with any that were skipped.
         other: what a part of the design, the command line or a user has added.
     """
 
@@ -53,6 +54,7 @@ class Settings:
     effective_rows: int | None = None
     standard_error: float | None = None
     findable_share: float | None = None
+    searches: int | None = None
     scorer: str | None = None
     strategy: str | None = None
     tested_outcome: str | None = None

@@ -142,6 +142,11 @@ def with_policy(model: Model, chiseler: Chiseler) -> Model:
     return policy(by_arm, chiseler.sign, model.rows_wanted)
 
 
+def pooled_model(model: Model) -> Model:
+    """The scorer's own model, without what ``with_policy`` has put around it."""
+    return pooled_model(model.model) if isinstance(model, _Wrapper) else model
+
+
 def _tells_arms_apart(model: Model, chiseler: Chiseler) -> bool:
     rows = chiseler.revealed()
     if not len(rows):

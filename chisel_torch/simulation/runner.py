@@ -5,26 +5,24 @@ import json
 import os
 import time
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache, partial
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from joblib import Parallel, delayed
-from threadpoolctl import ThreadpoolController
 
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.display import progress_bar
-from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.errors import ChiselWarning, InputError, warn
 from chisel_torch.results.result import Result
 from chisel_torch.simulation.base import Draw, Scenario
 from chisel_torch.strategies.base import named
 from chisel_torch.strategies.run import chisel
+from chisel_torch.strategies.threads import limited_threads
 
 LOG_FORMAT = 1
 MEASURES = ("error", "power", "share", "utility", "bound_error", "promised_error", "seconds")
@@ -60,6 +58,12 @@ def simulate(
     methods = methods or {"default": {}}
     cells = {(a, b): _key(scenarios[a], methods[b], seed) for a in scenarios for b in methods}
     done = _read_log(log)
+    by_default = {key for (_, b), key in cells.items() if methods[b].get("strategy") is None}
+    if any(key in by_default and "strategy" not in record for (key, _), record in done.items()):
+        warn(
+            f"{log} holds runs from a release whose default was one search, and they are counted as they "
+            "are. To measure today's default, choose another log."
+        )
     size = min(max(runs // 20, 1), 100)
     tasks = []
     for (a, b), key in cells.items():
@@ -121,23 +125,6 @@ def _read_log(log: str | os.PathLike[str] | None) -> dict[tuple[str, int], dict[
     return done
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Sums depend on the number of threads, so every run uses one, wherever it runs."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with _thread_pools().limit(limits=1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
 def _run_many(
     scenario: Scenario, method: Mapping[str, Any], seed: int, key: str, runs: list[int]
 ) -> list[dict[str, Any]]:
@@ -145,7 +132,7 @@ def _run_many(
     options = {"cutoff": scenario.cutoff, **scenario.settings, **method}
     n = scenario.n * (2 if options.pop("oracle", False) else 1)
     records = []
-    with _one_thread(), warnings.catch_warnings():
+    with limited_threads(1), warnings.catch_warnings():
         warnings.simplefilter("ignore", ChiselWarning)
         for run in runs:
             # Every method sees the same data in a run, which sharpens comparisons.
@@ -157,6 +144,7 @@ def _run_many(
             record = {
                 "key": key,
                 "run": run,
+                "strategy": result.facts.strategy,
                 "seconds": time.perf_counter() - start,
                 "power": float(result.certified),
             }

@@ -36,6 +36,11 @@ def write(folder: Path, saved: Saved) -> None:
 def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any) -> Saved | None:
     """The checkpoint of the run with this identity, or None if the folder is free for one."""
     if not (folder / "checkpoint.json").exists():
+        if next(folder.glob("*/checkpoint.json"), None):
+            raise InputError(
+                f"The checkpoint in {folder} is of a run with different settings, which has several searches. "
+                "Resume with the same ones, or choose another folder."
+            )
         folders.check_free(folder, "checkpoint", overwrite=False)
         return None
     content, version = folders.read(folder, "checkpoint", dict, allow_pickle, module)

@@ -27,6 +27,10 @@ _PLAIN: dict[str, Any] = {
 }
 
 
+class _UnopenedCodeError(InputError):
+    """A user's own code is stored, and there is neither consent to run it nor a module to stand in."""
+
+
 class Packer:
     """Turns objects into a JSON tree. Arrays go to ``tensors``, each once however often it is used."""
 
@@ -112,6 +116,15 @@ class Packer:
         return node | {"path": self._paths[id(value)], "weights": weights, "attributes": rest}
 
 
+def can_be_packed(value: Any) -> bool:
+    """Whether ``value`` can be saved, which a lock or an open file in a user's object prevents."""
+    try:
+        Packer().pack(value)
+    except (TypeError, RuntimeError, pickle.PicklingError):
+        return False
+    return True
+
+
 def _identity(value: Any) -> Any:
     """Frozen copies of a network share the memory of weights that are not trained, and so their entry."""
     if isinstance(value, torch.Tensor) and value.is_cpu and value.numel():
@@ -164,8 +177,7 @@ class Unpacker:
         if "array" in node:
             return self._tensors[node["array"]].numpy()
         if "record" in node:
-            fields = {key: self.unpack(item) for key, item in node["fields"].items()}
-            return records.from_record(node["record"], fields)
+            return records.from_record(node["record"], self._fields(node))
         if "public" in node:
             return records.public_object(node["public"])
         if "layer" not in node:
@@ -177,6 +189,15 @@ class Unpacker:
         nn.Module.__init__(layer)
         vars(layer).update(self.unpack(node["state"]))
         return layer
+
+    def _fields(self, node: dict[str, Any]) -> dict[str, Any]:
+        """A record's fields. A region does not need the model of all rows, which may so stay unopened."""
+        try:
+            return {key: self.unpack(item) for key, item in node["fields"].items()}
+        except _UnopenedCodeError as error:
+            if node["record"] != "predictor":
+                raise
+            return {"schema": self.unpack(node["fields"]["schema"]), "reason": str(error)}
 
     def moved_class(self, module: str, name: str) -> Any:
         """What now stands for a class that a pickle names by its module, if it has moved."""
@@ -195,7 +216,7 @@ class Unpacker:
             remedies = [f"module=, built as for the run, with its {name}"] if is_module else []
             if node["pickle"]:
                 remedies.append("allow_pickle=True (--allow-pickle) if you trust the folder")
-            raise InputError(
+            raise _UnopenedCodeError(
                 f"This run holds code of its own (a {name}), which is never run from a file unasked. To open "
                 f"it, pass {', or '.join(remedies)}."
             )

@@ -16,8 +16,8 @@ from chisel_torch.storage.codec import Packer, Unpacker
 from chisel_torch.storage.format_1.migration import Format1Unpacker
 from chisel_torch.version import __version__
 
-FORMAT = 2
-_UNPACKERS = {1: Format1Unpacker, 2: Unpacker}
+FORMAT = 3
+_UNPACKERS = {1: Format1Unpacker, 2: Unpacker, 3: Unpacker}
 #: What a crash may leave in a folder that was there before.
 _LEFTOVERS = ("weights-*.safetensors", ".*.partial")
 

@@ -15,7 +15,8 @@ T = TypeVar("T", bound=type)
 KEYS = {
     kind: keys.split()
     for kind, keys in {
-        "result": "findings nowhere tests estimates reveal_step settings notes path",
+        "result": "findings nowhere tests estimates reveal_step settings notes path searches predictor",
+        "predictor": "schema encoder model module reason",
         "finding": "region estimate share n bound",
         "region": "schema cuts encoder clustered cluster_name joined arms arm_score written",
         "cut": "scores bands",

@@ -8,6 +8,7 @@ from chisel_torch.strategies.baselines import DataSplitting, GlobalTest, Simulta
 from chisel_torch.strategies.combinations import Bonferroni, CrossScreening
 from chisel_torch.strategies.paper import Paper
 from chisel_torch.strategies.path import ClosedTesting, Intervals
+from chisel_torch.strategies.searches import Searches
 
 __all__ = [
     "Adaptive",
@@ -20,6 +21,7 @@ __all__ = [
     "GlobalTest",
     "Intervals",
     "Paper",
+    "Searches",
     "SimultaneousSplitting",
     "Strategy",
 ]

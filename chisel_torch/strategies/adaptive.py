@@ -1,4 +1,4 @@
-"""The default strategy: learn from the rows that the subgroup is expected to miss least."""
+"""One search, which learns from the rows that the subgroup is expected to miss least."""
 
 import math
 from dataclasses import dataclass, fields
@@ -18,10 +18,6 @@ from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
 _PILOT = 0.05
 #: With fewer rows, a pilot would tell nothing.
 _FEWEST_PILOT_ROWS = 20
-#: Before this share of the rows is revealed, a posterior is too rough to cut by.
-_LEAST = 0.15
-#: Between fits, revealed rows grow by at most this share, so that no model is far out of date.
-_GROWTH = 0.35
 #: A random reveal takes this share of the masked rows, and then the need for more is judged again.
 _RANDOM_STEP = 0.15
 #: A cut is for good, so while more is to be learned, a row goes only if its expected gain is under this share
@@ -31,14 +27,32 @@ _LITTLE_GAIN = 0.05
 _WORTH_OF_A_CUT_ROW = 0.1
 #: The losses of successive fits' cuts add up, so where power is no concern they leave these spreads of room.
 _ROOM = 0.3
-#: The first test's share of alpha. Its region is the one that is expected to gain most.
-_FIRST_TEST = 0.4
-#: The cuts after it, and the share of rows that each keeps. Together they reach a sixth of that region.
+#: The cuts after the first test, and the share of rows that each keeps. They reach a sixth of its region.
 _CUTS = 8
 _KEEP = 0.8
 #: A new tested outcome forfeits the truncation by the whole population's test, so it must cut the variance
 #: to this share.
 _WORTH_ADJUSTING = 0.88
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How fast a search spends rows and alpha. The defaults suit one that has no other to fall back on.
+
+    Attributes:
+        least: the share of rows that is revealed at random before any cut, as a posterior is too rough till
+            then.
+        growth: between fits, revealed rows grow by at most this share, so that no model is far out of date.
+        first_test: the first test's share of alpha. Its region is the one that is expected to gain most.
+        room: the spreads that the last cuts leave where power is no concern, as their losses add up.
+        power_weight: how much a loss of power counts against regret, and against the rows that a model wants.
+    """
+
+    least: float = 0.15
+    growth: float = 0.35
+    first_test: float = 0.4
+    room: float = _ROOM
+    power_weight: float = 1.0
 
 
 @dataclass
@@ -76,6 +90,9 @@ class Adaptive(Strategy):
 
     whole: bool = True
 
+    def _pace(self) -> Pace:
+        return Pace()
+
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
         progress = Progress(
             **{each.name: state[each.name] for each in fields(Progress) if each.name in state}
@@ -85,57 +102,75 @@ class Adaptive(Strategy):
             progress.started = True
             going = self._pilot(chiseler)
         elif progress.model is None:
-            _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress)
+            _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress, self._pace())
         else:
-            going = _test(chiseler, scorer, state, progress)
+            going = _test(chiseler, scorer, state, progress, self._pace())
         state.update(vars(progress))
         return going
 
     def _pilot(self, chiseler: Chiseler) -> bool:
         """Reveal the first rows at random, and perhaps nominate everyone. Says whether to go on."""
-        rows = min(max(round(_PILOT * chiseler.n), _FEWEST_PILOT_ROWS), spare_rows(chiseler) // 2)
-        if rows < 2:
+        if not _revealed(chiseler) and not chiseler.reveal_random(pilot_rows(chiseler)):
             spend_up_to(chiseler, chiseler.alpha)
             return False
-        chiseler.reveal_random(rows)
         # A pilot is too small to choose arms by, and a nomination would freeze them.
         whole = self.whole and not chiseler.needs_arms
         if whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
-        chiseler.reveal_random(
-            min(max(round(_LEAST * chiseler.n) - _revealed(chiseler), 0), spare_rows(chiseler))
-        )
+        wanted = round(self._pace().least * chiseler.n) - _revealed(chiseler)
+        chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
         return True
+
+
+@dataclass(frozen=True)
+class Paced(Adaptive):
+    """The same search at another pace, as one of several."""
+
+    whole: bool = False
+    pace: Pace = Pace()
+
+    def _pace(self) -> Pace:
+        return self.pace
+
+
+def pilot_rows(chiseler: Chiseler) -> int:
+    """The size of the pilot, or 0 if the study has only enough rows for one test of everyone."""
+    rows = min(max(round(_PILOT * chiseler.n), _FEWEST_PILOT_ROWS), spare_rows(chiseler) // 2)
+    return rows if rows >= 2 else 0
+
+
+def pilot_z_score(chiseler: Chiseler) -> float:
+    """By how many standard errors the revealed rows beat the cutoff."""
+    rows = chiseler.revealed()
+    cutoff = 0.0 if chiseler.ratio else chiseler.cutoff
+    gain = chiseler.sign * row_weights(rows) * (pseudo_outcomes(rows) - cutoff)
+    return float(gain.mean() * math.sqrt(len(gain)) / gain.std()) if np.ptp(gain) > 0 else 0.0
 
 
 def _share_for_everyone(chiseler: Chiseler) -> float:
     """The whole population's share of alpha: about a quarter, and more or less as the pilot looks."""
-    rows = chiseler.revealed()
-    cutoff = 0.0 if chiseler.ratio else chiseler.cutoff
-    gain = chiseler.sign * row_weights(rows) * (pseudo_outcomes(rows) - cutoff)
-    z = gain.mean() * math.sqrt(len(gain)) / gain.std() if np.ptp(gain) > 0 else 0.0
-    share = min(0.28 + 0.17 * z, 0.55)
+    share = min(0.28 + 0.17 * pilot_z_score(chiseler), 0.55)
     return share if share >= 0.1 else 0.0
 
 
-def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress) -> None:
+def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress, pace: Pace) -> None:
     """Reveal one more quota of rows, the cheapest first. When none is worth it, get ready to test."""
     revealed = _revealed(chiseler)
-    quota = min(max(min(round(_GROWTH * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
-    wanted = chiseler.agree(min(model.rows_wanted, chiseler.n // 2) - revealed)
+    quota = min(max(min(round(pace.growth * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
+    wanted = chiseler.agree(round(min(model.rows_wanted, chiseler.n // 2) / pace.power_weight) - revealed)
     if quota and wanted > 0:
         chiseler.reveal_random(min(quota, wanted))
         return
     outlook = chiseler.agree(Outlook.of(chiseler, model, probe))
     left = quota
-    room = _ROOM * (1 - outlook.power_cost)
+    room = pace.room * (1 - outlook.power_cost)
     while quota:
         optimism = outlook.optimism(_LITTLE_GAIN) if progress.optimism is None else progress.optimism
         rows = min(left, spare_rows(chiseler))
         left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * outlook.unstated_spread)
         if left <= quota / 2:
             return
-        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook)):
+        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook, pace)):
             chiseler.reveal_random(min(rows, left))
             return
         if optimism <= room:
@@ -150,25 +185,25 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
     progress.spent = chiseler.alpha_spent
 
 
-def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook) -> int:
+def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook, pace: Pace) -> int:
     """Regret falls as one over the rows learned from, and power with the masked ones."""
     inside = chiseler.row_share * chiseler.n - chiseler.n_masked
     learned_from = inside + _WORTH_OF_A_CUT_ROW * (~chiseler.revealed().at_random).sum()
-    if outlook.regret * chiseler.n_masked <= outlook.power_cost * learned_from:
+    if outlook.regret * chiseler.n_masked <= pace.power_weight * outlook.power_cost * learned_from:
         return 0
     return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
 
 
-def _test(chiseler: Chiseler, scorer: Scorer, state: State, progress: Progress) -> bool:
+def _test(chiseler: Chiseler, scorer: Scorer, state: State, progress: Progress, pace: Pace) -> bool:
     """Spend alpha in proportion to the rows that have left, then cut the worst of the rest."""
     end = max(progress.start * _KEEP**_CUTS, chiseler.min_rows)
     last = progress.cuts >= _CUTS or chiseler.n_masked <= end
     gone = 1.0 if last else (progress.start - chiseler.n_masked) / (progress.start - end)
-    used = _FIRST_TEST + (1 - _FIRST_TEST) * gone
+    used = pace.first_test + (1 - pace.first_test) * gone
     spend_up_to(chiseler, progress.spent + used * (chiseler.alpha - progress.spent))
     if last or chiseler.done:
         return False
-    if progress.model is None or _revealed(chiseler) > (1 + _GROWTH / 2) * progress.fitted:
+    if progress.model is None or _revealed(chiseler) > (1 + pace.growth / 2) * progress.fitted:
         progress.model = scorer.fit(chiseler)
         progress.fitted = _revealed(chiseler)
     rows = min(math.ceil((1 - _KEEP) * chiseler.n_masked), spare_rows(chiseler))

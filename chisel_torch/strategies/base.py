@@ -5,10 +5,10 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from chisel_torch.core.checkpoint import Checkpoint
-from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.chiseler import Chiseler, reveal_pilot
 from chisel_torch.data.study import Study
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import InputError
@@ -19,9 +19,20 @@ from chisel_torch.statistics.base import SequentialTest
 State = dict[str, Any]
 
 
+class Pilot(NamedTuple):
+    """Random rows that several runs all start by revealing."""
+
+    rows: int
+    seed: int
+
+
 @dataclass(frozen=True)
 class Job:
-    """The arguments of one call to ``chisel``."""
+    """The arguments of one call to ``chisel``, or of one search within it.
+
+    Attributes:
+        watch: is called after each step.
+    """
 
     study: Study
     cutoff: float
@@ -33,6 +44,8 @@ class Job:
     scorer: Scorer
     progress: bool
     checkpoint: Checkpoint | None
+    pilot: Pilot | None = None
+    watch: Callable[[Chiseler], None] | None = None
 
     def chiseler(self) -> Chiseler:
         """A new run, with every row masked."""
@@ -80,6 +93,8 @@ class Strategy(Procedure):
             state = saved["strategy"]
             going = saved["going"]
             scorer.load_state(saved["scorer"])
+        elif job.pilot:
+            reveal_pilot(chiseler, *job.pilot)
         quiet = not job.progress or chiseler.rank > 0
         with progress_bar(total=chiseler.n, desc="Revealed", unit="row", disable=quiet, leave=False) as bar:
             while going and not chiseler.done:
@@ -88,6 +103,8 @@ class Strategy(Procedure):
                     job.checkpoint.save(
                         chiseler, {"strategy": state, "going": going, "scorer": scorer.state()}, settings
                     )
+                if job.watch:
+                    job.watch(chiseler)
                 if not quiet:
                     bar.set_postfix_str(f"alpha spent {chiseler.alpha_spent:.3g}", refresh=False)
                     bar.update(chiseler.n - chiseler.n_masked - bar.n)
@@ -105,6 +122,18 @@ class Scripted(Strategy):
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
         self.function(chiseler, scorer)
         return False
+
+
+def as_procedure(strategy: Any) -> Procedure:
+    """The Procedure for anything that ``chisel`` takes as a strategy."""
+    if isinstance(strategy, Procedure):
+        return strategy
+    if isinstance(strategy, type) or not callable(strategy):
+        raise InputError(
+            f"The strategy {strategy!r} is not one of chisel_torch.strategies, such as Paper(), or a "
+            "function. Fabric's strategy goes in hardware=Hardware(strategy=...)."
+        )
+    return Scripted(strategy)
 
 
 def named(value: Any) -> str:

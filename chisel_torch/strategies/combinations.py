@@ -2,53 +2,35 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.errors import InputError
+from chisel_torch.errors import InputError, warn
 from chisel_torch.files.values import CATEGORY, NUMBER, label
 from chisel_torch.results.result import Finding, Result
 from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.base import Job, Procedure, State, Strategy
+from chisel_torch.strategies.copies import can_be_copied
+from chisel_torch.strategies.instances import Finished, Search, check_folder, merge, part_of, run_searches
 from chisel_torch.strategies.paper import Paper
 
 
-def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Result]:
-    """Run each strategy with an equal share of alpha, its own shuffle and a fresh scorer."""
-    calls = []
-    for i, strategy in enumerate(strategies):
-        checkpoint = job.checkpoint and replace(job.checkpoint, folder=Path(job.checkpoint.folder) / str(i))
-        seed = draw_seed(stream(job.seed, "instance", i))
-        part = replace(job, alpha=job.alpha / len(strategies), seed=seed, checkpoint=checkpoint)
-        calls.append(delayed(strategy.run)(part))
-    return list(Parallel(n_jobs=jobs)(calls))
+def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Finished]:
+    """Run each strategy with an equal share of alpha; or the first alone, if the scorer cannot be copied."""
+    check_folder(job.checkpoint, map(str, range(len(strategies))))
+    if not can_be_copied(job.scorer):
+        warn("The scorer cannot be copied, and runs must not share one. So only the first of them is run.")
+        return [Finished(strategies[0].run(replace(job, checkpoint=part_of(job.checkpoint, "0"))), [])]
+    level = job.alpha / len(strategies)
+    return run_searches(job, [Search(place, each, level) for place, each in enumerate(strategies)], jobs)
 
 
-def _merge(job: Job, results: Sequence[Result], findings: list[Finding]) -> Result:
-    """One result that lists every instance's tests. ``reveal_step`` is that of the first instance given."""
-    spent = sum(result.facts.alpha_spent for result in results)
-    # A doubt about a region that is not reported is no doubt about the verdict.
-    reported = [result for result in results if any(each.region is result.region for each in findings)]
-    reported = reported or list(results)
-    doubts = list(dict.fromkeys(doubt for result in reported for doubt in result.facts.doubts))
-    unreported = {doubt for result in results for doubt in result.facts.doubts} - set(doubts)
-    facts = results[0].facts.updated(alpha=job.alpha, seed=job.seed, alpha_spent=spent, doubts=doubts)
-    return replace(
-        results[0],
-        findings=findings,
-        tests=[test for result in results for test in result.tests],
-        settings=facts.as_dict(),
-        notes=list(
-            dict.fromkeys(note for result in results for note in result.notes if note not in unreported)
-        ),
-        study=job.study,
-    )
+def _with_every_test(job: Job, runs: Sequence[Finished], findings: list[Finding]) -> Result:
+    tests = [test for each in runs for test in each.result.tests]
+    return replace(merge(job, runs, findings), tests=tests)
 
 
 @dataclass(frozen=True)
@@ -69,9 +51,9 @@ class Bonferroni(Procedure):
         if not self.splits:
             raise InputError("Bonferroni needs at least one split.")
         strategies = [replace(self.base, split=split) for split in sorted(self.splits, reverse=True)]
-        results = _run_each(job, strategies, self.jobs)
-        results.sort(key=lambda result: (not result.guaranteed, not result.certified))
-        return _merge(job, results, results[0].findings)
+        runs = _run_each(job, strategies, self.jobs)
+        runs.sort(key=lambda each: (not each.result.guaranteed, not each.result.certified))
+        return _with_every_test(job, runs, runs[0].result.findings)
 
 
 @dataclass(frozen=True)
@@ -124,8 +106,8 @@ class CrossScreening(Procedure):
         sides = [
             Steps(self.column, kinds[self.column], edges, tuple(sign * values), -sign) for sign in (1.0, -1.0)
         ]
-        results = _run_each(job, [_Half(BoxScore((side,)), self.base) for side in sides], self.jobs)
-        found = [finding for result in results for finding in result.findings]
+        runs = _run_each(job, [_Half(BoxScore((side,)), self.base) for side in sides], self.jobs)
+        found = [finding for each in runs for finding in each.result.findings]
         if len(found) == 2:
             one, two = found
             share = one.share + two.share
@@ -134,4 +116,4 @@ class CrossScreening(Procedure):
             found.insert(
                 0, Finding(replace(one.region, joined=two.region), estimate, share, one.n + two.n, bound)
             )
-        return _merge(job, sorted(results, key=lambda result: not result.certified), found)
+        return _with_every_test(job, sorted(runs, key=lambda each: not each.result.certified), found)

@@ -5,8 +5,8 @@ import numpy as np
 from chisel_torch.designs.part import Method
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.statistics.normal import skewness
-from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Job, Procedure
+from chisel_torch.strategies.searches import Searches
 
 #: A smaller subgroup of a normal outcome in equal arms leaves too few rows both to learn from and to test.
 _FEWEST_ROWS = 200
@@ -18,7 +18,7 @@ _MOST_COLUMNS = 50
 def findable_share(job: Job, strategy: Procedure) -> float | None:
     """The smallest share of the population that it may be said of, or None if there is none."""
     study = job.study
-    is_default = type(strategy) is Adaptive and type(job.scorer) is DefaultScorer
+    is_default = strategy == Searches() and type(job.scorer) is DefaultScorer
     is_narrow = study.source.schema.is_table and len(study.schema.columns) <= _MOST_COLUMNS
     if not (is_default and is_narrow and study.design.permits(Method.FINDABLE_EFFECT)):
         return None

@@ -22,9 +22,9 @@ from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.statistics.base import SequentialTest
 from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.storage.checkpoints import has_plain_recipes
-from chisel_torch.strategies.adaptive import Adaptive
-from chisel_torch.strategies.base import Job, Procedure, Scripted, named
+from chisel_torch.strategies.base import Job, as_procedure, named
 from chisel_torch.strategies.findable import findable_share
+from chisel_torch.strategies.searches import Searches
 
 
 def chisel(
@@ -55,7 +55,8 @@ def chisel(
         direction: ``"below"`` if a lower outcome is better.
         scorer: one from ``scorers``, an ``nn.Module``, a ``LightningModule``, a scikit-learn estimator, or
             a fixed function that predicts the effect. Your own is copied, never changed.
-        strategy: one from ``strategies``, or a function of (chiseler, scorer).
+        strategy: one from ``strategies``, or a function of (chiseler, scorer). By default,
+            ``Searches()``.
         test: ``"auto"``, the name of a test, or a ``SequentialTest``.
         seed: the source of all randomness. Choose it once.
         progress: show a progress bar.
@@ -69,13 +70,7 @@ def chisel(
     scorer = as_scorer(scorer, hardware)
     if shape == "box" and not isinstance(scorer, BoxScorer):
         scorer = BoxScorer(scorer)
-    if not isinstance(strategy, Procedure):
-        if strategy is not None and (isinstance(strategy, type) or not callable(strategy)):
-            raise InputError(
-                f"The strategy {strategy!r} is not one of chisel_torch.strategies, such as Paper(), or a "
-                "function. Fabric's strategy goes in hardware=Hardware(strategy=...)."
-            )
-        strategy = Adaptive() if strategy is None else Scripted(strategy)
+    strategy = Searches() if strategy is None else as_procedure(strategy)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)

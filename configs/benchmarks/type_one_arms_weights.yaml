@@ -6,7 +6,7 @@ scenarios:
   - {name: null-weights}
   - {name: null-weights, spread: 1}
 methods:
-  auto: {scorer: quick}
+  auto: {scorer: quick, strategy: adaptive}
 runs: 2000
 seed: 2026
 out: runs/type_one_arms_weights

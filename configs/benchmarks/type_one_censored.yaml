@@ -7,7 +7,7 @@ scenarios:
   - {name: null-censored, censoring: covariate, measure: rmst}
   - {name: null-censored, censoring: covariate, n: 400}
 methods:
-  auto: {scorer: quick}
+  auto: {scorer: quick, strategy: adaptive}
 runs: 1500
 seed: 2026
 out: runs/type_one_censored

@@ -190,7 +190,7 @@ def test_a_named_identifier_is_used_but_never_described(tmp_path):
 def test_save_says_so_only_where_the_run_holds_rows(tmp_path):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((600, 1)) + rng.standard_normal((600, 130))
-    with pytest.warns(ct.ChiselWarning, match="holds the covariates of some revealed rows"):
+    with pytest.warns(ct.ChiselWarning, match="holds the covariates of some rows"):
         run(ct.Study(x, x.mean(axis=1) + rng.standard_normal(600))).save(tmp_path / "wide")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -239,8 +239,9 @@ def test_apply_reads_labels_as_the_run_did(command):
 
 def test_the_whole_population_is_one_finding():
     rng = np.random.default_rng(0)
-    result = run(ct.Study(rng.standard_normal((500, 2)), 2 + rng.standard_normal(500)))
-    assert result.history["rejected"].sum() == 2 and len(result.findings) == 1
+    study = ct.Study(rng.standard_normal((500, 2)), 2 + rng.standard_normal(500))
+    result = run(study, strategy=ct.strategies.Adaptive())
+    assert result.history["rejected"].sum() == 2 and len(result.findings) == len(run(study).findings) == 1
 
 
 def test_a_fault_of_ours_is_no_traceback(command, monkeypatch):

@@ -30,11 +30,10 @@ def normalized_network():
 )
 def test_1_outcomes_that_are_never_revealed_change_no_cut(scorer):
     study = trial(2000)
-    before = run(study, scorer=scorer)
+    options = {"scorer": scorer, "strategy": ct.strategies.Adaptive()}
+    before = run(study, **options)
     hidden = before.reveal_step < 0
-    after = run(
-        ct.Study(study.x, study.y + hidden * study.treatment * 3, study.treatment, 0.5), scorer=scorer
-    )
+    after = run(ct.Study(study.x, study.y + hidden * study.treatment * 3, study.treatment, 0.5), **options)
     assert hidden.any() and len(before.history.query("share < 1")) == 1
     assert np.array_equal(before.reveal_step, after.reveal_step)
     assert before.estimate != after.estimate

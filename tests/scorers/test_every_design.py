@@ -91,8 +91,10 @@ def test_a_run_that_is_interrupted_resumes_to_the_same_result(kind, scorer, tmp_
         torch.manual_seed(0)
         return run(draw.study(), 0.2, scorer=SCORERS[scorer](), **options)
 
-    def failing(self, level):
-        raise KeyboardInterrupt
+    def failing(self, level, test=Chiseler.test):
+        if self.share < 1:
+            raise KeyboardInterrupt
+        return test(self, level)
 
     whole = attempt()
 

@@ -105,7 +105,7 @@ def test_an_inherited_validation_step_is_used(tmp_path):
 
 
 @pytest.mark.parametrize(("wanted", "random"), [(0, 150), (300, 300), (10**6, 500)])
-def test_the_default_strategy_reveals_what_a_model_wants_before_it_cuts(wanted, random):
+def test_a_search_reveals_what_a_model_wants_before_it_cuts(wanted, random):
     class Sure(scorers.Model):
         rows_wanted = wanted
 
@@ -119,7 +119,7 @@ def test_the_default_strategy_reveals_what_a_model_wants_before_it_cuts(wanted, 
             return Sure()
 
     before_cutting = []
-    run(trial(1000), scorer=Knowing())
+    run(trial(1000), scorer=Knowing(), strategy=ct.strategies.Adaptive())
     assert before_cutting[-1] == random
 
 

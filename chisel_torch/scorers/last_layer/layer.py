@@ -150,6 +150,7 @@ class LastLayer:
         draws[0, -1] += target.centre
         if target.propensity is not None:
             draws = draws[0] + np.array([-target.propensity, 1 - target.propensity])[:, None, None] * draws[1]
+            draws[1, -1] += target.offset
         weights = tensor_like(table.z, draws.transpose(1, 0, 2))
         kernels = tuple(kernel for kernel, _ in fitted)
         return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic, rules)

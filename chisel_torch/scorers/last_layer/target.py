@@ -17,6 +17,7 @@ class Target:
         y: 0 or 1, or else standardized with wild values pulled in.
         coding: 1, and in a trial the treatment less its propensity, (rows, blocks).
         weight: what each row counts for.
+        offset: what was taken from each treated outcome.
     """
 
     y: np.ndarray
@@ -26,6 +27,7 @@ class Target:
     logistic: bool
     centre: float = 0.0
     scale: float = 1.0
+    offset: float = 0.0
 
     @classmethod
     def of(cls, rows: Rows, binary: bool) -> "Target":

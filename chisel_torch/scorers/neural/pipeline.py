@@ -13,6 +13,7 @@ from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.last_layer.calibration import Calibration
 from chisel_torch.scorers.last_layer.contrasts import contrasts_if_any
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
+from chisel_torch.scorers.last_layer.normal_scores import with_normal_scores
 from chisel_torch.scorers.last_layer.screening import LINES, Screening
 from chisel_torch.scorers.last_layer.table import Table, layer_positions, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
@@ -24,15 +25,23 @@ from chisel_torch.scorers.neural.network import Ensemble, Network
 
 #: A signal spread over many numeric columns is underrated if learned from cut rows, so it wants random ones.
 _RANDOM_ROWS_PER_COLUMN = 4
+#: Where the noise is less, in standard deviations of the outcome, its shape is that of the baseline. Normal
+#: scores would then bend the model of the outcome, which the test needs.
+_NOISE_FOR_SCORES = 0.8
 #: Names the layout of ``state``. A checkpoint with another is refitted from the revealed rows.
 _LAYOUT = 2
 
 
 class Pipeline(Scorer):
-    """A subclass brings the network. The rest is the same for the default and for a user's own."""
+    """A subclass brings the network. The rest is the same for the default and for a user's own.
+
+    Attributes:
+        normal_scores: whether the layer may learn from the outcome's normal scores. ``Searches`` sets it.
+    """
 
     hardware: Hardware
     loggers: Any
+    normal_scores = False
 
     def start(self, chiseler: Chiseler) -> None:
         self._fabric = self.hardware.join(chiseler, loggers=self.loggers)
@@ -65,7 +74,10 @@ class Pipeline(Scorer):
         device = self._fabric.device
 
         def tabulate(rows: Rows) -> tuple[Table, Target]:
-            return Table.of(rows, chiseler.schema, device), Target.of(rows, chiseler.binary)
+            target = Target.of(rows, chiseler.binary)
+            if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES:
+                target = with_normal_scores(target, rows, chiseler.cutoff)
+            return Table.of(rows, chiseler.schema, device), target
 
         table, target = next(read(chiseler, [positions], tabulate))
         with evaluating():

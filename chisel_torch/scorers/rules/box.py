@@ -31,6 +31,8 @@ _OUTSIDE_ROWS = 10
 _EXTREME = 0.02
 #: A box has few columns to spend, so it wants this share of the rows revealed at random first.
 _RANDOM_SHARE = 0.3
+#: A condition, once made, takes one of few places for good, so a box counts each spread this many times.
+_WARINESS = 1.5
 
 
 @stored("box model")
@@ -124,8 +126,7 @@ class _Gains(NamedTuple):
 def _predicted(teacher: Model, rows: Rows, chiseler: Chiseler) -> _Gains:
     prediction = teacher.predict(rows.x)
     gain = Gain(teacher, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
-    # A condition, once made, takes one of few places for good, so a box is warier than a free cut.
-    spread = np.zeros(len(rows)) if prediction.spread is None else 2 * prediction.spread.astype(float)
+    spread = np.zeros(len(rows)) if prediction.spread is None else _WARINESS * prediction.spread.astype(float)
     return _Gains(gain, spread, row_weights(rows))
 
 

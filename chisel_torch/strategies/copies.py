@@ -1,0 +1,89 @@
+"""Copies of a scorer that share nothing they learn, as rule 11 of docs/guarantee.md asks."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from chisel_torch.core.chiseler import reveal_pilot
+from chisel_torch.core.randomness import seeded_globals, stream
+from chisel_torch.data.covariates import take
+from chisel_torch.scorers.base import FixedScorer, Scorer
+from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.estimator import EstimatorScorer
+from chisel_torch.scorers.neural.pipeline import Pipeline
+from chisel_torch.scorers.neural.scorer import NeuralScorer
+from chisel_torch.scorers.quick import QuickScorer
+from chisel_torch.scorers.rules.box import BoxScorer
+from chisel_torch.strategies.base import Job, Pilot
+
+#: These keep all that they learn in their own attributes.
+_SELF_CONTAINED = (DefaultScorer, NeuralScorer, EstimatorScorer, FixedScorer, QuickScorer)
+#: Two fits agree if they differ by less than this share of the largest prediction, as a GPU's sums can.
+_SAME_FIT = 1e-3
+#: Enough rows to tell two fits apart.
+_COMPARED_ROWS = 32
+
+
+def learner_of(scorer: Scorer) -> Scorer:
+    """The scorer that models the effect: that which a box distils, or else the same."""
+    if isinstance(scorer, BoxScorer):
+        return scorer.teacher or DefaultScorer()
+    return scorer
+
+
+def fresh_copy(scorer: Scorer, *, logs: bool = False) -> Scorer:
+    """A deep copy, but for parts that never change. Only if it ``logs`` does it keep its loggers."""
+    learner = learner_of(scorer)
+    unchanging: list[Any] = []
+    if type(learner) is FixedScorer:
+        unchanging.append(learner.function)
+    if type(learner) is NeuralScorer:
+        unchanging.append(learner.module)  # It trains a copy of its own.
+    replaced = {id(part): part for part in unchanging}
+    if isinstance(learner, Pipeline) and learner.loggers:
+        replaced[id(learner.loggers)] = learner.loggers if logs else None
+    return copy.deepcopy(scorer, replaced)
+
+
+def can_be_copied(scorer: Scorer) -> bool:
+    """Whether ``fresh_copy`` works, which a lock, an open file or a connection prevents."""
+    try:
+        fresh_copy(scorer)
+    except Exception:
+        return False
+    return True
+
+
+def copies_share_memory(job: Job, pilot: Pilot) -> bool:
+    """Whether what one copy of a user's scorer learns reaches the next, as through a global network.
+
+    Copies are fitted on half of the pilot, on all of it, and on that half again. The first and the last must
+    agree. So no row is shown that any search counts as masked.
+    """
+    scorer = learner_of(job.scorer)
+    if type(scorer) in _SELF_CONTAINED:
+        return False
+
+    whole_pilot = job.chiseler()
+    reveal_pilot(whole_pilot, *pilot)
+    known = whole_pilot.revealed()
+    # Rows of both halves, as a memory shows most in those that a fit was not given.
+    compared = np.linspace(0, len(known) - 1, _COMPARED_ROWS).astype(int)
+
+    def predictions(rows: int) -> np.ndarray:
+        chiseler = job.chiseler()
+        reveal_pilot(chiseler, rows, pilot.seed)
+        with seeded_globals(stream(job.seed, "copies")):
+            model = fresh_copy(scorer).fit(chiseler)
+            effect = model.predict(take(known.lazy_x, compared)).effect
+        return np.array(chiseler.agree(effect), dtype=float)
+
+    try:
+        before = predictions(pilot.rows // 2)
+        predictions(pilot.rows)
+        after = predictions(pilot.rows // 2)
+    except Exception:  # A pilot can be too small for a scorer that works on the rows of a search.
+        return False
+    tolerance = _SAME_FIT * np.nan_to_num(np.abs(before)).max()
+    return not np.allclose(before, after, rtol=0, atol=tolerance, equal_nan=True)

@@ -1,0 +1,125 @@
+"""How many searches to run, how they differ, and how they divide alpha (docs/default.md)."""
+
+from dataclasses import dataclass, replace
+from itertools import chain, cycle, islice
+
+from chisel_torch.scorers.base import FixedScorer
+from chisel_torch.scorers.neural.scorer import NeuralScorer
+from chisel_torch.scorers.rules.box import BoxScorer
+from chisel_torch.strategies.adaptive import Adaptive, Pace, Paced
+from chisel_torch.strategies.base import Job, Procedure
+from chisel_torch.strategies.copies import learner_of
+
+#: With other searches to fall back on, one refits less often, cuts closer, and bets more on its first test.
+_PACE = Pace(growth=0.7, first_test=0.7, room=0.0)
+#: From this share of the gain that the model of all rows sees, the other searches add about 0.001 in utility.
+NEAR_THE_BEST = 0.97
+#: A search that learned from most rows is seldom beaten by one that learns from fewer, so less will do.
+_NEAR_ENOUGH_IF_BOLD = 0.85
+#: A bold search tests few rows, and so is hopeless unless the best region has this z-score on all of them.
+_Z_FOR_BOLD = 6.0
+#: At such a z-score the level hardly matters, so a bold search takes this part of an equal share.
+_BOLD_WEIGHT = 0.12
+#: Searches that are all alike gain little past this number.
+_ALIKE = 4
+#: The searches of texts or images, where each costs more. A network that trains on them gets one fewer.
+_OF_MEDIA = 4
+#: An early condition on a wrong column spoils a box for good, so boxes gain from this many more searches.
+_MORE_FOR_BOXES = 2
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A search before its level is known.
+
+    Attributes:
+        weight: its share of alpha, relative to those of the others.
+        normal_scores: whether its scorer may learn from the outcome's normal scores.
+        bold: whether it reveals most rows at once.
+    """
+
+    strategy: Procedure
+    weight: float = 1.0
+    normal_scores: bool = False
+    bold: bool = False
+
+    @property
+    def enough(self) -> float:
+        """The share of the most gain from which its region makes the later searches needless."""
+        return _NEAR_ENOUGH_IF_BOLD if self.bold else NEAR_THE_BEST
+
+
+def _adaptive(least: float, power_weight: float = 1.0, normal_scores: bool = True) -> Planned:
+    pace = replace(_PACE, least=least, power_weight=power_weight)
+    return Planned(Paced(pace=pace), normal_scores=normal_scores)
+
+
+def _bold(least: float) -> Planned:
+    return replace(_adaptive(least), weight=_BOLD_WEIGHT, bold=True)
+
+
+#: Those that reveal more find a better region, and those that reveal less pass the test more often.
+_SEARCHES = (
+    _adaptive(0.4),
+    _adaptive(0.15, power_weight=2.0, normal_scores=False),
+    _bold(0.85),
+    _adaptive(0.25),
+    _adaptive(0.12, power_weight=2.0),
+    _bold(0.7),
+    _adaptive(0.3, normal_scores=False),
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The searches of one run.
+
+    Attributes:
+        whole: whether everyone is tested too.
+        costly: whether each trains a network on texts, images or other items.
+    """
+
+    searches: list[Planned]
+    whole: bool
+    costly: bool
+
+    @classmethod
+    def of(cls, job: Job, count: int | str, base: Procedure | None) -> "Plan":
+        """It depends on the settings and the types of the covariates, and on no row."""
+        learner = learner_of(job.scorer)
+        is_table = job.study.source.schema.is_table
+        costly = isinstance(learner, NeuralScorer) and not is_table
+        if not isinstance(count, int):
+            count = len(_SEARCHES) if is_table else _OF_MEDIA - costly
+            if isinstance(job.scorer, BoxScorer):
+                count += _MORE_FOR_BOXES
+            if base is not None:
+                count = min(count, _ALIKE)
+            if isinstance(learner, FixedScorer):  # It learns nothing, so all its searches would be one.
+                count = 1
+        if base is None:
+            further = cycle(each for each in _SEARCHES if not each.bold)
+            return cls(list(islice(chain(_SEARCHES, further), count)), True, costly)
+        if isinstance(base, Adaptive):
+            return cls([Planned(replace(base, whole=False))] * count, base.whole, costly)
+        return cls([Planned(base)] * count, False, costly)
+
+    def levels(self, alpha: float) -> list[float]:
+        """Each search's part of ``alpha``."""
+        total = sum(each.weight for each in self.searches)
+        return [alpha * each.weight / total for each in self.searches]
+
+    def order(self, z_score: float) -> list[int]:
+        """The places of the searches that are worth running, if the best region has this z-score."""
+        bold = [place for place, each in enumerate(self.searches) if each.bold]
+        first, *rest = [place for place in range(len(self.searches)) if place not in bold]
+        if z_score < _Z_FOR_BOLD:
+            return [first, *rest]
+        # The first gives a better bound than a bold one, as it tests more rows, so it gets its chance first.
+        return [*bold, first, *rest] if self.costly else [first, *bold, *rest]
+
+
+def share_for_everyone(pilot_z_score: float) -> float:
+    """The share of alpha for the test of everyone: about a third, and more or less as the pilot looks."""
+    share = min(0.35 + 0.25 * pilot_z_score, 0.7)
+    return share if share >= 0.1 else 0.0

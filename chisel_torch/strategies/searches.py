@@ -1,0 +1,123 @@
+"""The default strategy: several searches divide alpha, and a model of all rows chooses among them."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from chisel_torch.core.chiseler import Chiseler, reveal_pilot
+from chisel_torch.errors import InputError
+from chisel_torch.results.predictor import Predictor
+from chisel_torch.results.result import Result
+from chisel_torch.strategies.adaptive import Adaptive, pilot_rows, pilot_z_score
+from chisel_torch.strategies.all_rows import fit_all_rows
+from chisel_torch.strategies.base import Job, Pilot, Procedure, Strategy, as_procedure, named
+from chisel_torch.strategies.choice import Choice
+from chisel_torch.strategies.copies import can_be_copied, copies_share_memory, fresh_copy
+from chisel_torch.strategies.instances import (
+    Finished,
+    Search,
+    check_folder,
+    held_warnings,
+    part_of,
+    run_searches,
+)
+from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan, share_for_everyone
+from chisel_torch.strategies.spending import spend_up_to
+
+#: The folders of a checkpoint, beside one for each search.
+_SETTINGS = "settings"
+_ALL_ROWS = "all-rows"
+
+
+@dataclass(frozen=True)
+class Searches(Procedure):
+    """Divide alpha among a test of everyone and several searches, and report the best certified region.
+
+    Each search has its own seed, mask and copy of the scorer. One more copy is fitted on all rows. It ranks
+    the certified regions, skips later searches once one is near the best, and gives ``result.predict``.
+
+    Args:
+        count: the most searches to run. "auto" goes by the study and the scorer.
+        base: the strategy of every search. By default they are ``Adaptive``, and reveal different shares.
+            With ``Adaptive(whole=False)``, or any other strategy, no alpha goes to a test of everyone.
+        jobs: how many searches run at once, each in a process. It does not change the result.
+    """
+
+    count: int | str = "auto"
+    base: Any = None
+    jobs: int | None = field(default=None, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.count != "auto" and (type(self.count) is not int or self.count < 1):
+            raise InputError(f"The count of searches is 'auto', or 1 or more, not {self.count!r}.")
+        if self.base is not None and not isinstance(as_procedure(self.base), Strategy):
+            raise InputError(
+                f"The base of Searches is one search, such as Adaptive() or Paper(), not {self.base!r}."
+            )
+
+    def run(self, job: Job) -> Result:
+        if not can_be_copied(job.scorer):
+            return _without_model(self._alone(job), "Its scorer cannot be copied, so it ran one search.")
+        chiseler = job.chiseler()
+        plan = Plan.of(job, self.count, self.base and as_procedure(self.base))
+        pilot = Pilot(pilot_rows(chiseler), job.seed)
+        if self._resumes_one_search(job) or not pilot.rows or len(plan.searches) == 1:
+            result = self._alone(replace(job, scorer=fresh_copy(job.scorer, logs=True)))
+            return replace(result, predictor=fit_all_rows(replace(job, checkpoint=None))[0])
+        fresh_copy(job.scorer).attach(chiseler)  # It refuses what it cannot do, and joins any other ranks.
+        check_folder(job.checkpoint, [_SETTINGS, _ALL_ROWS, *map(str, range(len(plan.searches)))])
+        _keep_settings(job, chiseler, named((self, job.scorer)))
+        # Whether to adjust for covariates is decided once, so that all searches share one kind of guarantee.
+        job = replace(job, pilot=pilot, test=chiseler.test_name if job.test == "auto" else job.test)
+        if copies_share_memory(job, pilot):
+            result = self._alone(replace(job, checkpoint=part_of(job.checkpoint, "0")))
+            reason = "Copies of its scorer share what they learn, or ignore the seed, so it ran one search."
+            return _without_model(result, reason)
+        reveal_pilot(chiseler, *pilot)
+        return self._several(job, chiseler, plan)
+
+    def _alone(self, job: Job) -> Result:
+        return as_procedure(self.base or Adaptive()).run(job)
+
+    def _resumes_one_search(self, job: Job) -> bool:
+        """Whether the checkpoint is of one search, as all were before there were several."""
+        is_default = self == Searches()
+        return is_default and bool(job.checkpoint and Path(job.checkpoint.folder, "checkpoint.json").exists())
+
+    def _several(self, job: Job, chiseler: Chiseler, plan: Plan) -> Result:
+        """Fix every level from the pilot, which ``chiseler`` has revealed. Then test, search and choose."""
+        # A pilot is too small to choose arms by, and a test of everyone would need them.
+        can_test = plan.whole and not chiseler.needs_arms and chiseler.n_masked >= chiseler.min_rows
+        level = job.alpha * share_for_everyone(pilot_z_score(chiseler)) if can_test else 0.0
+        levels = plan.levels(job.alpha - level)
+        spend_up_to(chiseler, level)
+        with held_warnings() as warned:
+            everyone = Finished(chiseler.finish(), warned)
+
+        predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
+        choice = Choice(ranker, chiseler.agree)
+        searches = [
+            Search(place, plan.searches[place].strategy, levels[place], plan.searches[place].normal_scores)
+            for place in plan.order(chiseler.agree(ranker.z_score))
+        ]
+
+        def is_enough(search: Search, result: Result) -> bool:
+            return choice.offer(result, search.alpha) >= plan.searches[search.place].enough
+
+        runs = []
+        if choice.offer(everyone.result, level) < NEAR_THE_BEST:
+            runs = run_searches(job, searches, 1 if self.jobs is None else self.jobs, is_enough)
+        result = choice.result(job, [everyone, *runs])
+        settings = result.facts.updated(searches=len(levels)).as_dict()
+        return replace(result, settings=settings, predictor=predictor)
+
+
+def _keep_settings(job: Job, chiseler: Chiseler, settings: str) -> None:
+    """Save what a resumed run must share, or refuse one that does not. The levels follow from it."""
+    checkpoint = part_of(job.checkpoint, _SETTINGS)
+    if checkpoint and not checkpoint.restore(chiseler, settings):
+        checkpoint.save(chiseler, True, settings)
+
+
+def _without_model(result: Result, reason: str) -> Result:
+    return replace(result, predictor=Predictor(result.region.schema, reason=reason))
