@@ -407,7 +407,8 @@ class Chiseler:
 def reveal_pilot(chiseler: Chiseler, rows: int, seed: int) -> None:
     """Reveal rows at random, by a seed of their own, so that several runs can start from the same ones."""
     mask = chiseler._mask
-    mask.reveal(mask.blocks.draw(mask.masked(), rows, stream(seed, "pilot")), cut=False)
+    pilot = mask.blocks.draw(np.arange(chiseler.n), rows, stream(seed, "pilot"))
+    mask.reveal(pilot[mask.step[pilot] < 0], cut=False)
 
 
 def identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:

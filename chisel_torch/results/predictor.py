@@ -25,6 +25,7 @@ class Predictor:
         model: a scorer's model, or None.
         module: the network within it, if there is one.
         reason: why there is no model.
+        unopened: whether the model is in the folder that was loaded, as a pickle that was not run.
     """
 
     schema: Schema
@@ -32,6 +33,7 @@ class Predictor:
     model: Any = None
     module: nn.Module | None = None
     reason: str = ""
+    unopened: bool = False
 
     def __call__(self, x: Any, device: Any = None) -> np.ndarray:
         if self.model is None:

@@ -74,8 +74,9 @@ class Result(Findings):
             overwrite: replace an earlier run in that folder.
         """
         predictor = self.predictor
-        if predictor is not None and not can_be_packed(predictor):
-            reason = "Its model of all rows holds something that cannot be pickled, and so was not saved."
+        if predictor is not None and (predictor.unopened or not can_be_packed(predictor)):
+            cause = "was loaded without allow_pickle=True" if predictor.unopened else "cannot be pickled"
+            reason = f"Its model of all rows {cause}, and so was not saved."
             predictor = replace(predictor, model=None, module=None, reason=reason)
             warn(f"The run in {folder} will not predict. {reason}")
         if holds_rows([self.findings, predictor]):

@@ -38,8 +38,8 @@ def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any
     if not (folder / "checkpoint.json").exists():
         if next(folder.glob("*/checkpoint.json"), None):
             raise InputError(
-                f"The checkpoint in {folder} is of a run with different settings, which has several searches. "
-                "Resume with the same ones, or choose another folder."
+                f"The checkpoint in {folder} is of a run with different settings, which has several "
+                "searches. Resume with the same ones, or choose another folder."
             )
         folders.check_free(folder, "checkpoint", overwrite=False)
         return None

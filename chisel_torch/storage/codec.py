@@ -197,7 +197,7 @@ class Unpacker:
         except _UnopenedCodeError as error:
             if node["record"] != "predictor":
                 raise
-            return {"schema": self.unpack(node["fields"]["schema"]), "reason": str(error)}
+            return {"schema": self.unpack(node["fields"]["schema"]), "reason": str(error), "unopened": True}
 
     def moved_class(self, module: str, name: str) -> Any:
         """What now stands for a class that a pickle names by its module, if it has moved."""

@@ -42,9 +42,10 @@ class Choice:
     def offer(self, result: Result, alpha: float) -> float:
         """Take the next result. Returns the share of the most gain that it is known to guarantee."""
         members = self._ranker.members(result)
-        gain = self._agree(self._ranker.gain(result.region, members))
+        gain = self._ranker.gain(result.region, members)
+        gain, guaranteed = self._agree((gain, result.guaranteed))
         self._offers.append(_Offer(result, alpha, members, gain))
-        return gain if result.guaranteed and gain is not None else 0.0
+        return gain if guaranteed and gain is not None else 0.0
 
     def result(self, job: Job, runs: Sequence[Finished]) -> Result:
         """The best search's result, with the test of everyone put before its own."""

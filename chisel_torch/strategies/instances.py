@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,11 +77,11 @@ def check_folder(checkpoint: Checkpoint | None, parts: Iterable[str]) -> None:
 def run_searches(
     job: Job,
     searches: Sequence[Search],
-    jobs: int,
+    jobs: int | None,
     is_enough: Callable[[Search, Result], bool] = lambda *_: False,
 ) -> list[Finished]:
     """Run the searches in order, ``jobs`` at a time, and drop all after the first result that is enough."""
-    at_once = 1 if is_one_of_ranks() else _processes(jobs)
+    at_once = 1 if is_one_of_ranks() else processes(jobs)
     threads = _threads(job)
     quiet = not job.progress or (is_one_of_ranks() and dist.get_rank() > 0)
     finished: list[Finished] = []
@@ -101,9 +102,11 @@ def run_searches(
     return finished
 
 
-def _processes(jobs: int) -> int:
-    """As in joblib, -1 is all cores."""
-    if not isinstance(jobs, int) or jobs == 0:
+def processes(jobs: int | None) -> int:
+    """How many processes ``jobs`` stands for. As in joblib, -1 is all cores."""
+    if jobs is None:
+        return 1
+    if not isinstance(jobs, Integral) or jobs == 0:
         raise InputError(f"jobs is a number of processes, or -1 for all cores, not {jobs!r}.")
     return jobs if jobs > 0 else max(cpu_count() + 1 + jobs, 1)
 

@@ -22,8 +22,9 @@ _Z_FOR_BOLD = 6.0
 _BOLD_WEIGHT = 0.12
 #: Searches that are all alike gain little past this number.
 _ALIKE = 4
-#: The searches of texts or images, where each costs more. A network that trains on them gets one fewer.
+#: The searches of texts or images, where each costs more; and those of a network that trains on them.
 _OF_MEDIA = 4
+_UNDER_A_NETWORK = 3
 #: An early condition on a wrong column spoils a box for good, so boxes gain from this many more searches.
 _MORE_FOR_BOXES = 2
 
@@ -86,23 +87,18 @@ class Plan:
     @classmethod
     def of(cls, job: Job, count: int | str, base: Procedure | None) -> "Plan":
         """It depends on the settings and the types of the covariates, and on no row."""
-        learner = learner_of(job.scorer)
         is_table = job.study.source.schema.is_table
-        costly = isinstance(learner, NeuralScorer) and not is_table
-        if not isinstance(count, int):
-            count = len(_SEARCHES) if is_table else _OF_MEDIA - costly
-            if isinstance(job.scorer, BoxScorer):
-                count += _MORE_FOR_BOXES
-            if base is not None:
-                count = min(count, _ALIKE)
-            if isinstance(learner, FixedScorer):  # It learns nothing, so all its searches would be one.
-                count = 1
+        costly = isinstance(learner_of(job.scorer), NeuralScorer) and not is_table
+        most = _usual_count(job, costly) if count == "auto" else int(count)
         if base is None:
-            further = cycle(each for each in _SEARCHES if not each.bold)
-            return cls(list(islice(chain(_SEARCHES, further), count)), True, costly)
+            regular = cycle(each for each in _SEARCHES if not each.bold)
+            searches = chain(_SEARCHES, regular) if count == "auto" else regular
+            return cls(list(islice(searches, most)), True, costly)
+        if count == "auto":
+            most = min(most, _ALIKE)
         if isinstance(base, Adaptive):
-            return cls([Planned(replace(base, whole=False))] * count, base.whole, costly)
-        return cls([Planned(base)] * count, False, costly)
+            return cls([Planned(replace(base, whole=False))] * most, base.whole, costly)
+        return cls([Planned(base)] * most, False, costly)
 
     def levels(self, alpha: float) -> list[float]:
         """Each search's part of ``alpha``."""
@@ -117,6 +113,14 @@ class Plan:
             return [first, *rest]
         # The first gives a better bound than a bold one, as it tests more rows, so it gets its chance first.
         return [*bold, first, *rest] if self.costly else [first, *bold, *rest]
+
+
+def _usual_count(job: Job, costly: bool) -> int:
+    if isinstance(learner_of(job.scorer), FixedScorer):  # It learns nothing, so all searches would be one.
+        return 1
+    if not job.study.source.schema.is_table:
+        return _UNDER_A_NETWORK if costly else _OF_MEDIA
+    return len(_SEARCHES) + (_MORE_FOR_BOXES if isinstance(job.scorer, BoxScorer) else 0)
 
 
 def share_for_everyone(pilot_z_score: float) -> float:

@@ -1,6 +1,8 @@
 """The default strategy: several searches divide alpha, and a model of all rows chooses among them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from chisel_torch.strategies.instances import (
     check_folder,
     held_warnings,
     part_of,
+    processes,
     run_searches,
 )
 from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan, share_for_everyone
@@ -37,7 +40,8 @@ class Searches(Procedure):
     the certified regions, skips later searches once one is near the best, and gives ``result.predict``.
 
     Args:
-        count: the most searches to run. "auto" goes by the study and the scorer.
+        count: the most searches to run. A number of them share alpha equally. "auto" goes by the study and
+            the scorer, and adds bold searches with small shares.
         base: the strategy of every search. By default they are ``Adaptive``, and reveal different shares.
             With ``Adaptive(whole=False)``, or any other strategy, no alpha goes to a test of everyone.
         jobs: how many searches run at once, each in a process. It does not change the result.
@@ -48,8 +52,9 @@ class Searches(Procedure):
     jobs: int | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if self.count != "auto" and (type(self.count) is not int or self.count < 1):
+        if self.count != "auto" and not (isinstance(self.count, Integral) and int(self.count) >= 1):
             raise InputError(f"The count of searches is 'auto', or 1 or more, not {self.count!r}.")
+        processes(self.jobs)
         if self.base is not None and not isinstance(as_procedure(self.base), Strategy):
             raise InputError(
                 f"The base of Searches is one search, such as Adaptive() or Paper(), not {self.base!r}."
@@ -73,8 +78,7 @@ class Searches(Procedure):
             result = self._alone(replace(job, checkpoint=part_of(job.checkpoint, "0")))
             reason = "Copies of its scorer share what they learn, or ignore the seed, so it ran one search."
             return _without_model(result, reason)
-        reveal_pilot(chiseler, *pilot)
-        return self._several(job, chiseler, plan)
+        return self._several(job, pilot, plan, chiseler.agree)
 
     def _alone(self, job: Job) -> Result:
         return as_procedure(self.base or Adaptive()).run(job)
@@ -84,21 +88,23 @@ class Searches(Procedure):
         is_default = self == Searches()
         return is_default and bool(job.checkpoint and Path(job.checkpoint.folder, "checkpoint.json").exists())
 
-    def _several(self, job: Job, chiseler: Chiseler, plan: Plan) -> Result:
-        """Fix every level from the pilot, which ``chiseler`` has revealed. Then test, search and choose."""
+    def _several(self, job: Job, pilot: Pilot, plan: Plan, agree: Callable[[Any], Any]) -> Result:
+        """Fix every level from the pilot. Then test, search and choose, with any ranks made to ``agree``."""
+        chiseler = job.chiseler()
+        reveal_pilot(chiseler, *pilot)
         # A pilot is too small to choose arms by, and a test of everyone would need them.
         can_test = plan.whole and not chiseler.needs_arms and chiseler.n_masked >= chiseler.min_rows
-        level = job.alpha * share_for_everyone(pilot_z_score(chiseler)) if can_test else 0.0
+        level = job.alpha * agree(share_for_everyone(pilot_z_score(chiseler))) if can_test else 0.0
         levels = plan.levels(job.alpha - level)
         spend_up_to(chiseler, level)
         with held_warnings() as warned:
             everyone = Finished(chiseler.finish(), warned)
 
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
-        choice = Choice(ranker, chiseler.agree)
+        choice = Choice(ranker, agree)
         searches = [
             Search(place, plan.searches[place].strategy, levels[place], plan.searches[place].normal_scores)
-            for place in plan.order(chiseler.agree(ranker.z_score))
+            for place in plan.order(agree(ranker.z_score))
         ]
 
         def is_enough(search: Search, result: Result) -> bool:
@@ -106,7 +112,7 @@ class Searches(Procedure):
 
         runs = []
         if choice.offer(everyone.result, level) < NEAR_THE_BEST:
-            runs = run_searches(job, searches, 1 if self.jobs is None else self.jobs, is_enough)
+            runs = run_searches(job, searches, self.jobs, is_enough)
         result = choice.result(job, [everyone, *runs])
         settings = result.facts.updated(searches=len(levels)).as_dict()
         return replace(result, settings=settings, predictor=predictor)

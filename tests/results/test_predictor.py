@@ -42,6 +42,8 @@ def test_a_box_opens_with_no_pickle_though_its_model_of_all_rows_needs_one(tmp_p
     assert np.array_equal(loaded.region.contains(study.x), result.region.contains(study.x))
     with pytest.raises(ct.InputError, match="allow_pickle"):
         loaded.predict(study.x)
+    with pytest.warns(ct.ChiselWarning, match="will not predict"):
+        loaded.save(tmp_path / "again")
     trusted = ct.load(tmp_path / "run", allow_pickle=True)
     assert np.array_equal(trusted.predict(study.x), result.predict(study.x))
 

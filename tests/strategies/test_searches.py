@@ -76,8 +76,8 @@ def test_levels_are_fixed_by_the_pilot_and_add_up_to_alpha():
         result = run(study, scorer=QuickScorer(), strategy=Searches(5))
         assert result.certified == (shift == 0)
         levels.append([row["alpha"] for row in result.searches])
-    assert set(levels[1]) <= set(levels[0])
-    assert 0.048 < sum(levels[1]) <= 0.05 and result.settings["alpha_spent"] <= 0.05 + 1e-12
+    assert levels[0] == levels[1][: len(levels[0])]
+    assert sum(levels[1]) == pytest.approx(0.05) and result.settings["alpha_spent"] <= 0.05 + 1e-12
 
 
 def test_searches_share_the_pilot_and_differ_after_it():
@@ -295,7 +295,12 @@ def test_the_report_shows_each_search_and_their_overlap(tmp_path):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"count": 0}, "count"), ({"count": "many"}, "count"), ({"base": Bonferroni()}, "one search")],
+    [
+        ({"count": 0}, "count"),
+        ({"count": "many"}, "count"),
+        ({"base": Bonferroni()}, "one search"),
+        ({"jobs": 0}, "jobs"),
+    ],
 )
 def test_bad_settings_are_refused(options, message):
     with pytest.raises(ct.InputError, match=message):
