@@ -1,4 +1,4 @@
-"""What each part of the default earns, on a scenario that calls for it."""
+"""What each part of the default earns in one search, on a scenario that calls for it."""
 
 from chisel_torch.scorers import DefaultScorer
 from chisel_torch.simulation import scenario, simulate
@@ -9,6 +9,7 @@ def without(*parts):
     return {"scorer": DefaultScorer(without=parts)}
 
 
+ONE_SEARCH = {"strategy": Adaptive()}
 CASES = [
     ("ties", "linear-50", 200, without("ties")),
     ("rules", "threshold", 30, without("rules")),
@@ -25,7 +26,7 @@ CASES = [
 for part, name, runs, method in CASES:
     table = simulate(
         {name: scenario(name, raw=True) if part == "thumbnails" else scenario(name)},
-        {"with": {}, "without": method},
+        {"with": ONE_SEARCH, "without": ONE_SEARCH | method},
         runs,
         2026,
         log="runs/ablation.jsonl",

@@ -12,7 +12,7 @@ from chisel_torch.data.images import open_image
 from chisel_torch.files.values import EMAIL
 from chisel_torch.report import pictures
 from chisel_torch.report.profiles import title
-from chisel_torch.results.wording import detectable, is_findable, percent
+from chisel_torch.results.wording import detectable, is_findable, percent, rounded_bound
 
 CAVEAT = "Not certified: this only describes who is in the region, and does not say why the outcome differs."
 #: The side of a sample image, in pixels.
@@ -57,6 +57,7 @@ def _environment() -> Environment:
         "pictures": pictures,
         "detectable": detectable,
         "is_findable": is_findable,
+        "rounded_bound": rounded_bound,
     }
     return environment
 

@@ -207,10 +207,14 @@ def _censoring(facts: Settings) -> list[str]:
 
 
 def _bounded(facts: Settings, bound: float) -> str:
+    return f"at {'least' if facts.direction == 'above' else 'most'} {rounded_bound(facts, bound)}"
+
+
+def rounded_bound(facts: Settings, bound: float) -> str:
     """A bound in three digits of its distance from the cutoff, rounded so that it stays true."""
     above = facts.direction == "above"
     if bound != facts.cutoff:
         unit = 10.0 ** (math.floor(math.log10(abs(bound - facts.cutoff))) - 2)
         rounded = math.floor if above else math.ceil
         bound = rounded(bound / unit) * unit
-    return f"at {'least' if above else 'most'} {bound:.10g}"
+    return f"{bound:.10g}"
