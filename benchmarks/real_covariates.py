@@ -192,7 +192,8 @@ def show(table, groups):
     keys = [name for name in table if name not in ("method", "utility", "seconds", "ceiling", "members")]
     if {"default", "reseeded"} <= set(table["method"]):
         show_agreement(table.pivot(index=keys, columns="method", values="members"))
-    print(f"The model of all rows, with no test to pass: {cell(table['ceiling'])}")
+    if "default" in set(table["method"]):
+        print(f"The model of all rows, with no test to pass: {cell(table['ceiling'])}")
     wide = table.pivot(index=keys, columns="method", values="utility")[table["method"].unique()]
     wide = wide.assign(**{f"lead over {name}": wide.iloc[:, 0] - wide[name] for name in wide.columns[1:]})
     parts = [wide.groupby(group).agg(cell) for group in ("benchmark", *groups)]
