@@ -40,8 +40,9 @@ def main(flags: dict[str, Any]) -> None:
     config = FileConfig(**flags)
     sheet = open_sheet(path, config, of_the_run.get("sheet"))
     header = [tidy_name(name) for name in sheet.cells]
-    for name in [FLAG] + [ARM] * bool(region.arms) + [PREDICTED] * predict:
-        if name in header:
+    is_added = {FLAG: True, ARM: bool(region.arms), PREDICTED: predict}
+    for name in is_added:
+        if is_added[name] and name in header:
             raise InputError(f"{path} already has a column {name!r}. Rename or remove it.")
     # The codes for missing values are part of the analysis, so they carry over from the run.
     codes = of_the_run.get("missing", ())

@@ -79,7 +79,8 @@ class Ranker:
         if result.region.cuts and revealed.any():
             rows = self.rows[revealed]
             unit = self.study.design.units.of_rows(rows)
-            x = (take if self.study.schema.is_table else Selection)(self.study.x, rows)
+            # Texts and images are read a batch at a time.
+            x = take(self.study.x, rows) if self.study.schema.is_table else Selection(self.study.x, rows)
             inside[revealed] = members_among(result.region, x, unit)
         return inside
 

@@ -10,7 +10,7 @@ from chisel_torch.strategies.adaptive import Adaptive, Pace, Paced
 from chisel_torch.strategies.base import Job, Procedure
 from chisel_torch.strategies.copies import learner_of
 
-#: With other searches to fall back on, one refits less often, cuts closer, and bets more on its first test.
+#: With others to fall back on, a search refits less often, cuts closer, and spends more on its first test.
 _PACE = Pace(growth=0.7, first_test=0.7, room=0.0)
 #: From this share of the gain that the model of all rows sees, the other searches add about 0.001 in utility.
 NEAR_THE_BEST = 0.97
