@@ -36,7 +36,7 @@ _WORTH_ADJUSTING = 0.88
 
 
 @dataclass(frozen=True)
-class Pace:
+class Schedule:
     """How fast a search spends rows and alpha. The defaults suit one that has no other to fall back on.
 
     Attributes:
@@ -90,8 +90,8 @@ class Adaptive(Strategy):
 
     whole: bool = True
 
-    def _pace(self) -> Pace:
-        return Pace()
+    def _schedule(self) -> Schedule:
+        return Schedule()
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
         progress = Progress(
@@ -102,9 +102,9 @@ class Adaptive(Strategy):
             progress.started = True
             going = self._pilot(chiseler)
         elif progress.model is None:
-            _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress, self._pace())
+            _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress, self._schedule())
         else:
-            going = _test(chiseler, scorer, state, progress, self._pace())
+            going = _test(chiseler, scorer, state, progress, self._schedule())
         state.update(vars(progress))
         return going
 
@@ -117,20 +117,20 @@ class Adaptive(Strategy):
         whole = self.whole and not chiseler.needs_arms
         if whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
-        wanted = round(self._pace().least * chiseler.n) - _revealed(chiseler)
+        wanted = round(self._schedule().least * chiseler.n) - _revealed(chiseler)
         chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
         return True
 
 
 @dataclass(frozen=True)
-class Paced(Adaptive):
-    """The same search at another pace, as one of several."""
+class Scheduled(Adaptive):
+    """The same search on another schedule, as one of several."""
 
     whole: bool = False
-    pace: Pace = Pace()
+    schedule: Schedule = Schedule()
 
-    def _pace(self) -> Pace:
-        return self.pace
+    def _schedule(self) -> Schedule:
+        return self.schedule
 
 
 def pilot_rows(chiseler: Chiseler) -> int:
@@ -153,24 +153,24 @@ def _share_for_everyone(chiseler: Chiseler) -> float:
     return share if share >= 0.1 else 0.0
 
 
-def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress, pace: Pace) -> None:
+def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress, schedule: Schedule) -> None:
     """Reveal one more quota of rows, the cheapest first. When none is worth it, get ready to test."""
     revealed = _revealed(chiseler)
-    quota = min(max(min(round(pace.growth * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
-    wanted = chiseler.agree(round(min(model.rows_wanted, chiseler.n // 2) / pace.power_weight) - revealed)
+    quota = min(max(min(round(schedule.growth * revealed), chiseler.n_masked // 3), 1), spare_rows(chiseler))
+    wanted = chiseler.agree(round(min(model.rows_wanted, chiseler.n // 2) / schedule.power_weight) - revealed)
     if quota and wanted > 0:
         chiseler.reveal_random(min(quota, wanted))
         return
     outlook = chiseler.agree(Outlook.of(chiseler, model, probe))
     left = quota
-    room = pace.room * (1 - outlook.power_cost)
+    room = schedule.room * (1 - outlook.power_cost)
     while quota:
         optimism = outlook.optimism(_LITTLE_GAIN) if progress.optimism is None else progress.optimism
         rows = min(left, spare_rows(chiseler))
         left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * outlook.unstated_spread)
         if left <= quota / 2:
             return
-        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook, pace)):
+        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook, schedule)):
             chiseler.reveal_random(min(rows, left))
             return
         if optimism <= room:
@@ -185,25 +185,25 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
     progress.spent = chiseler.alpha_spent
 
 
-def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook, pace: Pace) -> int:
+def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook, schedule: Schedule) -> int:
     """Regret falls as one over the rows learned from, and power with the masked ones."""
     inside = chiseler.row_share * chiseler.n - chiseler.n_masked
     learned_from = inside + _WORTH_OF_A_CUT_ROW * (~chiseler.revealed().at_random).sum()
-    if outlook.regret * chiseler.n_masked <= pace.power_weight * outlook.power_cost * learned_from:
+    if outlook.regret * chiseler.n_masked <= schedule.power_weight * outlook.power_cost * learned_from:
         return 0
     return min(math.ceil(_RANDOM_STEP * chiseler.n_masked), spare_rows(chiseler))
 
 
-def _test(chiseler: Chiseler, scorer: Scorer, state: State, progress: Progress, pace: Pace) -> bool:
+def _test(chiseler: Chiseler, scorer: Scorer, state: State, progress: Progress, schedule: Schedule) -> bool:
     """Spend alpha in proportion to the rows that have left, then cut the worst of the rest."""
     end = max(progress.start * _KEEP**_CUTS, chiseler.min_rows)
     last = progress.cuts >= _CUTS or chiseler.n_masked <= end
     gone = 1.0 if last else (progress.start - chiseler.n_masked) / (progress.start - end)
-    used = pace.first_test + (1 - pace.first_test) * gone
+    used = schedule.first_test + (1 - schedule.first_test) * gone
     spend_up_to(chiseler, progress.spent + used * (chiseler.alpha - progress.spent))
     if last or chiseler.done:
         return False
-    if progress.model is None or _revealed(chiseler) > (1 + pace.growth / 2) * progress.fitted:
+    if progress.model is None or _revealed(chiseler) > (1 + schedule.growth / 2) * progress.fitted:
         progress.model = scorer.fit(chiseler)
         progress.fitted = _revealed(chiseler)
     rows = min(math.ceil((1 - _KEEP) * chiseler.n_masked), spare_rows(chiseler))

@@ -126,6 +126,11 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     return replace(predictor, model=model, module=_trained_module(model)), ranker
 
 
+def without_model(result: Result, reason: str) -> Result:
+    """The result, with the ``reason`` why it cannot predict."""
+    return replace(result, predictor=Predictor(result.region.schema, reason=reason))
+
+
 def _trained_module(model: Model) -> nn.Module | None:
     model = pooled_model(model)
     if isinstance(model, PipelineModel):

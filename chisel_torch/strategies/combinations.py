@@ -14,18 +14,18 @@ from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.base import Job, Procedure, State, Strategy
 from chisel_torch.strategies.copies import can_be_copied
-from chisel_torch.strategies.instances import Finished, Search, check_folder, merge, part_of, run_searches
+from chisel_torch.strategies.instances import Finished, Search, check_folder, merge, run_searches, share_of
 from chisel_torch.strategies.paper import Paper
 
 
 def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Finished]:
     """Run each strategy with an equal share of alpha; or the first alone, if the scorer cannot be copied."""
     check_folder(job.checkpoint, map(str, range(len(strategies))))
-    if not can_be_copied(job.scorer):
-        warn("The scorer cannot be copied, and runs must not share one. So only the first of them is run.")
-        return [Finished(strategies[0].run(replace(job, checkpoint=part_of(job.checkpoint, "0"))), [])]
-    level = job.alpha / len(strategies)
-    return run_searches(job, [Search(place, each, level) for place, each in enumerate(strategies)], jobs)
+    searches = [Search(place, each, job.alpha / len(strategies)) for place, each in enumerate(strategies)]
+    if can_be_copied(job.scorer, strategies):
+        return run_searches(job, searches, jobs)
+    warn("The scorer or strategy cannot be copied, and runs must not share one. So only the first is run.")
+    return [Finished(strategies[0].run(share_of(job, searches[0])), [])]
 
 
 def _with_every_test(job: Job, runs: Sequence[Finished], findings: list[Finding]) -> Result:

@@ -46,24 +46,25 @@ def fresh_copy(scorer: Scorer, *, logs: bool = False) -> Scorer:
     return copy.deepcopy(scorer, replaced)
 
 
-def can_be_copied(scorer: Scorer) -> bool:
-    """Whether ``fresh_copy`` works, which a lock, an open file or a connection prevents."""
+def can_be_copied(scorer: Scorer, strategy: Any = None) -> bool:
+    """Whether each search can have copies, which a lock, an open file or a connection prevents."""
     try:
         fresh_copy(scorer)
+        copy.deepcopy(strategy)
     except Exception:
         return False
     return True
 
 
-def copies_share_memory(job: Job, pilot: Pilot) -> bool:
-    """Whether what one copy of a user's scorer learns reaches the next, as through a global network.
+def why_copies_may_share(job: Job, pilot: Pilot) -> str | None:
+    """Why what one copy of a user's scorer learns may reach the next, as through a global network; or None.
 
     Copies are fitted on half of the pilot, on all of it, and on that half again. The first and the last must
     agree. So no row is shown that any search counts as masked.
     """
     scorer = learner_of(job.scorer)
     if type(scorer) in _SELF_CONTAINED:
-        return False
+        return None
 
     whole_pilot = job.chiseler()
     reveal_pilot(whole_pilot, *pilot)
@@ -83,7 +84,9 @@ def copies_share_memory(job: Job, pilot: Pilot) -> bool:
         before = predictions(pilot.rows // 2)
         predictions(pilot.rows)
         after = predictions(pilot.rows // 2)
-    except Exception:  # A pilot can be too small for a scorer that works on the rows of a search.
-        return False
+    except Exception as error:  # A pilot can be too small for a scorer that works on the rows of a search.
+        return f"Its scorer's copies could not be checked on {pilot.rows // 2} rows ({type(error).__name__})"
     tolerance = _SAME_FIT * np.nan_to_num(np.abs(before)).max()
-    return not np.allclose(before, after, rtol=0, atol=tolerance, equal_nan=True)
+    if np.allclose(before, after, rtol=0, atol=tolerance, equal_nan=True):
+        return None
+    return "Copies of its scorer share what they learn, or ignore the seed"

@@ -1,5 +1,6 @@
 """Run several searches of one study, each with its own share of alpha, mask and scorer, and merge them."""
 
+import copy
 import pickle
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -92,7 +93,9 @@ def run_searches(
 
         for start in range(0, len(searches), at_once):
             wave = searches[start : start + at_once]
-            calls = [(each.strategy, _job_of(job, each, logs=each is searches[0])) for each in wave]
+            calls = [
+                (copy.deepcopy(each.strategy), _job_of(job, each, logs=each is searches[0])) for each in wave
+            ]
             runs = _side_by_side(calls, at_once, threads, None if quiet else watch)
             for search, (result, warned) in zip(wave, runs, strict=True):
                 finished.append(Finished(replace(result, study=job.study), warned))
@@ -122,12 +125,15 @@ def _job_of(job: Job, search: Search, logs: bool) -> Job:
     scorer = fresh_copy(job.scorer, logs=logs)
     if search.normal_scores and isinstance(learner := learner_of(scorer), Pipeline):
         learner.normal_scores = True
+    return replace(share_of(job, search), scorer=scorer, progress=False)
+
+
+def share_of(job: Job, search: Search) -> Job:
+    """The job with the level, the seed and the checkpoint of one of its searches."""
     return replace(
         job,
         alpha=search.alpha,
         seed=draw_seed(stream(job.seed, "instance", search.place)),
-        scorer=scorer,
-        progress=False,
         checkpoint=part_of(job.checkpoint, str(search.place)),
     )
 

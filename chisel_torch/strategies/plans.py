@@ -6,20 +6,20 @@ from itertools import chain, cycle, islice
 from chisel_torch.scorers.base import FixedScorer
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.rules.box import BoxScorer
-from chisel_torch.strategies.adaptive import Adaptive, Pace, Paced
+from chisel_torch.strategies.adaptive import Adaptive, Schedule, Scheduled
 from chisel_torch.strategies.base import Job, Procedure
 from chisel_torch.strategies.copies import learner_of
 
 #: With others to fall back on, a search refits less often, cuts closer, and spends more on its first test.
-_PACE = Pace(growth=0.7, first_test=0.7, room=0.0)
+_SCHEDULE = Schedule(growth=0.7, first_test=0.7, room=0.0)
 #: From this share of the gain that the model of all rows sees, the other searches add about 0.001 in utility.
 NEAR_THE_BEST = 0.97
 #: A search that learned from most rows is seldom beaten by one that learns from fewer, so less will do.
-_NEAR_ENOUGH_IF_BOLD = 0.85
-#: A bold search tests few rows, and so is hopeless unless the best region has this z-score on all of them.
-_Z_FOR_BOLD = 6.0
-#: At such a z-score the level hardly matters, so a bold search takes this part of an equal share.
-_BOLD_WEIGHT = 0.12
+_NEAR_ENOUGH_FOR_LARGE_SPLIT = 0.85
+#: A large split leaves few rows to test, and so is hopeless unless the best region has this z-score on all.
+_Z_FOR_LARGE_SPLIT = 6.0
+#: At such a z-score the level hardly matters, so a large split takes this part of an equal share.
+_LARGE_SPLIT_WEIGHT = 0.12
 #: Searches that are all alike gain little past this number.
 _ALIKE = 4
 #: The searches of texts or images, where each costs more; and those of a network that trains on them.
@@ -36,37 +36,37 @@ class Planned:
     Attributes:
         weight: its share of alpha, relative to those of the others.
         normal_scores: whether its scorer may learn from the outcome's normal scores.
-        bold: whether it reveals most rows at once.
+        large_split: whether it reveals most rows at once.
     """
 
     strategy: Procedure
     weight: float = 1.0
     normal_scores: bool = False
-    bold: bool = False
+    large_split: bool = False
 
     @property
     def enough(self) -> float:
         """The share of the most gain from which its region makes the later searches needless."""
-        return _NEAR_ENOUGH_IF_BOLD if self.bold else NEAR_THE_BEST
+        return _NEAR_ENOUGH_FOR_LARGE_SPLIT if self.large_split else NEAR_THE_BEST
 
 
 def _adaptive(least: float, power_weight: float = 1.0, normal_scores: bool = True) -> Planned:
-    pace = replace(_PACE, least=least, power_weight=power_weight)
-    return Planned(Paced(pace=pace), normal_scores=normal_scores)
+    schedule = replace(_SCHEDULE, least=least, power_weight=power_weight)
+    return Planned(Scheduled(schedule=schedule), normal_scores=normal_scores)
 
 
-def _bold(least: float) -> Planned:
-    return replace(_adaptive(least), weight=_BOLD_WEIGHT, bold=True)
+def _large_split(least: float) -> Planned:
+    return replace(_adaptive(least), weight=_LARGE_SPLIT_WEIGHT, large_split=True)
 
 
 #: Those that reveal more find a better region, and those that reveal less pass the test more often.
 _SEARCHES = (
     _adaptive(0.4),
     _adaptive(0.15, power_weight=2.0, normal_scores=False),
-    _bold(0.85),
+    _large_split(0.85),
     _adaptive(0.25),
     _adaptive(0.12, power_weight=2.0),
-    _bold(0.7),
+    _large_split(0.7),
     _adaptive(0.3, normal_scores=False),
 )
 
@@ -91,7 +91,7 @@ class Plan:
         costly = isinstance(learner_of(job.scorer), NeuralScorer) and not is_table
         most = _usual_count(job, costly) if count == "auto" else int(count)
         if base is None:
-            regular = cycle(each for each in _SEARCHES if not each.bold)
+            regular = cycle(each for each in _SEARCHES if not each.large_split)
             searches = chain(_SEARCHES, regular) if count == "auto" else regular
             return cls(list(islice(searches, most)), True, costly)
         if count == "auto":
@@ -107,12 +107,12 @@ class Plan:
 
     def order(self, z_score: float) -> list[int]:
         """The places of the searches that are worth running, if the best region has this z-score."""
-        bold = [place for place, each in enumerate(self.searches) if each.bold]
-        first, *rest = [place for place in range(len(self.searches)) if place not in bold]
-        if z_score < _Z_FOR_BOLD:
+        large = [place for place, each in enumerate(self.searches) if each.large_split]
+        first, *rest = [place for place in range(len(self.searches)) if place not in large]
+        if z_score < _Z_FOR_LARGE_SPLIT:
             return [first, *rest]
-        # The first gives a better bound than a bold one, as it tests more rows, so it gets its chance first.
-        return [*bold, first, *rest] if self.costly else [first, *bold, *rest]
+        # The first gives a better bound than a large split, as it tests more rows, so it goes first.
+        return [*large, first, *rest] if self.costly else [first, *large, *rest]
 
 
 def _usual_count(job: Job, costly: bool) -> int:

@@ -8,13 +8,12 @@ from typing import Any
 
 from chisel_torch.core.chiseler import Chiseler, reveal_pilot
 from chisel_torch.errors import InputError
-from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.result import Result
 from chisel_torch.strategies.adaptive import Adaptive, pilot_rows, pilot_z_score
-from chisel_torch.strategies.all_rows import fit_all_rows
+from chisel_torch.strategies.all_rows import fit_all_rows, without_model
 from chisel_torch.strategies.base import Job, Pilot, Procedure, Strategy, as_procedure, named
 from chisel_torch.strategies.choice import Choice
-from chisel_torch.strategies.copies import can_be_copied, copies_share_memory, fresh_copy
+from chisel_torch.strategies.copies import can_be_copied, fresh_copy, why_copies_may_share
 from chisel_torch.strategies.instances import (
     Finished,
     Search,
@@ -41,7 +40,7 @@ class Searches(Procedure):
 
     Args:
         count: the most searches to run. A number of them share alpha equally. "auto" goes by the study and
-            the scorer, and adds bold searches with small shares.
+            the scorer, and adds two that reveal most rows, with small shares.
         base: the strategy of every search. By default they are ``Adaptive``, and reveal different shares.
             With ``Adaptive(whole=False)``, or any other strategy, no alpha goes to a test of everyone.
         jobs: how many searches run at once, each in a process. It does not change the result.
@@ -61,8 +60,9 @@ class Searches(Procedure):
             )
 
     def run(self, job: Job) -> Result:
-        if not can_be_copied(job.scorer):
-            return _without_model(self._alone(job), "Its scorer cannot be copied, so it ran one search.")
+        if not can_be_copied(job.scorer, self.base):
+            reason = "Its scorer or its base strategy cannot be copied, so it ran one search."
+            return without_model(self._alone(job), reason)
         chiseler = job.chiseler()
         plan = Plan.of(job, self.count, self.base and as_procedure(self.base))
         pilot = Pilot(pilot_rows(chiseler), job.seed)
@@ -74,10 +74,9 @@ class Searches(Procedure):
         _keep_settings(job, chiseler, named((self, job.scorer)))
         # Whether to adjust for covariates is decided once, so that all searches share one kind of guarantee.
         job = replace(job, pilot=pilot, test=chiseler.test_name if job.test == "auto" else job.test)
-        if copies_share_memory(job, pilot):
+        if reason := why_copies_may_share(job, pilot):
             result = self._alone(replace(job, checkpoint=part_of(job.checkpoint, "0")))
-            reason = "Copies of its scorer share what they learn, or ignore the seed, so it ran one search."
-            return _without_model(result, reason)
+            return without_model(result, f"{reason}, so it ran one search.")
         return self._several(job, pilot, plan, chiseler.agree)
 
     def _alone(self, job: Job) -> Result:
@@ -123,7 +122,3 @@ def _keep_settings(job: Job, chiseler: Chiseler, settings: str) -> None:
     checkpoint = part_of(job.checkpoint, _SETTINGS)
     if checkpoint and not checkpoint.restore(chiseler, settings):
         checkpoint.save(chiseler, True, settings)
-
-
-def _without_model(result: Result, reason: str) -> Result:
-    return replace(result, predictor=Predictor(result.region.schema, reason=reason))

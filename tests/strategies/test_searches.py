@@ -129,8 +129,38 @@ def test_rule_11_copies_that_share_a_memory_get_one_search_and_no_masked_row(mon
     assert sum(each.certified for each in found) <= 2 and all(each.searches is None for each in found)
     with pytest.raises(ct.InputError, match="share what they learn"):
         found[0].predict(np.zeros((1, 3)))
-    monkeypatch.setattr(searches_module, "copies_share_memory", lambda job, pilot: False)
+    monkeypatch.setattr(searches_module, "why_copies_may_share", lambda job, pilot: None)
     assert all(each.certified for each in results())
+
+
+def test_rule_11_a_scorer_that_cannot_be_checked_gets_one_search():
+    class NeedsRows(QuickScorer):
+        def update(self, chiseler):
+            assert len(chiseler.revealed()) >= 50
+            return super().update(chiseler)
+
+    result = run(trial(), scorer=NeedsRows())
+    assert result.certified and result.searches is None
+    with pytest.raises(ct.InputError, match="could not be checked on 15 rows"):
+        result.predict(trial().x)
+
+
+def test_rule_11_each_search_has_its_own_copy_of_the_base_strategy():
+    known_at_start = []
+
+    class Hoarding(Strategy):
+        def __init__(self, lock=None):
+            self.rows, self.lock = [], lock
+
+        def step(self, chiseler, scorer, state):
+            known_at_start.append(len(self.rows))
+            self.rows += chiseler.revealed().index.tolist()
+            return False
+
+    run(trial(), scorer=QuickScorer(), strategy=Searches(3, Hoarding()))
+    assert known_at_start == [0, 0, 0]
+    run(trial(), scorer=QuickScorer(), strategy=Searches(3, Hoarding(threading.Lock())))
+    assert len(known_at_start) == 4
 
 
 def test_rule_12_the_model_of_all_rows_changes_no_reveal_cut_or_level():
