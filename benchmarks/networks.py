@@ -5,12 +5,15 @@ The rows are those that the default gets in configs/benchmarks, as the seed is t
 
 import os
 import sys
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import nn
 
 from chisel_torch.scorers import NeuralScorer, RLearner, small_cnn
-from chisel_torch.simulation import scenario, simulate
+from chisel_torch.simulation import scenario, simulate, trial
+from chisel_torch.simulation.real import load_digits
 
 RUNS = int(os.environ.get("RUNS", "200"))
 
@@ -41,9 +44,20 @@ def motif():
     show({"motif": scenario("motif")}, {"default": {}, "own": {"scorer": RLearner(MotifFinder())}}, 30)
 
 
+def with_a_baseline(rng, n):
+    """The scenario digits, where the untreated outcome also rises by 0.3 from each digit to the next."""
+    images, digit = load_digits()
+    order = rng.permutation(len(digit))
+    effect = np.where(np.isin(digit[order], (3, 8)), 0.75, -0.5)
+    return trial(rng, images[order], effect, 0.3 * digit[order] + rng.standard_normal(len(digit)))
+
+
 def cnn():
     scorer = NeuralScorer(RLearner(small_cnn()), image_size=28)
-    show({"digits": scenario("digits", raw=True)}, {"cnn": {"scorer": scorer}}, 20)
+    digits = scenario("digits", raw=True)
+    show(
+        {"digits": digits, "by digit": replace(digits, draw=with_a_baseline)}, {"cnn": {"scorer": scorer}}, 20
+    )
 
 
 for part in (plain, motif, cnn):

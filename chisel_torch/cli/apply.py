@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from chisel_torch.cli.config import FileConfig
@@ -19,9 +20,12 @@ from chisel_torch.files.sheet import Sheet, tidy_name
 from chisel_torch.files.values import CATEGORY, MISSING, fold
 from chisel_torch.files.writing import render
 from chisel_torch.results.contents import categories
+from chisel_torch.results.region import Region
 from chisel_torch.results.result import Result, load
+from chisel_torch.results.wording import has_slices
 
 FLAG = "in_subgroup"
+SLICE = "slice"
 ARM = "best_arm"
 PREDICTED = "predicted"
 
@@ -40,7 +44,12 @@ def main(flags: dict[str, Any]) -> None:
     config = FileConfig(**flags)
     sheet = open_sheet(path, config, of_the_run.get("sheet"))
     header = [tidy_name(name) for name in sheet.cells]
-    is_added = {FLAG: True, ARM: bool(region.arms), PREDICTED: predict}
+    is_added = {
+        FLAG: True,
+        SLICE: result.facts.slices is not None,
+        ARM: bool(region.arms),
+        PREDICTED: predict,
+    }
     for name in is_added:
         if is_added[name] and name in header:
             raise InputError(f"{path} already has a column {name!r}. Rename or remove it.")
@@ -48,9 +57,17 @@ def main(flags: dict[str, Any]) -> None:
     codes = of_the_run.get("missing", ())
     config.missing[:0] = [code for code in codes if not names_a_column(code) or split_code(code, header)[0]]
     table = _as_in_the_study(result, sheet, path, config, predict)
-    added = {FLAG: pd.Series(region.contains(table), table.index)}
-    if region.arms:
-        added[ARM] = pd.Series(region.best_arm(table), table.index)
+    number = np.zeros(len(table), dtype=int)
+    arm = region.best_arm(table) if region.arms else None
+    for place, each in enumerate(_regions(result), 1):
+        number[each.contains(table)] = place
+        if arm is not None and place > 1:
+            arm = np.where(number == place, each.best_arm(table), arm)
+    added = {FLAG: pd.Series(number > 0, table.index)}
+    if is_added[SLICE]:
+        added[SLICE] = pd.Series(number, table.index)
+    if arm is not None:
+        added[ARM] = pd.Series(arm, table.index)
     if predict:
         added[PREDICTED] = pd.Series(result.predict(table), table.index)
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
@@ -60,7 +77,13 @@ def main(flags: dict[str, Any]) -> None:
         verdict += f" The guarantee is only for rows where {' and '.join(conditions)}."
     if predict:
         verdict += " The predictions are not certified."
-    say(f"{added[FLAG].sum():,} of {len(table):,} rows are in the subgroup.{verdict} Wrote {out}.")
+    where = "a slice" if has_slices(result) else "the subgroup"
+    say(f"{added[FLAG].sum():,} of {len(table):,} rows are in {where}.{verdict} Wrote {out}.")
+
+
+def _regions(result: Result) -> list[Region]:
+    """Each slice's region, or else the leading one."""
+    return [each.region for each in result.findings] if has_slices(result) else [result.region]
 
 
 def _as_in_the_study(
@@ -69,7 +92,9 @@ def _as_in_the_study(
     """The columns that are needed, with their names, types and labels as the study had them."""
     region = result.region
     header = [tidy_name(name) for name in sheet.cells]
-    needed = region.schema.kinds if predict or region.arm_score is not None else region.columns
+    needed = list(region.schema.kinds)
+    if not predict and region.arm_score is None:
+        needed = [name for each in _regions(result) for name in each.columns]
     # A column of vectors is in the file under one name, and in the study under one for each entry.
     wanted: dict[Hashable, str] = {
         whole if (whole := str(name).rpartition("::")[0]) in header else name: region.schema.kinds[name]
@@ -80,7 +105,7 @@ def _as_in_the_study(
     names = dict(zip(spelt_as(wanted, header), wanted, strict=True))
     # A run in format 1 lists every label. A later one has those of its model, and says where that is all.
     listed = result.settings.get("categories", {})
-    known = (categories([region, result.predictor if predict else None]) or {}) | listed
+    known = (categories([_regions(result), result.predictor if predict else None]) or {}) | listed
     complete = [*listed, *result.settings.get("fully_used", ())]
     # A label such as "NA" is one here if it was one in the study, whatever the format of this file.
     labelled = [here for here, there in names.items() if MISSING & set(map(fold, known.get(there, ())))]

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError, field_validator
 
 from chisel_torch import limits
 from chisel_torch.errors import InputError
@@ -40,6 +40,8 @@ class FileConfig(Strict):
         "covariates",
         "exclude",
         "categorical",
+        "concepts",
+        "describe_by",
         "text_column",
         "image_column",
         "where",
@@ -67,6 +69,9 @@ class MethodConfig(Strict):
     scorer: Part = "default"
     strategy: Part = "searches"
     searches: int | Literal["auto"] | None = None
+    slices: int | None = None
+    topics: StrictBool | int = False
+    concepts: list[str] | None = None
     text_encoder: Part | None = None
     image_encoder: Part | None = None
     hardware: dict[str, Any] = {}
@@ -84,6 +89,7 @@ class RunConfig(FileConfig, MethodConfig):
     covariates: list[str] | None = None
     exclude: list[str] = []
     categorical: list[str] = []
+    describe_by: list[str] = []
     text_column: list[str] = []
     image_column: list[str] = []
     strata: str | None = None

@@ -16,6 +16,7 @@ from chisel_torch.statistics.choose import TESTS
 
 _STRATEGIES = {
     "searches": strategies.Searches,
+    "slices": strategies.Slices,
     "adaptive": strategies.Adaptive,
     "paper": strategies.Paper,
     "data-splitting": strategies.DataSplitting,
@@ -146,9 +147,28 @@ def _with_searches(strategy: Any, count: int | str | None, jobs: int | None) -> 
         strategy = dataclasses.replace(strategy, count=count)
     if jobs is None:
         return strategy
-    if not isinstance(strategy, strategies.Searches | strategies.Bonferroni | strategies.CrossScreening):
+    if "jobs" not in {each.name for each in dataclasses.fields(strategy)}:
         raise InputError("--jobs runs several searches at once, and this strategy is one. Leave it out.")
     return dataclasses.replace(strategy, jobs=jobs)
+
+
+def _named_slices(
+    config: MethodConfig, teacher: Any, hardware: scorers.Hardware, encoders: list[scorers.Encoder]
+) -> scorers.Scorer:
+    """The scorer for the flag --topics or --concepts."""
+    if config.topics and config.concepts is not None:
+        raise InputError("A rule is on topics or on concepts. Give one of --topics and --concepts.")
+    if len(encoders) > 1:
+        raise InputError("--topics and --concepts take one encoder. Name that of the texts or of the images.")
+    shared: dict[str, Any] = {
+        "encoder": encoders[0] if encoders else None,
+        "teacher": teacher,
+        "max_columns": config.max_columns,
+        "hardware": hardware,
+    }
+    if config.concepts is not None:
+        return scorers.Concepts(config.concepts, **shared)
+    return scorers.Topics(None if config.topics is True else config.topics, **shared)
 
 
 def build_method(config: MethodConfig, jobs: int | None = None) -> dict[str, Any]:
@@ -178,12 +198,21 @@ def build_method(config: MethodConfig, jobs: int | None = None) -> dict[str, Any
             f"An encoder is a setting of the default scorer, not of {name!r}. Leave one of them out."
         )
     scorer = _make(_choose(factories, name, "scorer"), options, "scorer")
-    if config.shape == "box":
+    if config.topics or config.concepts is not None:
+        scorer = _named_slices(config, scorer, hardware, list(filter(None, encoders.values())))
+    elif config.shape == "box":
         scorer = scorers.BoxScorer(scorer, config.max_columns)
     elif scorer is None or "max_columns" in config.model_fields_set:
         raise InputError("The scorer 'outcome' and max_columns are for boxes. Add --shape box.")
     method = {"alpha": config.alpha, "direction": config.direction, "test": build_test(config.test)}
-    strategy = _with_searches(build_strategy(config.strategy), config.searches, jobs)
+    strategy = build_strategy(config.strategy)
+    if config.slices is not None:
+        if strategy != strategies.Searches() or config.searches is not None:
+            raise InputError(
+                "--slices runs one search for each slice. Leave out --searches and any strategy."
+            )
+        strategy = strategies.Slices(config.slices)
+    strategy = _with_searches(strategy, config.searches, jobs)
     method |= {"scorer": scorer, "strategy": strategy}
     if config.tested_outcome is not None:
         name, options = split_name(config.tested_outcome)

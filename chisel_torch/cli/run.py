@@ -12,14 +12,14 @@ import torch.distributed as dist
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
-from chisel_torch.cli.studies import load_study
+from chisel_torch.cli.studies import describing_columns, load_study
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.data.covariates import labels
 from chisel_torch.errors import InputError
 from chisel_torch.files.atomic import write_file
 from chisel_torch.files.values import listed
 from chisel_torch.results.contents import categories
-from chisel_torch.results.result import Result
+from chisel_torch.results.result import Finding, Result
 from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
@@ -38,6 +38,7 @@ def main(flags: dict[str, Any]) -> None:
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
     method = build_method(config, config.jobs)
     study, sheet = load_study(config)
+    by = describing_columns(config, sheet, study)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
         say("Each must be measured before treatment, or the guarantee is void.\n")
@@ -52,7 +53,7 @@ def main(flags: dict[str, Any]) -> None:
         exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where", "jobs"}
     )
     # With these, apply reads labels as this run did, and knows where it can tell that one is new.
-    used = categories(result.region) or {}
+    used = categories([each.region for each in _slices(result)] or result.region) or {}
     result.settings["typed_file"] = sheet.typed
     result.settings["fully_used"] = [
         name for name in used if name in study.x and set(labels(study.x[name])[1]) <= used[name]
@@ -60,13 +61,18 @@ def main(flags: dict[str, Any]) -> None:
     rule = result.region.rule
     if out:
         result.save(out, overwrite=config.overwrite)
-        result.report(out / "report.html", examples=config.examples)
+        result.report(out / "report.html", examples=config.examples, by=by)
         if rule:
             write_file(out / "rule.json", rule.to_json().encode())
+        for number, each in enumerate(_slices(result), 1):
+            if each.region.rule:
+                write_file(out / f"rule-{number}.json", each.region.rule.to_json().encode())
     if as_json:
         say(json.dumps(_facts(result), allow_nan=False))
         return
     say(result.summary())
+    if result.region.cuts and (by is not None or study.schema.media):
+        say(f"\n{result.describe(by=by, examples=config.examples)}")
     if result.estimates:
         say(f"\n{result.intervals.to_string(index=False)}")
     say(
@@ -74,6 +80,10 @@ def main(flags: dict[str, Any]) -> None:
         if out
         else "\nNothing was saved. Use --out to keep a run."
     )
+
+
+def _slices(result: Result) -> list[Finding]:
+    return [] if result.facts.slices is None else result.findings
 
 
 def _finite(value: Any) -> Any:
@@ -100,5 +110,14 @@ def _facts(result: Result) -> dict[str, Any]:
         "rule": rule and rule.to_dict(),
         "intervals": [{key: _finite(value) for key, value in row.items()} for row in result.estimates],
         "searches": result.searches or [],
+        "slices": [
+            {
+                "share": each.share,
+                "bound": _finite(each.bound),
+                "estimate": _finite(each.estimate),
+                "rule": each.region.rule and each.region.rule.to_dict(),
+            }
+            for each in _slices(result)
+        ],
         "notes": result.notes,
     }

@@ -12,6 +12,7 @@ import pandas as pd
 from chisel_torch.cli.config import FileConfig, RunConfig
 from chisel_torch.data.selection import default_covariates, existing, spelt_as
 from chisel_torch.data.study import Study
+from chisel_torch.data.suspects import is_identifier
 from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.reading import ROLES
 from chisel_torch.errors import InputError
@@ -19,7 +20,7 @@ from chisel_torch.files.cells import MixedColumnWarning, Spelling
 from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.reading import interpret, read_sheet
 from chisel_torch.files.sheet import Header, Sheet, tidy_name
-from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, TEXT
+from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, TEXT, listed
 
 
 def open_sheet(path: str, config: FileConfig, usual_sheet: str | None = None) -> Sheet:
@@ -57,6 +58,20 @@ def parse(
     return table
 
 
+def describing_columns(config: RunConfig, sheet: Sheet, study: Study) -> pd.DataFrame | None:
+    """The columns of --describe-by, for the study's rows."""
+    if not config.describe_by:
+        return None
+    header = pd.DataFrame(columns=[tidy_name(name) for name in sheet.cells])
+    names = existing(header, spelt_as(config.describe_by, header.columns), "column to describe by")
+    kinds = {name: CATEGORY for name in spelt_as(config.categorical, header.columns) if name in names}
+    kept = replace(sheet, cells=sheet.cells.loc[study.x.index], captions=0)
+    table = parse(kept, config.data, config, kinds, names).reindex(study.x.index)
+    if named := [name for name in table if is_identifier(table[name])]:
+        raise InputError(f"Column {listed(named)} looks like an identifier. Leave it out of --describe-by.")
+    return table.astype(dict.fromkeys(kinds, "category"))
+
+
 def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     """The study that a config describes, and the sheet that it was read from."""
     sheet = open_sheet(config.data, config)
@@ -75,6 +90,7 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     excluded = columns(config.exclude, "excluded column")
     if config.covariates is None:
         excluded += [name for role, name in roles.items() if role != "strata"]
+        excluded += columns(config.describe_by, "column to describe by")
     chosen = header.columns if config.covariates is None else columns(config.covariates, "covariate")
     covariates = [name for name in chosen if name not in excluded]
     kinds = dict.fromkeys(columns(config.categorical, "categorical column"), CATEGORY)

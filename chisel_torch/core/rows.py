@@ -121,6 +121,11 @@ class Rows:
         return take(self._study.x, self.index)
 
     @property
+    def source_x(self) -> Any:
+        """The covariates as they were before any encoding, such as the texts behind embeddings."""
+        return take(self._study.source.x, self.index)
+
+    @property
     def lazy_x(self) -> Any:
         """The same, for ``take``: images and texts are read only as they are taken."""
         return self.x if self.is_table else Selection(self._study.x, self.index)

@@ -117,6 +117,20 @@ def column_names(x: Any) -> Sequence[Hashable]:
     return x.columns if isinstance(x, pd.DataFrame) else ()
 
 
+def media_column(x: Any, name: Hashable) -> Sequence[Any]:
+    """A frame's column of texts or images as a list, in which a missing text is empty; or else ``x``."""
+    if not isinstance(x, pd.DataFrame):
+        return x
+    items = ("" if pd.isna(item) else item for item in x[name])
+    return [item if isinstance(item, os.PathLike) else str(item) for item in items]
+
+
+def texts_of(x: Any, name: Hashable) -> list[str]:
+    """The texts of a frame's column, or of covariates that are texts alone."""
+    items = media_column(x, name)
+    return items if isinstance(items, list) else take(items, np.arange(len(items)))
+
+
 def is_array(item: Any) -> bool:
     """Whether it is an array or a tensor of any library, which all tell by a shape."""
     return isinstance(item, _Shaped)
@@ -242,6 +256,13 @@ class Schema:
     def is_table(self) -> bool:
         """Whether there are only numbers, categories and dates."""
         return self.content == TABLE and not {TEXT, IMAGE} & set(self.kinds.values())
+
+    @property
+    def media(self) -> dict[Hashable, str]:
+        """The kind of each column of texts or images. Covariates that are no frame have it as their name."""
+        if self.content in (TEXT, IMAGE):
+            return {self.content: self.content}
+        return {name: kind for name, kind in self.kinds.items() if kind in (TEXT, IMAGE)}
 
     @property
     def columns(self) -> dict[Hashable, str]:

@@ -110,17 +110,21 @@ def image_tensor(images: Any, size: int | None, stretch: bool = True) -> torch.T
         stretch: scale an image of more than 8 bits by its own range, as few of them fill 16 bits.
     """
     if isinstance(images, np.ndarray | torch.Tensor):
-        batch = torch.tensor(images) if isinstance(images, np.ndarray) else images.cpu()
-        batch = channels_first(_unit_range(batch, stretch))
-        if batch.shape[1] not in (1, 3, 4):
-            raise InputError(
-                f"An image needs 1, 3 or 4 channels, but its shape is {tuple(images.shape[1:])}."
-            )
-        if batch.shape[1] == 4:
-            batch = batch[:, :3] * batch[:, 3:] + 1 - batch[:, 3:]
-        if size and batch.shape[2:] != (size, size):
-            batch = interpolate(batch, size=(size, size), mode="bilinear", antialias=True)
-        return batch.expand(-1, 3, -1, -1)
+        return image_batch(
+            torch.tensor(images) if isinstance(images, np.ndarray) else images.cpu(), size, stretch
+        )
     items = (read_array(item) if is_array_file(item) else item for item in images)
     arrays = (item if is_array(item) else np.asarray(open_image(item, size, stretch)) for item in items)
     return torch.cat([image_tensor(array[None], size, stretch) for array in arrays])
+
+
+def image_batch(images: torch.Tensor, size: int | None, stretch: bool = True) -> torch.Tensor:
+    """``image_tensor`` of images that are one tensor, on its device."""
+    batch = channels_first(_unit_range(images, stretch))
+    if batch.shape[1] not in (1, 3, 4):
+        raise InputError(f"An image needs 1, 3 or 4 channels, but its shape is {tuple(images.shape[1:])}.")
+    if batch.shape[1] == 4:
+        batch = batch[:, :3] * batch[:, 3:] + 1 - batch[:, 3:]
+    if size and batch.shape[2:] != (size, size):
+        batch = interpolate(batch, size=(size, size), mode="bilinear", antialias=True)
+    return batch.expand(-1, 3, -1, -1)

@@ -2,14 +2,14 @@
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import torch
 
-from chisel_torch.data.covariates import OTHER, Schema, as_array, labels, numbers
+from chisel_torch.data.covariates import OTHER, TABLE, Schema, as_array, labels, numbers
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, listed
 
@@ -46,6 +46,16 @@ def _numeric(x: Any, columns: tuple[Hashable, ...] | None) -> np.ndarray:
     return np.column_stack([numbers(column) for _, column in frame.items()])
 
 
+class Derivation(Protocol):
+    """A function from covariates to a frame of their numbers, dates and categories, with columns added."""
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        """The kind of each column that it adds."""
+
+    def __call__(self, x: Any) -> pd.DataFrame: ...
+
+
 @dataclass(frozen=True)
 class Tabulator:
     """Numeric columns, then an indicator for each column with gaps, then one for each common category.
@@ -56,6 +66,7 @@ class Tabulator:
         columns: a frame's numeric and date columns, or None for an array.
         gaps: the positions among those that had missing values.
         levels: the labels of each categorical column; None stands for missing.
+        derive: what first turns the covariates into a frame with more columns, if anything.
     """
 
     columns: tuple[Hashable, ...] | None
@@ -63,10 +74,18 @@ class Tabulator:
     levels: dict[Hashable, tuple[str | None, ...]]
     centre: np.ndarray
     scale: np.ndarray
+    derive: Derivation | None = None
 
     @classmethod
-    def fit(cls, x: Any, schema: Schema, *, as_given: bool = False) -> "Tabulator":
+    def fit(
+        cls, x: Any, schema: Schema, *, as_given: bool = False, derive: Derivation | None = None
+    ) -> "Tabulator":
         """Columns go by name, so that their order cannot matter; or ``as_given``, for a user's own model."""
+        if derive is not None:
+            kinds = {name: kind for name, kind in schema.kinds.items() if name not in schema.media}
+            kinds |= derive.kinds
+            plain = cls.fit(derive(x), Schema("frame", TABLE, (len(kinds),), kinds), as_given=as_given)
+            return replace(plain, derive=derive)
         require_table(schema)
         columns = None
         levels = {}
@@ -103,6 +122,8 @@ class Tabulator:
 
     def __call__(self, x: Any, clip: float = CLIP) -> np.ndarray:
         """The matrix, (rows, names), with outliers clipped."""
+        if self.derive is not None:
+            x = self.derive(x)
         values = _numeric(x, self.columns)
         k = self.n_numeric
         out = np.empty((len(values), len(self.centre)), dtype=np.float32)
@@ -115,6 +136,13 @@ class Tabulator:
         if np.isnan(out.sum()):
             out[np.isnan(out)] = 0
         return out
+
+    def on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        """The same of an array's rows, by operations that ``torch.export`` can trace."""
+        values = x.reshape(x.shape[0], self.n_numeric).double()
+        gaps = values[:, self.gaps.tolist()].isnan()
+        centred = (torch.cat([values, gaps], dim=1) - values.new_tensor(self.centre)).float()
+        return (centred * centred.new_tensor(1 / self.scale)).clamp(-CLIP, CLIP).nan_to_num()
 
     def dense(self, x: Any) -> np.ndarray:
         """The matrix in float64, with only absurd values clipped, for scikit-learn."""

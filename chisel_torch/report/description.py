@@ -1,25 +1,28 @@
 """How rows inside a region differ from rows outside. Nothing here is certified."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import Selection, numbers, take
-from chisel_torch.files.values import CATEGORY, DATE, IMAGE, TEXT
+from chisel_torch.data.covariates import normalize, numbers
+from chisel_torch.files.values import CATEGORY, DATE, EMAIL, TEXT
 from chisel_torch.report.approximation import Approximation, approximate
-from chisel_torch.report.members import Members
+from chisel_torch.report.examples import Examples, Term, depths, examples_of, telling_words, terms_of
+from chisel_torch.report.members import Members, aligned
 from chisel_torch.report.profiles import Profile, profiles_of, title
 from chisel_torch.report.templates import CAVEAT, render
+from chisel_torch.results.conditions import column_of
 from chisel_torch.results.findings import Findings
-from chisel_torch.results.rule import Steps, column_of
+from chisel_torch.results.rule import Steps
+from chisel_torch.results.wording import has_slices
 from chisel_torch.scorers.rules.unimodal import grid
 
 _DIFFERENCES = ["covariate", "inside", "outside", "standardized_difference"]
-#: The sample texts or images on each side, which fill a few lines of the page.
-_EXAMPLES = 12
+#: The rows of a table of differences that are printed.
+_PRINTED_DIFFERENCES = 10
 #: The commonest labels of a column that are compared.
 _LEVELS = 30
 #: The most covariates that are pictured.
@@ -28,16 +31,6 @@ _PROFILES = 4
 _ALIKE = 0.88
 #: A rule is sought among so many of the covariates that differ most.
 _RULE_COLUMNS = 30
-
-
-@dataclass(frozen=True)
-class Examples:
-    """Texts or images of one column, taken evenly from the rows inside and outside."""
-
-    name: Hashable
-    kind: str
-    inside: list[Any]
-    outside: list[Any]
 
 
 @dataclass(frozen=True)
@@ -60,6 +53,14 @@ class Description:
         profiles: how the covariates that differ most are distributed.
         approximation: for a free-form region, a ``rule`` that comes close to it, and their ``agreement``.
         arms: where arms were chosen, who gets each treated one.
+        words: for texts, the words that set the inside and the outside apart, with the share that has each.
+        terms: for a rule on words, topics or concepts, what each of those takes in.
+        typical: the positions of some rows that lie deep in the region.
+        edge: the positions of those that are only just inside.
+        by: ``differences``, for the columns that were given as ``by``.
+        by_profiles: ``profiles``, for the same.
+        slices: where there are several, the description of each. The other attributes are the first one's.
+        remark: why there is nothing to describe, if there is not.
     """
 
     differences: pd.DataFrame
@@ -68,51 +69,120 @@ class Description:
     profiles: list[Profile] = field(default_factory=list)
     approximation: Approximation | None = None
     arms: list[Assigned] = field(default_factory=list)
+    words: pd.DataFrame | None = None
+    terms: list[Term] = field(default_factory=list)
+    typical: list[int] = field(default_factory=list)
+    edge: list[int] = field(default_factory=list)
+    by: pd.DataFrame | None = None
+    by_profiles: list[Profile] = field(default_factory=list)
+    slices: list["Description"] = field(default_factory=list)
+    remark: str = ""
 
     def __repr__(self) -> str:
-        lines = [CAVEAT]
+        if self.remark:
+            return self.remark
+        if not self.slices:
+            return "\n".join([*self._lines(), CAVEAT])
+        parts = [
+            "\n".join([f"Slice {k}", *Description._lines(each)]) for k, each in enumerate(self.slices, 1)
+        ]
+        return "\n\n".join([*parts, CAVEAT])
+
+    def _lines(self) -> Iterator[str]:
         if near := self.approximation:
-            lines.append(
-                f"Roughly: {near.rule}. That agrees with the region on {near.agreement:.0%} of rows."
-            )
-        lines += [f"{each.share:.0%} of the population get {each.arm!r}." for each in self.arms]
-        if len(self.differences):
-            lines.append(self.differences.head(10).to_string(index=False))
-        for each in self.examples:
-            if each.kind == TEXT:
-                lines += [f"Inside: {text[:100]!r}" for text in each.inside[:3]]
-                lines += [f"Outside: {text[:100]!r}" for text in each.outside[:3]]
-        return "\n".join(lines)
+            yield f"Roughly: {near.rule}. That agrees with the region on {near.agreement:.0%} of rows."
+        yield from (f"{each.share:.0%} of the population get {each.arm!r}." for each in self.arms)
+        for side, name in (("inside", "More common inside"), ("outside", "More common outside")):
+            if found := self.words_of(side):
+                yield f"{name}: {', '.join(found)}."
+        for table in (self.by, self.differences):
+            if table is not None and len(table):
+                yield table.head(_PRINTED_DIFFERENCES).round(2).to_string(index=False)
+        for term in self.terms:
+            yield f'"{term.name}" takes in {term.share:.0%} of the region.'
+            if term.kind == TEXT:
+                yield from (f"  {_shortened(text)}" for text in term.items[:2])
+            elif term.rows:
+                yield f"  Such as the rows at {', '.join(map(str, term.rows))}."
+        texts = [each for each in self.examples if each.kind == TEXT]
+        for each in texts:
+            shown = {"Typical": [] if self.terms else each.inside, "Near the edge": each.edge}
+            for name, items in (shown | {"Outside": each.outside}).items():
+                yield from (f"{name}: {_shortened(text)}" for text in items[:3])
+        for name, rows in (("Typical rows", self.typical), ("Rows near the edge", self.edge)):
+            if rows and not (texts or self.terms):
+                yield f"{name}, by position: {', '.join(map(str, rows[:6]))}."
+
+    def words_of(self, side: str) -> list[str]:
+        """The words that are more common on one ``side``, which is "inside" or "outside"."""
+        if self.words is None:
+            return []
+        return self.words["word"][(self.words["z_score"] > 0) == (side == "inside")].tolist()
 
     def _repr_html_(self) -> str:
-        return render("notebook", description=self, examples=True)
+        return render("notebook", description=self)
 
 
-def describe(result: Findings, x: Any = None) -> Description:
-    """Describe the region on ``x``, or on the study's own rows."""
-    return description_of(Members.of(result, x))
+def _shortened(text: str) -> str:
+    return repr(EMAIL.sub("(an address)", text)[:100])
 
 
-def description_of(members: Members) -> Description:
-    """The description of a region, from the rows that it is described on."""
+def describe(result: Findings, x: Any = None, by: Any = None, examples: bool = True) -> Description:
+    """Describe the region, and any other slices, on ``x`` or on the study's own rows."""
+    if by is not None:
+        assert x is not None or result.study is not None
+        by = aligned(by, normalize(x) if result.study is None or x is not None else result.study.source.x)
+    if not result.certified:
+        return _of_no_subgroup("No subgroup was certified, so there is nothing to describe.")
+    if not (result.region.cuts or result.region.arms):
+        return _of_no_subgroup("The whole population was certified, so nothing sets a subgroup apart.")
+    findings = result.findings if has_slices(result) else result.findings[:1]
+    each = [_description(Members.of(replace(result, findings=[one]), x), by, examples) for one in findings]
+    return replace(each[0], slices=each) if has_slices(result) else each[0]
+
+
+def _of_no_subgroup(remark: str) -> Description:
+    return Description(pd.DataFrame(columns=_DIFFERENCES), [], None, remark=remark)
+
+
+def _description(members: Members, by: pd.DataFrame | None, examples: bool) -> Description:
     region = members.result.region
     inside = members.inside
     weight = members.weight
-    table = sorted(_differences(members), key=lambda row: -abs(row[3]))
     profiles = profiles_of(members, inside)
     arms = []
     for arm in region.arms[1:] if members.arm is not None else ():
         given = members.arm == arm
         near = _approximation(members, given, profiles_of(members, given))
         arms.append(Assigned(arm, float(weight @ given / weight.sum()), near))
-    return Description(
-        pd.DataFrame(table, columns=_DIFFERENCES),
-        list(_examples(members)),
-        region.rule and region.rule.ranking(members.x, weight),
-        [each for k, each in enumerate(profiles[:_PROFILES]) if not k or each.overlap < _ALIKE],
-        None if region.rule else _approximation(members, inside, profiles),
-        arms,
+    description = Description(
+        differences=_table_of_differences(members),
+        examples=[],
+        ranking=region.rule and region.rule.ranking(members.scored, weight),
+        profiles=[each for k, each in enumerate(profiles[:_PROFILES]) if not k or each.overlap < _ALIKE],
+        approximation=None if region.rule else _approximation(members, inside, profiles),
+        arms=arms,
+        words=telling_words(members),
+        terms=list(terms_of(members, examples)),
     )
+    if by is not None:
+        others = members.seen_by(by)
+        description = replace(
+            description, by=_table_of_differences(others), by_profiles=profiles_of(others, inside)
+        )
+    if not examples:
+        return description
+    found = depths(members)
+    return replace(
+        description,
+        examples=list(examples_of(members, found)),
+        typical=members.rows[found.typical].tolist(),
+        edge=members.rows[found.edge].tolist(),
+    )
+
+
+def _table_of_differences(members: Members) -> pd.DataFrame:
+    return pd.DataFrame(sorted(_differences(members), key=lambda row: -abs(row[3])), columns=_DIFFERENCES)
 
 
 def _differences(members: Members) -> Iterator[tuple[str, str, str, float]]:
@@ -152,18 +222,3 @@ def _approximation(members: Members, chosen: np.ndarray, leading: list[Profile])
     ]
     found = approximate(members.x, grids, chosen, members.weight)
     return found and replace(found, rule=found.rule.as_written(members.written))
-
-
-def _examples(members: Members) -> Iterator[Examples]:
-    schema = members.result.region.schema
-    x = members.x
-    media = {name: kind for name, kind in schema.kinds.items() if kind in (TEXT, IMAGE)}
-    for name, kind in (
-        {schema.content: schema.content} if schema.content in (TEXT, IMAGE) else media
-    ).items():
-        items = x if isinstance(x, Selection) else x[name].fillna("").tolist()
-        sides = (np.flatnonzero(side) for side in (members.inside, ~members.inside))
-        inside, outside = (
-            list(take(items, rows[:: max(len(rows) // _EXAMPLES, 1)][:_EXAMPLES])) for rows in sides
-        )
-        yield Examples(name, kind, inside, outside)

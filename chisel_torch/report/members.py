@@ -1,6 +1,6 @@
 """The rows that a region is described on, and which of their columns and labels may be shown."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 from torch.utils.data import Subset
 
-from chisel_torch.data.covariates import Selection, column_names, labels, take
+from chisel_torch.data.covariates import Selection, as_array, column_names, kind_of, labels, take
 from chisel_torch.data.suspects import is_identifier
-from chisel_torch.files.values import CATEGORY, DATE, NUMBER
+from chisel_torch.designs.columns import groups
+from chisel_torch.errors import InputError
+from chisel_torch.files.frames import as_pandas
+from chisel_torch.files.values import CATEGORY, DATE, NUMBER, listed
 from chisel_torch.files.written import Written, recall
+from chisel_torch.results.conditions import column_of
 from chisel_torch.results.contents import categories
 from chisel_torch.results.findings import Findings
-from chisel_torch.results.rule import column_of
 
 #: Enough rows of a table for any share or mean in a description.
 _MOST_ROWS = 20_000
-#: Texts and images may have to be encoded again, so fewer are taken.
-_MOST_MEDIA_ROWS = 400
+#: Texts and images may have to go through a network again, so fewer are taken.
+_MOST_MEDIA_ROWS = 1000
 #: A label that fewer rows have could point to one of them.
 _FEWEST_OF_A_LABEL = 5
 
@@ -30,16 +33,24 @@ class Members:
     """Some ``rows``, taken evenly, with their covariates and weights.
 
     Attributes:
+        scored: the same covariates as the region's cuts read them, with any texts and images embedded.
+        unit: each row's cluster, or its position where there are none.
         arm: where arms were chosen, the label of each row's.
+        kinds: that of each column of ``x``.
+        used: by column, the only labels that may be shown; or None for all.
     """
 
     result: Findings
     rows: np.ndarray
     x: Any
+    scored: Any
     inside: np.ndarray
     weight: np.ndarray
+    unit: np.ndarray
     arm: np.ndarray | None
     written: dict[Hashable, list[Written]]
+    kinds: dict[Hashable, str]
+    used: dict[Hashable, set[str]] | None
 
     @classmethod
     def of(cls, result: Findings, x: Any = None) -> "Members":
@@ -63,7 +74,8 @@ class Members:
         else:
             x = scored = region.schema.conform(x)
             whole = region.clustered
-        most = _MOST_ROWS if region.schema.is_table else _MOST_MEDIA_ROWS
+        is_cheap = region.schema.is_table or (region.encoder is None and region.rule is not None)
+        most = _MOST_ROWS if is_cheap else _MOST_MEDIA_ROWS
         rows = np.linspace(0, len(x) - 1, len(x) if whole else min(len(x), most)).astype(int)
         if len(rows) < len(x):  # A Dataset stays one, as its items may not stack into rows.
             is_dataset = region.schema.form == "items" and not isinstance(scored, list)
@@ -71,22 +83,36 @@ class Members:
         arm = region.best_arm(scored, cluster) if region.arms else None
         inside = region.contains(scored, cluster) if arm is None else arm != region.arms[0]
         is_table = isinstance(x, pd.DataFrame) or result.region.schema.is_table
-        weight = np.ones(len(x)) if weights is None else weights
-        x = take(x, rows) if is_table else Selection(x, rows)
-        return cls(result, rows, x, inside, weight[rows], arm, written)
+        return cls(
+            result=result,
+            rows=rows,
+            x=take(x, rows) if is_table else Selection(x, rows),
+            scored=scored if region.encoder is None or not region.cuts else region.encoder(scored),
+            inside=inside,
+            weight=np.ones(len(rows)) if weights is None else weights[rows],
+            unit=rows if cluster is None else groups(pd.Series(cluster, name="cluster"))[rows],
+            arm=arm,
+            written=written,
+            kinds=result.region.schema.columns,
+            used=categories(result.region),
+        )
+
+    def seen_by(self, table: pd.DataFrame) -> "Members":
+        """The same members, with the columns of a ``table`` of all rows in the place of their covariates."""
+        kinds = {name: kind_of(column) for name, column in table.items()}
+        others = replace(self, x=table.take(self.rows), kinds=kinds, used=None, written=recall(table))
+        if unusable := [name for name in kinds if name not in others.columns]:
+            raise InputError(f"Column {listed(unusable)} looks like an identifier, so it describes no group.")
+        return others
 
     @cached_property
     def columns(self) -> dict[Hashable, str]:
         """The numbers, dates and categories, without identifiers."""
         return {
             name: kind
-            for name, kind in self.result.region.schema.columns.items()
+            for name, kind in self.kinds.items()
             if kind in (NUMBER, DATE, CATEGORY) and not is_identifier(column_of(self.x, name))
         }
-
-    @cached_property
-    def _used(self) -> dict[Hashable, set[str]] | None:
-        return categories(self.result.region)
 
     def labels(self, name: Hashable) -> dict[str, np.ndarray]:
         """The rows of each label that the model uses and that is not rare, from the most common down."""
@@ -96,5 +122,30 @@ class Members:
             names[code]: codes == code
             for code in np.argsort(-counts, kind="stable")[:100]
             if counts[code] >= _FEWEST_OF_A_LABEL
-            and (self._used is None or names[code] in self._used.get(name, ()))
+            and (self.used is None or names[code] in self.used.get(name, ()))
         }
+
+
+def aligned(by: Any, x: Any) -> pd.DataFrame:
+    """The columns ``by`` as a table with a row for each of ``x``. Pandas objects are matched by index."""
+    by = as_pandas(by)
+    has_index = isinstance(by, pd.Series | pd.DataFrame)
+    if isinstance(by, pd.Series):
+        by = by.to_frame("by" if by.name is None else by.name)
+    elif isinstance(by, Mapping):
+        by = pd.DataFrame({name: as_array(values) for name, values in by.items()})
+    elif not has_index:
+        values = as_array(by)
+        if values.ndim != 1:
+            raise InputError("by= takes a table, or one value a row. To name a column, pass frame[[name]].")
+        by = pd.DataFrame({"by": values})
+    if has_index and isinstance(x, pd.DataFrame) and not by.index.equals(x.index):
+        if not (by.index.is_unique and x.index.isin(by.index).all()):
+            raise InputError(
+                "The index of by= does not have each row of the covariates once, so rows may be mismatched. "
+                "Align them, or pass arrays to match by position."
+            )
+        by = by.loc[x.index]
+    if len(by) != len(x):
+        raise InputError(f"by= has {len(by):,} rows, but the covariates have {len(x):,}. Give one for each.")
+    return by

@@ -6,18 +6,12 @@ from typing import Any
 from chisel_torch.errors import InputError
 from chisel_torch.files.atomic import is_one_of_many, write_file
 from chisel_torch.report import pictures
-from chisel_torch.report.description import description_of
+from chisel_torch.report.description import describe
 from chisel_torch.report.members import Members
+from chisel_torch.report.repeating import settings_of
 from chisel_torch.report.templates import render
 from chisel_torch.results.findings import Findings
-from chisel_torch.results.wording import sentences
-
-
-def _flat(settings: dict[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
-    rows = []
-    for key, value in settings.items():
-        rows += _flat(value, f"{prefix}{key}: ") if isinstance(value, dict) else [(f"{prefix}{key}", value)]
-    return rows
+from chisel_torch.results.wording import has_slices, sentences
 
 
 def path_pictures(result: Findings) -> str:
@@ -25,26 +19,28 @@ def path_pictures(result: Findings) -> str:
     return render("notebook", result=result)
 
 
-def write_page(result: Findings, path: Path, overwrite: bool, examples: bool) -> None:
+def write_page(result: Findings, path: Path, overwrite: bool, examples: bool, by: Any) -> None:
     """Write the report. With ``examples``, it shows some texts or images."""
     study = result.study
-    region = result.region
+    if by is not None and study is None:
+        raise InputError("A saved result holds no data, so its report cannot describe by other columns.")
     lines = sentences(result)
-    described = result.certified and bool(region.cuts or region.arms)
+    description = None if study is None else describe(result, by=by, examples=examples)
     timed = study is not None and study.follow_up is not None
-    members = Members.of(result) if study is not None and (described or timed) else None
-    hidden = ("categories", "doubts", "fully_used", "typed_file")
-    # The verdict and the bound head the page, with the rule if there is one.
-    headline = 3 if result.certified and region.rule and region.rule.conditions else 2
+    # The verdict and the bound head the page, with the rule if there is one; or else each slice.
+    rule = result.region.rule
+    headline = 3 if rule and rule.conditions else 2
+    if has_slices(result):
+        headline = 1 + len(result.findings)
     page = render(
         "page",
         result=result,
         headline=lines[:headline],
         sentences=lines[headline:],
-        description=description_of(members) if members and described else None,
-        curves=list(pictures.survival(members)) if members and timed else [],
-        examples=examples,
-        settings=_flat({key: value for key, value in result.provenance().items() if key not in hidden}),
+        description=None if description is None or description.remark else description,
+        curves=list(pictures.survival(Members.of(result))) if timed else [],
+        rows_left_out=bool(result.region.schema.media) and not examples,
+        settings=settings_of(result),
     )
     path.resolve().parent.mkdir(parents=True, exist_ok=True)
     content = page.encode(errors="replace")

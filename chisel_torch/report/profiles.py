@@ -8,7 +8,7 @@ import numpy as np
 from chisel_torch.data.covariates import numbers
 from chisel_torch.files.values import CATEGORY, DATE, label
 from chisel_torch.report.members import Members
-from chisel_torch.results.rule import column_of
+from chisel_torch.results.conditions import column_of
 
 #: The most bars, and the most bins, that fit a picture as wide as a telephone's screen.
 _BARS = 6

@@ -14,7 +14,9 @@ from chisel_torch.report import pictures
 from chisel_torch.report.profiles import title
 from chisel_torch.results.wording import detectable, is_findable, percent, rounded_bound
 
-CAVEAT = "Not certified: this only describes who is in the region, and does not say why the outcome differs."
+CAVEAT = (
+    "This describes who is in the region. It is no part of the certificate, and does not say why they differ."
+)
 #: The side of a sample image, in pixels.
 _THUMBNAIL = 96
 

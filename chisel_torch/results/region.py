@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from chisel_torch.data.arguments import as_column
 from chisel_torch.data.covariates import Schema, column_names
@@ -15,8 +16,10 @@ from chisel_torch.designs.columns import groups
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.files.values import CATEGORY
 from chisel_torch.files.written import Written
+from chisel_torch.results.conditions import Condition
 from chisel_torch.results.rule import BoxScore, Rule
-from chisel_torch.results.scores import Evaluator, Frozen, Score, on_device
+from chisel_torch.results.scores import Evaluator, Frozen, Score, not_traceable, on_device
+from chisel_torch.results.traceable import Membership
 from chisel_torch.storage.records import stored
 
 #: Arms whose scores are this close, as a share of the largest, tie. Rounding then cannot choose among them.
@@ -41,6 +44,9 @@ class TieBreak(Frozen):
 
     def __call__(self, x: Any) -> np.ndarray:
         return self.draw(len(x))
+
+    def on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        raise not_traceable("breaks ties at random")
 
 
 @stored("cut")
@@ -101,20 +107,28 @@ class Region:
     @property
     def rule(self) -> Rule | None:
         """The region as readable conditions, if it is a box or everyone; otherwise None."""
-        if self.cuts is None or self.joined or (self.cuts and (self.clustered or self.encoder is not None)):
+        if self.cuts is None or self.joined or (self.cuts and self.clustered):
             return None
         boxes = [(cut.scores[0], cut.bands[0][1]) for cut in self.cuts if len(cut.scores) == 1]
         rules = [score.above(threshold) for score, threshold in boxes if isinstance(score, BoxScore)]
         if len(rules) < len(self.cuts):
             return None
+        rule = Rule.intersection(rules)
+        on_columns = {each.column for each in rule.conditions if isinstance(each, Condition)}
+        if self.encoder is not None and not on_columns <= set(self.schema.kinds):
+            return None  # A condition on one entry of an embedding tells a reader nothing.
         written = {name: [Written(*each) for each in values] for name, values in (self.written or {}).items()}
-        return Rule.intersection(rules).as_written(written)
+        return rule.as_written(written)
 
     def _with_written(self, written: Mapping[Hashable, list[Written]]) -> "Region":
         """This region, with what its rule needs in order to be true of the file, and no other label."""
         rule = self.rule if written else None
         conditions = rule.as_written(written).conditions if rule else ()
-        kept = {each.column: [list(entry) for entry in each.written] for each in conditions if each.written}
+        kept = {
+            each.column: [list(entry) for entry in each.written]
+            for each in conditions
+            if isinstance(each, Condition) and each.written
+        }
         return replace(self, written=kept or None)
 
     @property
@@ -123,7 +137,10 @@ class Region:
         if self.cuts is None:
             return []
         rule = self.rule
-        return rule.columns if rule else list(self.schema.kinds)
+        if rule is None:
+            return list(self.schema.kinds)
+        encoded = self.schema.media if self.cuts and self.encoder is not None else {}
+        return list(dict.fromkeys([*rule.columns, *encoded]))
 
     def contains(self, x: Any, cluster: Any = None, *, device: Any = None) -> np.ndarray:
         """Whether each row is in the region.
@@ -133,7 +150,7 @@ class Region:
             cluster: for a study of clusters, each row's cluster; by default, the column of the same name.
             device: where networks and encoders run, such as "cuda". Membership is the same on any.
         """
-        rows = self.schema.conform(x, self.columns)
+        rows = self.schema.conform(x, [name for name in self.columns if name in self.schema.kinds])
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
         for name in self.written or ():
@@ -169,6 +186,25 @@ class Region:
         chosen[inside] = 1 + best_arms(evaluator(score, inside, len(labels) - 1))
         elsewhere = self.joined.best_arm(x, cluster, device=device) if self.joined else labels[chosen]
         return np.where(chosen > 0, labels[chosen], elsewhere)
+
+    def to_module(self) -> torch.nn.Module:
+        """For array covariates, a module from a tensor of rows to a bool tensor, as ``contains`` gives.
+
+        It has its own copy of every weight, moves with ``.to(device)``, and passes ``torch.export``.
+        """
+        if self.schema.form not in ("array", "tensor"):
+            raise InputError(
+                "to_module needs a study whose covariates were one array or tensor. Use region.contains, or "
+                "for a box, region.rule.to_sql()."
+            )
+        if self.cuts and self.clustered:
+            raise not_traceable("is one of whole clusters")
+        if self.cuts and self.encoder is not None:
+            raise not_traceable("uses a pretrained encoder")
+        parts = (self, self.joined) if self.joined else (self,)
+        module = Membership(tuple(part.cuts for part in parts if part.cuts is not None))
+        module(torch.zeros(2, *self.schema.shape))  # Any score that torch cannot compute is refused now.
+        return module
 
     def _evaluator(self, rows: Any, device: Any) -> Evaluator:
         if self.encoder is not None:

@@ -89,29 +89,35 @@ class Result(Findings):
         saved = replace(self, settings=settings, predictor=predictor)
         folders.write(Path(folder), "result", saved, overwrite, run)
 
-    def describe(self, x: Any = None) -> "Description":
+    def describe(self, x: Any = None, *, by: Any = None, examples: bool = True) -> "Description":
         """How rows inside the region differ from those outside. This description is not certified.
 
         Args:
             x: the rows to describe it on; by default, the study's own.
+            by: other columns of those rows to describe it by, such as labels or sites that the search never
+                saw. A table, or one value a row.
+            examples: show some texts, and the positions of typical rows. Without, nothing is of any one row.
         """
         if x is None and self.study is None:
             raise InputError("A saved result holds no data. Pass the covariates to describe.")
-        return _report().describe(self, x)
+        return _report().describe(self, x, by, examples)
 
     def plot(self) -> "Figure":
         """The path of estimates against their critical values."""
         return _report().plot_path(self)
 
-    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False, examples: bool = True) -> None:
+    def report(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, examples: bool = True, by: Any = None
+    ) -> None:
         """Write one self-contained HTML page.
 
         Args:
             path: the file to write.
             overwrite: replace it if it exists.
             examples: show some texts or images from inside and outside the subgroup. They are rows of data.
+            by: as for ``describe``.
         """
-        _report().write_page(self, Path(path), overwrite, examples)
+        _report().write_page(self, Path(path), overwrite, examples, by)
 
 
 def _report() -> Any:

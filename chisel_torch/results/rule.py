@@ -8,23 +8,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from chisel_torch.data.covariates import labels, numbers
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import CATEGORY, DATE, TRUTH, fold, label
+from chisel_torch.files.values import CATEGORY, TRUTH, fold
 from chisel_torch.files.written import Written
+from chisel_torch.results import sql
+from chisel_torch.results.conditions import Condition, column_of
 from chisel_torch.results.scores import Frozen
+from chisel_torch.results.terms import AnyOf, Reader, simplified, worded
 from chisel_torch.storage.records import stored
 
+#: A rule on columns alone keeps the first format, so that programs which read that one go on working.
 RULE_FORMAT = 1
-
-
-def column_of(x: Any, name: Hashable) -> pd.Series:
-    """A frame's column by name, or an array's by position."""
-    if isinstance(x, pd.DataFrame):
-        return x[name]
-    table: Any = np.asarray(x).reshape(len(x), -1)
-    return pd.Series(table[:, name])
+#: Such a program would let everyone pass a condition on words, topics or concepts.
+TERMS_FORMAT = 2
 
 
 @stored("column")
@@ -42,6 +41,14 @@ class ByColumn(Frozen):
                 f"A score needs {self.column!r} to be a numeric covariate. Name one that is."
             ) from None
         return values
+
+    def on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        return _column(x, self.column)
+
+
+def _column(x: torch.Tensor, place: Any) -> torch.Tensor:
+    """In float64, as thresholds are."""
+    return x.reshape(x.shape[0], math.prod(x.shape[1:]))[:, place].double()
 
 
 @stored("steps")
@@ -74,7 +81,22 @@ class Steps:
     def __call__(self, x: Any) -> np.ndarray:
         return np.array([*self.values, self.missing])[self.positions(x)]
 
-    def above(self, threshold: float) -> "Condition":
+    def on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        """The same for a column of numbers, which is all that a tensor has."""
+        values = _column(x, self.column)
+        step = (values[:, None] >= values.new_tensor(self.edges)).sum(1)
+        return torch.where(values.isnan(), self.missing, values.new_tensor(self.values)[step])
+
+    @property
+    def trend(self) -> int:
+        """1 if the values may only rise, -1 if they may only fall, and 0 if they may do both."""
+        return 0
+
+    def bears_on(self, condition: Condition | AnyOf) -> bool:
+        """Whether a cut by this function would narrow the condition, and not add a new one."""
+        return isinstance(condition, Condition) and condition.column == self.column
+
+    def above(self, threshold: float) -> Condition | AnyOf:
         kept = np.array(self.values) > threshold
         missing = bool(self.missing > threshold)
         if self.kind == CATEGORY:
@@ -88,6 +110,44 @@ class Steps:
         return Condition(self.column, self.kind, missing, low, high)
 
 
+@stored("term steps")
+@dataclass(frozen=True)
+class TermSteps(Steps):
+    """A monotone function of a text or an image. A row's step is that of the last of the terms that it meets.
+
+    The ``edges`` are the terms, and the first value is for a row that meets none. So the rows above a
+    threshold are those that meet any of some terms or, if the values fall, none of them.
+
+    Attributes:
+        negated: whether the values fall.
+    """
+
+    reader: Reader
+    negated: bool
+
+    @classmethod
+    def of(cls, reader: Reader, terms: Sequence[Any], negated: bool) -> "TermSteps":
+        """The steps, with no values yet, of ``terms`` from the strongest down."""
+        return cls(reader.column, reader.kind, tuple(terms)[::-1], (), 0.0, reader, negated)
+
+    def positions(self, x: Any) -> np.ndarray:
+        return (self.reader.met(x, self.edges) * np.arange(1, len(self.edges) + 1)).max(axis=1, initial=0)
+
+    @property
+    def trend(self) -> int:
+        return -1 if self.negated else 1
+
+    def bears_on(self, condition: Condition | AnyOf) -> bool:
+        if not (isinstance(condition, AnyOf) and condition.reader == self.reader):
+            return False
+        return condition.negated == self.negated and (self.negated or set(condition.terms) <= set(self.edges))
+
+    def above(self, threshold: float) -> AnyOf:
+        meets_none, *kept = np.array(self.values) > threshold
+        listed = [term for term, keep in zip(self.edges, kept, strict=True) if keep != meets_none]
+        return AnyOf(self.reader, tuple(listed[::-1]), negated=bool(meets_none))
+
+
 @stored("box")
 @dataclass(frozen=True)
 class BoxScore(Frozen):
@@ -98,156 +158,51 @@ class BoxScore(Frozen):
     def __call__(self, x: Any) -> np.ndarray:
         return np.min([step(x) for step in self.steps], axis=0) if self.steps else np.zeros(len(x))
 
+    def on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        values = [step.on_tensors(x) for step in self.steps]
+        return torch.stack(values).amin(0) if values else x.new_zeros(x.shape[0])
+
     def above(self, threshold: float) -> "Rule":
         return Rule(tuple(step.above(threshold) for step in self.steps))
-
-
-@dataclass(frozen=True)
-class Condition:
-    """``low <= value < high``, or a label among ``labels`` (not among them, if ``negated``).
-
-    Attributes:
-        column: its name, or its position in an array.
-        kind: "number", "date" or "category".
-        missing: whether a missing value meets it.
-        low: the lowest value that does. Dates count days from 1970.
-        high: the lowest value above those that do.
-        written: how the file has the column's values. The condition is then put in the file's terms.
-    """
-
-    column: Hashable
-    kind: str
-    missing: bool
-    low: float = -math.inf
-    high: float = math.inf
-    labels: tuple[str, ...] = ()
-    negated: bool = True
-    written: tuple[Written, ...] = ()
-
-    def _in_the_file(self) -> tuple[list[Written], bool] | None:
-        """The values that the condition lists, and whether it negates them; or None if it is of numbers."""
-        known = {each.value: each for each in self.written}
-        if self.kind == CATEGORY:
-            named = [known.get(name, Written(name, [], [])) for name in self.labels]
-            negated = self.negated
-        elif known and not self.admits_any_value:  # A yes or a no, which the table has as 1 or 0.
-            named = [known[k] for k in (0, 1) if k in known and self.low <= k < self.high]
-            negated = False
-        else:
-            return None
-        return named, negated
-
-    @property
-    def admits_any_value(self) -> bool:
-        """Whether every value that is not missing meets the condition."""
-        return self.negated and not self.labels and (self.low, self.high) == (-math.inf, math.inf)
-
-    @property
-    def _no_value(self) -> bool:
-        return self.low >= self.high or not (self.negated or self.labels)
-
-    def __and__(self, other: "Condition") -> "Condition":
-        named = {*self.labels, *other.labels}
-        negated = self.negated and other.negated
-        kept = {
-            name for name in named if all((name in part.labels) != part.negated for part in (self, other))
-        }
-        return replace(
-            self,
-            missing=self.missing and other.missing,
-            low=max(self.low, other.low),
-            high=min(self.high, other.high),
-            labels=tuple(sorted(named if negated else kept)),
-            negated=negated,
-        )
-
-    def admits(self, x: Any) -> np.ndarray:
-        """Whether each row of ``x`` meets the condition."""
-        column = column_of(x, self.column)
-        if self.kind == CATEGORY:
-            codes, names = labels(column)
-            return np.array([*((name in self.labels) != self.negated for name in names), self.missing])[codes]
-        values = numbers(column)
-        within = (values >= self.low) & ((values < self.high) | (self.high == math.inf))
-        return np.where(np.isnan(values), self.missing, within)
-
-    def _bound(self, value: float) -> Any:
-        return str(np.datetime64(int(value), "D")) if self.kind == DATE else value
-
-    def to_dict(self) -> dict[str, Any]:
-        """The condition as it is in ``rule.json``."""
-        kind = self.kind
-        tests = dict[str, Any]()
-        if listing := self._in_the_file():
-            named, negated = listing
-            kind = CATEGORY
-            # What the file writes for a missing value is a label to any other reader.
-            named = named + [each for each in self.written if each.value is None and self.missing != negated]
-            spellings = [text for each in named for text in each.spellings or [each.value] if text]
-            tests = {"not_in" if negated else "in": spellings}
-            if codes := [code for each in named for code in each.codes]:
-                tests["codes"] = codes
-        elif self._no_value:
-            tests = {"in": []}
-        else:
-            bounds = {"at_least": self.low, "below": self.high}
-            tests = {key: self._bound(value) for key, value in bounds.items() if math.isfinite(value)}
-        return {"column": self.column, "type": kind, **tests, "missing": self.missing}
-
-    def __str__(self) -> str:
-        name = self.column if isinstance(self.column, str) else f"column {self.column}"
-        if self.admits_any_value:
-            return f"{name} is not missing"
-        if self._no_value:
-            return f"{name} is missing" if self.missing else "no one"
-        listing = self._in_the_file()
-        text = _worded_list(name, *listing) if listing else self._worded_range(name)
-        return f"({text}, or missing)" if self.missing else text
-
-    def _worded_range(self, name: str) -> str:
-        if self.high == math.inf:
-            return f"{name} >= {label(self._bound(self.low))}"
-        below = f"{name} < {label(self._bound(self.high))}"
-        return below if self.low == -math.inf else f"{label(self._bound(self.low))} <= {below}"
-
-
-def _worded_list(name: str, named: list[Written], negated: bool) -> str:
-    quoted = ", ".join(map(_quoted, named))
-    verb = "is not" if negated else "is"
-    return f"{name} {verb} {quoted}" if len(named) == 1 else f"{name} {verb} one of ({quoted})"
-
-
-def _quoted(entry: Written) -> str:
-    name = entry.value if isinstance(entry.value, str) else entry.spellings[0].strip()
-    codes = ", ".join(map(label, entry.codes))
-    return f'"{name}" (code {codes})' if codes and codes != name else f'"{name}"'
 
 
 @dataclass(frozen=True)
 class Rule:
     """Its ``conditions`` must all hold. A missing value fails one, unless it says otherwise."""
 
-    conditions: tuple[Condition, ...]
+    conditions: tuple[Condition | AnyOf, ...]
 
     @classmethod
     def intersection(cls, rules: Sequence["Rule"]) -> "Rule":
         """One rule for the rows that meet all of ``rules``."""
         merged: dict[Hashable, Condition] = {}
-        for rule in rules:
-            for condition in rule.conditions:
+        lists = []
+        for condition in (condition for rule in rules for condition in rule.conditions):
+            if isinstance(condition, AnyOf):
+                lists.append(condition)
+            else:
                 merged[condition.column] = merged.get(condition.column, condition) & condition
-        return cls(tuple(each for each in merged.values() if not (each.admits_any_value and each.missing)))
+        on_columns = [each for each in merged.values() if not (each.admits_any_value and each.missing)]
+        return cls((*on_columns, *simplified(lists)))
 
     @property
     def columns(self) -> list[Hashable]:
-        return [condition.column for condition in self.conditions]
+        return list(dict.fromkeys(condition.column for condition in self.conditions))
 
     def __str__(self) -> str:
-        return " and ".join(map(str, self.conditions)) or "everyone"
+        on_columns = " and ".join(str(each) for each in self.conditions if isinstance(each, Condition))
+        return ", and ".join(filter(None, [on_columns, *worded(lists_of(self))])) or "everyone"
 
     def to_dict(self) -> dict[str, Any]:
         """The rule as it is in ``rule.json``."""
-        return {"format": RULE_FORMAT, "conditions": [condition.to_dict() for condition in self.conditions]}
+        return {
+            "format": TERMS_FORMAT if lists_of(self) else RULE_FORMAT,
+            "conditions": [condition.to_dict() for condition in self.conditions],
+        }
+
+    def to_sql(self) -> str:
+        """The text of a WHERE clause that selects the rule's rows. Words, topics and concepts are refused."""
+        return " AND ".join(condition.to_sql() for condition in self.conditions) or sql.ALWAYS
 
     def to_json(self) -> str:
         """The rule in the form that docs/formats.md describes."""
@@ -265,7 +220,12 @@ class Rule:
             ]
             return tuple(values) if all(name in TRUTH for name in names) else ()
 
-        return Rule(tuple(replace(each, written=needed(each)) for each in self.conditions))
+        return Rule(
+            tuple(
+                replace(each, written=needed(each)) if isinstance(each, Condition) else each
+                for each in self.conditions
+            )
+        )
 
     def ranking(self, x: Any, weights: np.ndarray | None = None) -> pd.DataFrame:
         """The share of ``x`` that each condition admits by itself, from the most selective down.
@@ -278,3 +238,8 @@ class Rule:
             for each in self.conditions
         ]
         return pd.DataFrame(sorted(rows, key=lambda row: row[2]), columns=["column", "condition", "share"])
+
+
+def lists_of(rule: Rule | None) -> list[AnyOf]:
+    """A rule's conditions on words, topics or concepts."""
+    return [each for each in rule.conditions if isinstance(each, AnyOf)] if rule else []

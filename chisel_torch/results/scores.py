@@ -42,6 +42,24 @@ class Evaluable:
         """The same function, computed on ``device`` if it can be."""
         return self
 
+    def on_tensors(self, x: torch.Tensor) -> Any:
+        """What it says of rows that are one tensor, by operations that ``torch.export`` can trace."""
+        raise not_traceable(f"uses {type(self).__name__}, which is not computed in torch")
+
+
+def not_traceable(reason: str) -> InputError:
+    """The refusal of ``Region.to_module``."""
+    return InputError(f"This region cannot be a module, as it {reason}. Use region.contains.")
+
+
+def on_tensors(score: Score, x: torch.Tensor) -> torch.Tensor:
+    """Each row's score, as ``Evaluable.on_tensors`` has it. A module is called as ``apply`` calls it."""
+    if isinstance(score, nn.Module):
+        return score(_as_input(score, x.float())).reshape(-1)
+    if not isinstance(score, Evaluable):
+        raise not_traceable("uses a function of yours that is no nn.Module")
+    return score.on_tensors(x)
+
 
 def is_foreign(value: Any) -> bool:
     """Whether a model or a score says that it runs a user's code."""
@@ -85,15 +103,19 @@ def on_device(score: Any, device: Any) -> Any:
     return score.on_device(device) if isinstance(score, Evaluable) else score
 
 
+def _as_input(module: nn.Module, batch: Any) -> Any:
+    """The batch on the module's device, and in its precision."""
+    like = next((t for t in chain(module.parameters(), module.buffers()) if t.is_floating_point()), None)
+    if like is None:
+        return batch
+    batch = to_device(batch, like.device)
+    return batch.to(like.dtype) if isinstance(batch, torch.Tensor) and batch.is_floating_point() else batch
+
+
 def apply(function: Score, batch: Any) -> np.ndarray:
     """Call a function on covariates as they are, or a module on tensors on its device."""
     if isinstance(function, nn.Module):
-        like = next(
-            (t for t in chain(function.parameters(), function.buffers()) if t.is_floating_point()), None
-        )
-        batch = to_device(as_tensor(batch), "cpu" if like is None else like.device)
-        if like is not None and isinstance(batch, torch.Tensor) and batch.is_floating_point():
-            batch = batch.to(like.dtype)
+        batch = _as_input(function, as_tensor(batch))
     with evaluating([function] if isinstance(function, nn.Module) else []):
         values = function(batch)
     if isinstance(values, torch.Tensor):

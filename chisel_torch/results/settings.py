@@ -26,6 +26,7 @@ class Settings:
         standard_error: where nothing is certified, that of an estimate from all rows.
         findable_share: the smallest share for which it is known what the run would have found.
         searches: where there were several, how many divided alpha, with any that were skipped.
+        slices: with ``Slices``, how many cells divided alpha. The findings are then disjoint.
         other: what a part of the design, the command line or a user has added.
     """
 
@@ -55,6 +56,7 @@ class Settings:
     standard_error: float | None = None
     findable_share: float | None = None
     searches: int | None = None
+    slices: int | None = None
     scorer: str | None = None
     strategy: str | None = None
     tested_outcome: str | None = None

@@ -1,11 +1,13 @@
 """A result in plain words."""
 
 import math
+from collections.abc import Sequence
 
 from scipy.special import ndtri
 
 from chisel_torch.files.values import listed
 from chisel_torch.results.findings import Findings
+from chisel_torch.results.rule import Rule, lists_of
 from chisel_torch.results.settings import Settings
 from chisel_torch.statistics.choose import TESTS
 
@@ -20,7 +22,10 @@ _POWER = 0.8
 def sentences(result: Findings) -> list[str]:
     """The verdict and the bound first, then what they do and do not mean."""
     facts = result.facts
-    lines = _certified(result) if result.certified else _not_certified(result)
+    if not result.certified:
+        lines = _not_certified(result)
+    else:
+        lines = _slices(result) if has_slices(result) else _certified(result)
     lines += _censoring(facts)
     if any(not row["simultaneous"] for row in result.estimates):
         lines.append("Pointwise intervals do not share alpha with the tests or with one another.")
@@ -139,19 +144,55 @@ def _certified(result: Findings) -> list[str]:
     else:
         who = f"a subgroup of about {percent(result.share)} of {population(result)}"
         group = "subgroup"
-    verdict = "Certified" if result.guaranteed else "Certified, but with no guarantee"
     lines = [
-        f"{verdict}: {_claim(facts)} in {who}.",
+        f"{_verdict(result)}: {_claim(facts)} in {who}.",
         f"The {facts.size} in this {group} is {_bounded(facts, result.bound)}.",
     ]
     if rule and rule.conditions:
-        lines.append(f"The subgroup is: {rule}.")
-    if facts.arms:
-        lines.append(
-            f"Each member gets one of {listed(facts.arms, 20)}, as best_arm says. The claim is that this "
-            "policy gains over control, not that each person's arm is their best."
-        )
-    return [*lines, *_guarantee(facts), *_meaning(result), *_other_findings(result)]
+        lines += [f"The subgroup is: {rule}.", *_caveats([rule])]
+    return [*lines, *_arms(facts), *_guarantee(facts), *_meaning(result), *_other_findings(result)]
+
+
+def has_slices(result: Findings) -> bool:
+    """Whether the result has several findings that are disjoint."""
+    return result.facts.slices is not None and len(result.findings) > 1
+
+
+def _slices(result: Findings) -> list[str]:
+    facts = result.facts
+    count = len(result.findings)
+    lines = [
+        f"{_verdict(result)}: {_claim(facts)} in each of {count} disjoint slices of {population(result)}."
+    ]
+    rules = [each.region.rule for each in result.findings]
+    for number, (each, rule) in enumerate(zip(result.findings, rules, strict=True), 1):
+        size = f"Slice {number} holds about {percent(each.share)}"
+        bound = f"its {facts.size} is {_bounded(facts, each.bound)}"
+        lines.append(f"{size}, and {bound}." + (f" It is: {rule}." if rule else ""))
+    guarantee = _guarantee(facts)
+    if result.guaranteed:
+        guarantee = [f"The chance that any of this is false is at most {facts.alpha:g}, by {_basis(facts)}."]
+    average = "Each claim is about the average over its slice, not about each member."
+    return [*lines, *_caveats(rules), *_arms(facts), *guarantee, average]
+
+
+def _verdict(result: Findings) -> str:
+    return "Certified" if result.guaranteed else "Certified, but with no guarantee"
+
+
+def _arms(facts: Settings) -> list[str]:
+    if not facts.arms:
+        return []
+    return [
+        f"Each member gets one of {listed(facts.arms, 20)}, as best_arm says. The claim is that this "
+        "policy gains over control, not that each person's arm is their best."
+    ]
+
+
+def _caveats(rules: Sequence[Rule | None]) -> list[str]:
+    """What must be said of rules that rest on a model's view of a row."""
+    caveats = (each.reader.caveat for rule in rules for each in lists_of(rule))
+    return list(dict.fromkeys(filter(None, caveats)))
 
 
 def _guarantee(facts: Settings) -> list[str]:

@@ -15,6 +15,8 @@ from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.quick import QuickScorer
 from chisel_torch.scorers.rules.box import BoxScorer
+from chisel_torch.scorers.rules.concepts import Concepts
+from chisel_torch.scorers.rules.topics import Topics
 from chisel_torch.scorers.targets import pseudo_outcomes
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BoxScorer",
+    "Concepts",
     "DRLearner",
     "DefaultScorer",
     "Direct",
@@ -39,6 +42,7 @@ __all__ = [
     "Scorer",
     "TARNet",
     "TLearner",
+    "Topics",
     "encode",
     "mlp",
     "pseudo_outcomes",

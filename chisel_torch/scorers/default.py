@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Rows
+from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
-from chisel_torch.data.tabulate import check_usable, require_table
+from chisel_torch.data.tabulate import Derivation, check_usable, require_table
 from chisel_torch.errors import InputError
+from chisel_torch.scorers.derived import TopicColumns, WordColumns
 from chisel_torch.scorers.encoders.columns import encode_columns
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
@@ -18,7 +21,7 @@ from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.pipeline import Pipeline
 
-PARTS = ("curves", "pairs", "rules", "network", "kernel", "ties", "thumbnails")
+PARTS = ("curves", "pairs", "rules", "boxes", "network", "kernel", "ties", "thumbnails", "topics")
 #: On fewer rows, the layer never finds a use for the network.
 _NETWORK_ROWS = 200
 #: The share of its steps that the network takes until something is seen that a line cannot fit.
@@ -42,6 +45,8 @@ class DefaultScorer(Pipeline):
     hardware: Hardware = field(default_factory=Hardware)
     without: tuple[str, ...] = ()
     loggers: Any = field(default=None, repr=False)
+    #: Whether texts that are not embedded are read as words. A box sets it.
+    from_words = False
 
     def __post_init__(self) -> None:
         if unknown := set(self.without) - set(PARTS):
@@ -58,10 +63,16 @@ class DefaultScorer(Pipeline):
     def start(self, chiseler: Chiseler) -> None:
         from chisel_torch.scorers.neural.ensemble import OnlineEnsemble
 
-        require_table(chiseler.schema)
+        if not (self.from_words and chiseler.schema.media):
+            require_table(chiseler.schema)
         super().start(chiseler)
         self._layer = LastLayer(self.without)
         self._network = OnlineEnsemble(self._fabric, chiseler.rng("weights"))
+
+    def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
+        if schema.media:
+            return WordColumns.fit(rows, schema)
+        return None if "topics" in self.without else TopicColumns.fit(rows, schema)
 
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening

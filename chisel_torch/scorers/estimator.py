@@ -12,6 +12,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.derived import WordColumns
 from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.scorers.models import Model, Prediction
 from chisel_torch.scorers.policy import for_each_arm
@@ -54,6 +55,8 @@ class EstimatorScorer(Scorer):
     estimator: Any
     target: str = "centred"
     raw: bool = False
+    #: Whether texts that are not embedded are read as words. A box sets it.
+    from_words = False
 
     def __post_init__(self) -> None:
         if self.target not in ("centred", "ipw", "arms"):
@@ -70,10 +73,13 @@ class EstimatorScorer(Scorer):
         classifies = is_classifier(self.estimator)
         if classifies and not chiseler.binary:
             raise InputError("A classifier needs a 0/1 outcome. Use a regressor.")
-        tabulator = None if self.raw else Tabulator.fit(rows.x, chiseler.schema, as_given=True)
+        tabulator = None
+        if not self.raw:
+            derive = WordColumns.fit(rows, chiseler.schema) if self.from_words else None
+            tabulator = Tabulator.fit(rows.x, chiseler.schema, as_given=True, derive=derive)
 
         def fit(part: Rows, y: np.ndarray) -> Any:
-            if len(y) < _FEWEST_ROWS:
+            if len(y) < _FEWEST_ROWS or (tabulator and not tabulator.names):
                 return DummyRegressor().fit([[0]], [y.mean() if len(y) else 0.0])
             x = tabulator.dense(part.x) if tabulator else part.x
             return fit_estimator(self.estimator, x, y, seed, part.weight)

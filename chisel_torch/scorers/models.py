@@ -5,12 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import in_eval_mode
-from chisel_torch.results.scores import Evaluable, Frozen, Readout, Score, apply, is_movable, on_device
+from chisel_torch.results.scores import (
+    Evaluable,
+    Frozen,
+    Readout,
+    Score,
+    apply,
+    is_movable,
+    on_device,
+    on_tensors,
+)
 from chisel_torch.storage.records import stored
 
 
@@ -29,6 +39,18 @@ class Prediction(NamedTuple):
     effect: np.ndarray
     spread: np.ndarray | None = None
     outcomes: np.ndarray | None = None
+
+
+class TensorPrediction(NamedTuple):
+    """A ``Prediction`` that is still on its device."""
+
+    effect: torch.Tensor
+    spread: torch.Tensor | None = None
+    outcomes: torch.Tensor | None = None
+
+    def on_host(self) -> Prediction:
+        parts: list[Any] = [None if part is None else part.cpu().numpy() for part in self]
+        return Prediction(*parts)
 
 
 class Model(Evaluable, ABC):
@@ -103,6 +125,9 @@ class Gain(ModelReadout):
     def read(self, outputs: np.ndarray) -> np.ndarray:
         return self.of(self.prediction(outputs))
 
+    def on_tensors(self, x: torch.Tensor) -> Any:
+        return self.of(self.model.on_tensors(x))
+
 
 @stored("frozen gain")
 class FrozenGain(Gain, Frozen):
@@ -133,6 +158,9 @@ class FixedModel(Model):
         with in_eval_mode(self.modules):
             values = apply(self.function, x)
         return Prediction(values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1))
+
+    def on_tensors(self, x: torch.Tensor) -> TensorPrediction:
+        return TensorPrediction(on_tensors(self.function, x))
 
     @property
     def movable(self) -> bool:

@@ -17,7 +17,15 @@ from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.region import best_arms
-from chisel_torch.results.scores import Frozen, Score, evaluate, is_foreign, is_movable, on_device
+from chisel_torch.results.scores import (
+    Frozen,
+    Score,
+    evaluate,
+    is_foreign,
+    is_movable,
+    not_traceable,
+    on_device,
+)
 from chisel_torch.scorers.last_layer.contrasts import Contrasts, fit_contrasts
 from chisel_torch.scorers.last_layer.table import Table, layer_positions
 from chisel_torch.scorers.models import Model, ModelReadout, Outcomes, Prediction
@@ -59,6 +67,9 @@ class Policy(_Wrapper):
             None if spread is None else spread[rows, best],
             None if outcomes is None else np.c_[outcomes[:, 0], outcomes[rows, 1 + best]],
         )
+
+    def on_tensors(self, x: torch.Tensor) -> Any:
+        raise not_traceable("chooses among arms")
 
     def arm_score(self) -> Score:
         return (FrozenArmGains if isinstance(self, Frozen) else ArmGains)(self.model, self.sign)

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.base import Scorer
-from chisel_torch.scorers.models import Model, Prediction
+from chisel_torch.scorers.models import Model, Prediction, TensorPrediction
 from chisel_torch.scorers.policy import for_each_arm
 from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
 from chisel_torch.storage.records import stored
@@ -26,6 +27,9 @@ class QuickModel(Model, Frozen):
 
     def predict(self, x: Any) -> Prediction:
         return Prediction(x @ self.slopes + self.intercept)
+
+    def on_tensors(self, x: torch.Tensor) -> TensorPrediction:
+        return TensorPrediction(x.double() @ torch.tensor(self.slopes, device=x.device) + self.intercept)
 
 
 @dataclass(eq=False)

@@ -20,6 +20,8 @@ FORMAT = 3
 _UNPACKERS = {1: Format1Unpacker, 2: Unpacker, 3: Unpacker}
 #: What a crash may leave in a folder that was there before.
 _LEFTOVERS = ("weights-*.safetensors", ".*.partial")
+#: What belongs to one run, and so goes when another takes its place.
+_OF_A_RUN = ("weights-*.safetensors", "report.html", "rule.json", "rule-[0-9].json", "rule-[0-9][0-9].json")
 
 
 def check_free(folder: Path, kind: str, overwrite: bool) -> None:
@@ -77,7 +79,7 @@ def _write(folder: Path, kind: str, value: Any, overwrite: bool, run: str) -> No
     if folder.exists():
         # The manifest names its weights, so replacing it switches runs in one step.
         _write_all(folder, files)
-        for stale in (*folder.glob("weights-*.safetensors"), folder / "report.html", folder / "rule.json"):
+        for stale in [path for each in _OF_A_RUN for path in folder.glob(each)]:
             if stale.name not in files:
                 stale.unlink(missing_ok=True)
         return

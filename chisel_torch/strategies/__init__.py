@@ -9,6 +9,7 @@ from chisel_torch.strategies.combinations import Bonferroni, CrossScreening
 from chisel_torch.strategies.paper import Paper
 from chisel_torch.strategies.path import ClosedTesting, Intervals
 from chisel_torch.strategies.searches import Searches
+from chisel_torch.strategies.slices import Slices
 
 __all__ = [
     "Adaptive",
@@ -23,5 +24,6 @@ __all__ = [
     "Paper",
     "Searches",
     "SimultaneousSplitting",
+    "Slices",
     "Strategy",
 ]

@@ -22,7 +22,7 @@ from chisel_torch.scorers.policy import pooled_model
 from chisel_torch.scorers.targets import pseudo_outcomes
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.strategies.base import Job, named
-from chisel_torch.strategies.copies import fresh_copy, learner_of
+from chisel_torch.strategies.copies import fresh_learner
 
 #: Enough units to tell apart two regions whose gains differ by a percent.
 _RANKED_UNITS = 4000
@@ -107,7 +107,7 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     study = job.study
     predictor = Predictor(study.source.schema, study.encoder)
     ranker = Ranker.of(study, job.seed)
-    scorer = fresh_copy(learner_of(job.scorer))
+    scorer = fresh_learner(job.scorer)
     chiseler = job.chiseler()
     scorer.attach(chiseler)
     settings = named(job.scorer)

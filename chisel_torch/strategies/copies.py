@@ -14,7 +14,7 @@ from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.neural.pipeline import Pipeline
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.quick import QuickScorer
-from chisel_torch.scorers.rules.box import BoxScorer
+from chisel_torch.scorers.rules.box import BoxScorer, under_a_box
 from chisel_torch.strategies.base import Job, Pilot
 
 #: These keep all that they learn in their own attributes.
@@ -46,6 +46,12 @@ def fresh_copy(scorer: Scorer, *, logs: bool = False) -> Scorer:
     return copy.deepcopy(scorer, replaced)
 
 
+def fresh_learner(scorer: Scorer) -> Scorer:
+    """A deep copy of ``learner_of``, which reads the covariates as it would within the scorer."""
+    learner = fresh_copy(learner_of(scorer))
+    return under_a_box(learner) if isinstance(scorer, BoxScorer) else learner
+
+
 def can_be_copied(scorer: Scorer, strategy: Any = None) -> bool:
     """Whether each search can have copies, which a lock, an open file or a connection prevents."""
     try:
@@ -62,8 +68,7 @@ def why_copies_may_share(job: Job, pilot: Pilot) -> str | None:
     Copies are fitted on half of the pilot, on all of it, and on that half again. The first and the last must
     agree. So no row is shown that any search counts as masked.
     """
-    scorer = learner_of(job.scorer)
-    if type(scorer) in _SELF_CONTAINED:
+    if type(learner_of(job.scorer)) in _SELF_CONTAINED:
         return None
 
     whole_pilot = job.chiseler()
@@ -76,7 +81,7 @@ def why_copies_may_share(job: Job, pilot: Pilot) -> str | None:
         chiseler = job.chiseler()
         reveal_pilot(chiseler, rows, pilot.seed)
         with seeded_globals(stream(job.seed, "copies")):
-            model = fresh_copy(scorer).fit(chiseler)
+            model = fresh_learner(job.scorer).fit(chiseler)
             effect = model.predict(take(known.lazy_x, compared)).effect
         return np.array(chiseler.agree(effect), dtype=float)
 

@@ -1,14 +1,18 @@
 """How many searches to run, how they differ, and how they divide alpha (docs/default.md)."""
 
+import math
 from dataclasses import dataclass, replace
 from itertools import chain, cycle, islice
 
 from chisel_torch.scorers.base import FixedScorer
+from chisel_torch.scorers.clusters import embedding_columns
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.strategies.adaptive import Adaptive, Schedule, Scheduled
-from chisel_torch.strategies.base import Job, Procedure
+from chisel_torch.strategies.base import Job, Strategy
 from chisel_torch.strategies.copies import learner_of
+from chisel_torch.strategies.everyone import AfterFailure
+from chisel_torch.strategies.instances import Search
 
 #: With others to fall back on, a search refits less often, cuts closer, and spends more on its first test.
 _SCHEDULE = Schedule(growth=0.7, first_test=0.7, room=0.0)
@@ -22,8 +26,7 @@ _Z_FOR_LARGE_SPLIT = 6.0
 _LARGE_SPLIT_WEIGHT = 0.12
 #: Searches that are all alike gain little past this number.
 _ALIKE = 4
-#: The searches of texts or images, where each costs more; and those of a network that trains on them.
-_OF_MEDIA = 4
+#: A network that trains on texts or images costs so much that it gets only this many.
 _UNDER_A_NETWORK = 3
 #: An early condition on a wrong column spoils a box for good, so boxes gain from this many more searches.
 _MORE_FOR_BOXES = 2
@@ -36,18 +39,31 @@ class Planned:
     Attributes:
         weight: its share of alpha, relative to those of the others.
         normal_scores: whether its scorer may learn from the outcome's normal scores.
-        large_split: whether it reveals most rows at once.
+        least_z_score: for a large split, what the best region must have on all rows for it to be run.
     """
 
-    strategy: Procedure
+    strategy: Strategy
     weight: float = 1.0
     normal_scores: bool = False
-    large_split: bool = False
+    least_z_score: float = -math.inf
+
+    @property
+    def large_split(self) -> bool:
+        """Whether it reveals most rows at once."""
+        return self.least_z_score > 0
 
     @property
     def enough(self) -> float:
         """The share of the most gain from which its region makes the later searches needless."""
         return _NEAR_ENOUGH_FOR_LARGE_SPLIT if self.large_split else NEAR_THE_BEST
+
+    def at(self, place: int, alpha: float, failed_level: float) -> Search:
+        """The search at this level, after any test of everyone has failed at ``failed_level``."""
+        strategy = self.strategy
+        # With most rows revealed, that failure says next to nothing about the rest.
+        if failed_level and not self.large_split:
+            strategy = AfterFailure(strategy, failed_level)
+        return Search(place, strategy, alpha, self.normal_scores)
 
 
 def _adaptive(least: float, power_weight: float = 1.0, normal_scores: bool = True) -> Planned:
@@ -55,8 +71,10 @@ def _adaptive(least: float, power_weight: float = 1.0, normal_scores: bool = Tru
     return Planned(Scheduled(schedule=schedule), normal_scores=normal_scores)
 
 
-def _large_split(least: float) -> Planned:
-    return replace(_adaptive(least), weight=_LARGE_SPLIT_WEIGHT, large_split=True)
+def _large_split(
+    least: float, weight: float = _LARGE_SPLIT_WEIGHT, z_score: float = _Z_FOR_LARGE_SPLIT
+) -> Planned:
+    return replace(_adaptive(least), weight=weight, least_z_score=z_score)
 
 
 #: Those that reveal more find a better region, and those that reveal less pass the test more often.
@@ -69,6 +87,8 @@ _SEARCHES = (
     _large_split(0.7),
     _adaptive(0.3, normal_scores=False),
 )
+#: A model of texts or images goes on gaining from more rows, so large splits have nearly full shares.
+_SEARCHES_OF_MEDIA = (*_SEARCHES[:2], _large_split(0.85, weight=0.8), _large_split(0.65, 0.8, z_score=4.0))
 
 
 @dataclass(frozen=True)
@@ -77,28 +97,29 @@ class Plan:
 
     Attributes:
         whole: whether everyone is tested too.
-        costly: whether each trains a network on texts, images or other items.
+        large_first: whether the large splits run before the others.
     """
 
     searches: list[Planned]
     whole: bool
-    costly: bool
+    large_first: bool
 
     @classmethod
-    def of(cls, job: Job, count: int | str, base: Procedure | None) -> "Plan":
+    def of(cls, job: Job, count: int | str, base: Strategy | None) -> "Plan":
         """It depends on the settings and the types of the covariates, and on no row."""
-        is_table = job.study.source.schema.is_table
-        costly = isinstance(learner_of(job.scorer), NeuralScorer) and not is_table
-        most = _usual_count(job, costly) if count == "auto" else int(count)
+        schema = job.study.source.schema
+        is_media = not schema.is_table or bool(embedding_columns(schema))
+        most = _usual_count(job, is_media) if count == "auto" else int(count)
         if base is None:
             regular = cycle(each for each in _SEARCHES if not each.large_split)
-            searches = chain(_SEARCHES, regular) if count == "auto" else regular
-            return cls(list(islice(searches, most)), True, costly)
+            usual = _SEARCHES_OF_MEDIA if is_media else _SEARCHES
+            searches = chain(usual, regular) if count == "auto" else regular
+            return cls(list(islice(searches, most)), True, is_media)
         if count == "auto":
             most = min(most, _ALIKE)
         if isinstance(base, Adaptive):
-            return cls([Planned(replace(base, whole=False))] * most, base.whole, costly)
-        return cls([Planned(base)] * most, False, costly)
+            return cls([Planned(replace(base, whole=False))] * most, base.whole, False)
+        return cls([Planned(base)] * most, False, False)
 
     def levels(self, alpha: float) -> list[float]:
         """Each search's part of ``alpha``."""
@@ -107,23 +128,17 @@ class Plan:
 
     def order(self, z_score: float) -> list[int]:
         """The places of the searches that are worth running, if the best region has this z-score."""
-        large = [place for place, each in enumerate(self.searches) if each.large_split]
-        first, *rest = [place for place in range(len(self.searches)) if place not in large]
-        if z_score < _Z_FOR_LARGE_SPLIT:
-            return [first, *rest]
-        # The first gives a better bound than a large split, as it tests more rows, so it goes first.
-        return [*large, first, *rest] if self.costly else [first, *large, *rest]
+        hopeful = {place: each for place, each in enumerate(self.searches) if z_score >= each.least_z_score}
+        large = [place for place, each in hopeful.items() if each.large_split]
+        first, *rest = [place for place in hopeful if place not in large]
+        # On a table, the first gives a better bound than a large split, as it tests more rows.
+        return [*large, first, *rest] if self.large_first else [first, *large, *rest]
 
 
-def _usual_count(job: Job, costly: bool) -> int:
+def _usual_count(job: Job, is_media: bool) -> int:
     if isinstance(learner_of(job.scorer), FixedScorer):  # It learns nothing, so all searches would be one.
         return 1
-    if not job.study.source.schema.is_table:
-        return _UNDER_A_NETWORK if costly else _OF_MEDIA
+    if is_media:
+        is_network = isinstance(learner_of(job.scorer), NeuralScorer)
+        return _UNDER_A_NETWORK if is_network else len(_SEARCHES_OF_MEDIA)
     return len(_SEARCHES) + (_MORE_FOR_BOXES if isinstance(job.scorer, BoxScorer) else 0)
-
-
-def share_for_everyone(pilot_z_score: float) -> float:
-    """The share of alpha for the test of everyone: about a third, and more or less as the pilot looks."""
-    share = min(0.35 + 0.25 * pilot_z_score, 0.7)
-    return share if share >= 0.1 else 0.0

@@ -47,6 +47,13 @@ class Probe:
         readout = Outcomes(model)
         return readout.prediction(self._evaluator.outputs(readout, np.arange(len(self) - count, len(self))))
 
+    def cut_to(self, cell: Score) -> None:
+        """Cut every row that the ``cell`` does not score above 0, however few are then left."""
+        self._chiseler.shrink(cell, cap=0.0)
+        scores = self._evaluator(cell, np.arange(len(self)))
+        self._outside[self._inside[scores <= 0]] = True
+        self._state["outside"] = self._outside
+
     def shrink(self, score: Score, rows: int, cap: float = math.inf) -> int:
         """Cut, but spare a tie at the top of the score, which would take the whole region with it."""
         if isinstance(score, BoxScore):

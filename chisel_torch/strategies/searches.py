@@ -6,25 +6,23 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from chisel_torch.core.chiseler import Chiseler, reveal_pilot
+from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.errors import InputError
 from chisel_torch.results.result import Result
-from chisel_torch.strategies.adaptive import Adaptive, pilot_rows, pilot_z_score
+from chisel_torch.strategies.adaptive import Adaptive, pilot_rows
 from chisel_torch.strategies.all_rows import fit_all_rows, without_model
 from chisel_torch.strategies.base import Job, Pilot, Procedure, Strategy, as_procedure, named
 from chisel_torch.strategies.choice import Choice
 from chisel_torch.strategies.copies import can_be_copied, fresh_copy, why_copies_may_share
+from chisel_torch.strategies.everyone import examine_everyone
 from chisel_torch.strategies.instances import (
-    Finished,
     Search,
     check_folder,
-    held_warnings,
     part_of,
     processes,
     run_searches,
 )
-from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan, share_for_everyone
-from chisel_torch.strategies.spending import spend_up_to
+from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan
 
 #: The folders of a checkpoint, beside one for each search.
 _SETTINGS = "settings"
@@ -61,10 +59,11 @@ class Searches(Procedure):
 
     def run(self, job: Job) -> Result:
         if not can_be_copied(job.scorer, self.base):
-            reason = "Its scorer or its base strategy cannot be copied, so it ran one search."
-            return without_model(self._alone(job), reason)
+            why = "Its scorer or its base strategy cannot be copied, so it ran one search."
+            return without_model(self._alone(job), why)
         chiseler = job.chiseler()
-        plan = Plan.of(job, self.count, self.base and as_procedure(self.base))
+        base: Any = self.base and as_procedure(self.base)
+        plan = Plan.of(job, self.count, base)
         pilot = Pilot(pilot_rows(chiseler), job.seed)
         if self._resumes_one_search(job) or not pilot.rows or len(plan.searches) == 1:
             result = self._alone(replace(job, scorer=fresh_copy(job.scorer, logs=True)))
@@ -77,7 +76,7 @@ class Searches(Procedure):
         if reason := why_copies_may_share(job, pilot):
             result = self._alone(replace(job, checkpoint=part_of(job.checkpoint, "0")))
             return without_model(result, f"{reason}, so it ran one search.")
-        return self._several(job, pilot, plan, chiseler.agree)
+        return self._several(job, plan, chiseler.agree)
 
     def _alone(self, job: Job) -> Result:
         return as_procedure(self.base or Adaptive()).run(job)
@@ -87,22 +86,17 @@ class Searches(Procedure):
         is_default = self == Searches()
         return is_default and bool(job.checkpoint and Path(job.checkpoint.folder, "checkpoint.json").exists())
 
-    def _several(self, job: Job, pilot: Pilot, plan: Plan, agree: Callable[[Any], Any]) -> Result:
+    def _several(self, job: Job, plan: Plan, agree: Callable[[Any], Any]) -> Result:
         """Fix every level from the pilot. Then test, search and choose, with any ranks made to ``agree``."""
-        chiseler = job.chiseler()
-        reveal_pilot(chiseler, *pilot)
-        # A pilot is too small to choose arms by, and a test of everyone would need them.
-        can_test = plan.whole and not chiseler.needs_arms and chiseler.n_masked >= chiseler.min_rows
-        level = job.alpha * agree(share_for_everyone(pilot_z_score(chiseler))) if can_test else 0.0
-        levels = plan.levels(job.alpha - level)
-        spend_up_to(chiseler, level)
-        with held_warnings() as warned:
-            everyone = Finished(chiseler.finish(), warned)
+        everyone, level = examine_everyone(job, plan.whole)
+        level, passed = agree((level, everyone.result.certified))
+        # Once it has passed, the searches have only the half of its level that its bound leaves.
+        levels = plan.levels(min(job.alpha - level, level / 2) if passed else job.alpha - level)
 
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
         choice = Choice(ranker, agree)
         searches = [
-            Search(place, plan.searches[place].strategy, levels[place], plan.searches[place].normal_scores)
+            plan.searches[place].at(place, levels[place], 0.0 if passed else level)
             for place in plan.order(agree(ranker.z_score))
         ]
 

@@ -1,6 +1,6 @@
 import threading
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,11 @@ import chisel_torch as ct
 from chisel_torch.scorers import Model, Prediction, QuickScorer, Scorer, pseudo_outcomes
 from chisel_torch.strategies import Adaptive, Bonferroni, DataSplitting, Paper, Searches, Strategy
 from chisel_torch.strategies import all_rows as all_rows_module
+from chisel_torch.strategies import everyone as everyone_module
 from chisel_torch.strategies import instances as instances_module
 from chisel_torch.strategies import searches as searches_module
+from chisel_torch.strategies.everyone import AfterFailure
+from chisel_torch.strategies.plans import Plan
 
 
 def null(rng, n=300):
@@ -96,10 +99,41 @@ def test_searches_share_the_pilot_and_differ_after_it():
 def test_the_error_is_at_most_alpha_and_would_not_be_if_each_search_had_all_of_it(monkeypatch):
     options = {"scorer": QuickScorer(), "strategy": Searches(6, DataSplitting())}
     assert error_rate(null, 200, **options) <= 0.05 + margin(200)
-    monkeypatch.setattr(
-        searches_module, "Search", lambda place, strategy, *_: instances_module.Search(place, strategy, 0.05)
-    )
+    monkeypatch.setattr(Plan, "levels", lambda plan, alpha: [alpha] * len(plan.searches))
     assert error_rate(null, 200, **options) > 0.05 + margin(200)
+
+
+def test_searches_that_repeat_a_failed_test_of_everyone_keep_the_error_and_would_not_with_its_level(
+    monkeypatch,
+):
+    options = {"scorer": QuickScorer(), "strategy": Searches(5), "alpha": 0.3}
+    monkeypatch.setattr(everyone_module, "_SHARE", 9.0)  # The most that it can have, whatever the pilot.
+    assert error_rate(null, 80, **options) <= 0.3 + margin(80, 0.3)
+    keeping = AfterFailure.run
+    monkeypatch.setattr(
+        AfterFailure, "run", lambda search, job: keeping(search, replace(job, alpha=job.alpha + search.level))
+    )
+    assert error_rate(null, 80, **options) > 0.3 + margin(80, 0.3)
+
+
+def test_the_failed_test_of_everyone_lowers_critical_values_and_is_in_the_history_once(monkeypatch):
+    study = null(np.random.default_rng(0), 1000)
+    study.y = study.y + 0.03 * study.treatment
+    result = run(study, scorer=QuickScorer(), strategy=Searches(2))
+    assert not result.history["rejected"][0] and (result.history["share"] == 1).sum() == 1
+    assert result.settings["alpha_spent"] <= 0.05 and len(result.path["tests"]) == len(result.history)
+    monkeypatch.setattr(AfterFailure, "run", lambda search, job: search.search.run(job))
+    plain = run(study, scorer=QuickScorer(), strategy=Searches(2))
+    assert result.history["n"][1] == plain.history["n"][1]
+    assert result.history["critical_value"][1] < plain.history["critical_value"][1]
+
+
+def test_once_everyone_passes_the_searches_have_half_of_its_level():
+    result = run(faint(), -0.3, scorer=QuickScorer(), strategy=Searches(2))
+    everyone, search, *_ = result.searches
+    assert everyone["certified"] and 2 * search["alpha"] <= min(
+        everyone["alpha"] / 2, 0.05 - everyone["alpha"]
+    )
 
 
 @pytest.mark.parametrize("strategy", [Searches(3, DataSplitting()), Bonferroni(base=Paper(refit=0.5))])
@@ -188,7 +222,7 @@ def test_rule_12_a_search_would_err_if_it_got_the_scorer_of_all_rows(monkeypatch
         return sum(run(study, scorer=Remembering()).certified for study in studies)
 
     assert errors() <= 2
-    monkeypatch.setattr(all_rows_module, "fresh_copy", lambda scorer: scorer)
+    monkeypatch.setattr(all_rows_module, "fresh_learner", lambda scorer: scorer)
     assert errors() == 10
 
 

@@ -1,7 +1,6 @@
 """Turn a study's texts and images into table columns."""
 
-import os
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.core.ranks import Ranks
-from chisel_torch.data.covariates import OTHER, take
+from chisel_torch.data.covariates import OTHER, Schema, media_column, take
 from chisel_torch.data.images import THUMBNAIL_MARK, thumbnails
 from chisel_torch.data.study import Study
 from chisel_torch.files.values import IMAGE, TEXT
@@ -47,7 +46,7 @@ class StudyEncoder(Frozen):
         framed = isinstance(x, pd.DataFrame)
         blocks = [x.drop(columns=list(self.encoders)).reset_index(drop=True)] if framed else []
         for name, encoder in self.encoders.items():
-            items = media_column(x, name) if framed else x
+            items = media_column(x, name)
             parts = {"::": encoder(items, **options)}
             if self.thumbnail and encoder.backbone.tokenizer is None:
                 chunks = np.array_split(np.arange(len(items)), -(-len(items) // _IMAGES_AT_ONCE))
@@ -64,12 +63,6 @@ class StudyEncoder(Frozen):
 
     def on_device(self, device: Any) -> Any:
         return partial(self, device=device)
-
-
-def media_column(x: pd.DataFrame, name: Hashable) -> Sequence[Any]:
-    """A text or image column as a list. Missing text is empty."""
-    items = ("" if pd.isna(item) else item for item in x[name])
-    return [item if isinstance(item, os.PathLike) else str(item) for item in items]
 
 
 @contextmanager
@@ -104,6 +97,12 @@ def encode(
     return encode_columns(study, text, image, hardware or Hardware(), progress, with_thumbnails=False)
 
 
+def media_of(schema: Schema, named_encoder: bool) -> dict[Hashable, str]:
+    """``Schema.media``. An array that might be a series is taken for images only if an encoder is named."""
+    might_be_images = schema.content == OTHER and len(schema.shape) in (2, 3)
+    return {IMAGE: IMAGE} if might_be_images and named_encoder else schema.media
+
+
 def encode_columns(
     study: Study,
     text: Encoder | str | None,
@@ -113,29 +112,34 @@ def encode_columns(
     with_thumbnails: bool,
 ) -> Study:
     """As ``encode``. With thumbnails, an image's pixels follow its embedding."""
-    schema = study.schema
-    media = {name: kind for name, kind in schema.kinds.items() if kind in (TEXT, IMAGE)}
-    # An array that might be a series is taken for images only if an encoder of images is named.
-    content = (
-        IMAGE
-        if schema.content == OTHER and len(schema.shape) in (2, 3) and (image or _ALL_PLAIN.get())
-        else schema.content
-    )
-    if content in (TEXT, IMAGE):
-        media = {content: content}
+    encoder = study_encoder(study.schema, text, image, with_thumbnails)
+    return study if encoder is None else encoded_by(study, encoder, hardware, progress)
+
+
+def study_encoder(
+    schema: Schema, text: Encoder | str | None, image: Encoder | str | None, with_thumbnails: bool
+) -> StudyEncoder | None:
+    """What embeds the texts and images of such covariates, or None if they have none."""
+    media = media_of(schema, bool(image or _ALL_PLAIN.get()))
     if not media:
-        return study
+        return None
     chosen = {TEXT: text or DEFAULT_TEXT, IMAGE: image or DEFAULT_IMAGE}
-    side = max(schema.shape) if content == IMAGE and schema.shape else None
+    side = max(schema.shape) if schema.form != "frame" and schema.shape else None
     encoders = {}
     for name, kind in media.items():
         given = chosen[kind]
         each = given if isinstance(given, Encoder) else Encoder(str(given))
         encoders[name] = (replace(each, recipe=PLAIN) if _ALL_PLAIN.get() else each).pinned(kind, side)
+    plain = all(each.recipe == PLAIN for each in encoders.values())
+    return StudyEncoder(encoders, _THUMBNAIL_SIDE if with_thumbnails and not plain else 0)
+
+
+def encoded_by(
+    study: Study, encoder: Callable[..., pd.DataFrame], hardware: Hardware, progress: bool
+) -> Study:
+    """The study after this ``encoder``, whose work any ranks share."""
     fabric = hardware.fabric()
     ranks = Ranks()
     if fabric.world_size > 1:
         ranks.join()
-    plain = all(each.recipe == PLAIN for each in encoders.values())
-    encoder = StudyEncoder(encoders, _THUMBNAIL_SIDE if with_thumbnails and not plain else 0)
     return study.encoded(encoder, encoder(study.x, device=fabric.device, ranks=ranks, progress=progress))

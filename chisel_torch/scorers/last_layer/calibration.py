@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy.optimize import isotonic_regression
 
 from chisel_torch.scorers.models import Prediction
@@ -36,7 +37,11 @@ class Calibration:
         line = _LEAST_SLOPE * spread * knots / output.std()
         return cls(knots, line + isotonic_regression(means - line, weights=sizes).x, spread)
 
-    def __call__(self, output: np.ndarray) -> np.ndarray:
-        piece = np.searchsorted(self.knots[1:-1], output)
-        slopes = np.diff(self.values) / np.diff(self.knots)
-        return (self.values[piece] + slopes[piece] * (output - self.knots[piece])).astype(np.float32)
+    def __call__(self, output: torch.Tensor) -> torch.Tensor:
+        """It computes in float64, which some devices lack, so a model calls it on the host."""
+        output = output.double()
+        knots = output.new_tensor(self.knots)
+        values = output.new_tensor(self.values)
+        piece = (output[:, None] > knots[1:-1]).sum(1)
+        slopes = values.diff() / knots.diff()
+        return (values[piece] + slopes[piece] * (output - knots[piece])).float()

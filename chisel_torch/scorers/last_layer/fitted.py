@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import torch
 
 from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.scorers.last_layer.boxes import Boxes
 from chisel_torch.scorers.last_layer.conditions import Rules
 from chisel_torch.scorers.last_layer.features import Terms
 from chisel_torch.scorers.last_layer.kernel import Kernel
-from chisel_torch.scorers.models import Prediction
+from chisel_torch.scorers.models import Prediction, TensorPrediction
 from chisel_torch.storage.records import stored
 
 
@@ -39,13 +40,13 @@ class Activations(NamedTuple):
 
 def design(z: torch.Tensor, terms: Terms, experts: list[torch.Tensor]) -> torch.Tensor:
     """The terms, the experts' outputs and a constant, (rows, features)."""
-    return torch.cat([*terms(z), *experts, z.new_ones(len(z), 1)], dim=1)
+    return torch.cat([*terms(z), *experts, z.new_ones(z.shape[0], 1)], dim=1)
 
 
 @stored("layer")
 @dataclass(frozen=True)
 class Layer:
-    """A linear model of a table's rules and terms, the kernels' outputs and the network's.
+    """A linear model of a table's rules, terms and boxes, the kernels' outputs and the network's.
 
     Attributes:
         weights: for each arm, the posterior mean and then draws around it, (features, arms, 1 + draws).
@@ -57,21 +58,27 @@ class Layer:
     weights: torch.Tensor
     logistic: bool
     rules: Rules | None
+    boxes: Boxes | None = None
 
     def __call__(self, z: torch.Tensor, activations: Activations | None) -> Prediction:
+        return self.on_tensors(z, activations).on_host()
+
+    def on_tensors(self, z: torch.Tensor, activations: Activations | None) -> TensorPrediction:
         sources = {
             "table": z,
             "backbone": z if activations is None or activations.features is None else activations.features,
         }
         experts = [kernel(sources[kernel.source]) for kernel in self.kernels]
+        if self.boxes is not None:
+            experts.insert(0, self.boxes(z))
         features = design(z, self.terms, experts if activations is None else [*experts, activations.outputs])
         if self.rules is not None:
             features = torch.cat([self.rules(z), features], dim=1)
-        values = (features @ self.weights.flatten(1)).reshape(len(z), *self.weights.shape[1:])
+        values = (features @ self.weights.flatten(1)).unflatten(1, self.weights.shape[1:])
         if self.logistic:
             values.sigmoid_()
         trial = values.shape[1] == 2
         effects = values[:, 1] - values[:, 0] if trial else values[:, 0]
         spread = (effects[:, 1:] - effects[:, :1]).square_().mean(1).sqrt_()
-        out = torch.cat([effects[:, :1], spread[:, None], values[:, :, 0]], dim=1).cpu().numpy()
-        return Prediction(out[:, 0], out[:, 1], out[:, 2:] if trial else None)
+        means = values[:, :, 0].clone()  # A view would keep all the draws in memory.
+        return TensorPrediction(effects[:, 0].clone(), spread, means if trial else None)

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 from chisel_torch.scorers.last_layer import solver
 from chisel_torch.scorers.last_layer.averaging import Fit, average
+from chisel_torch.scorers.last_layer.boxes import INPUTS, Boxes, fit_boxes
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer, design
 from chisel_torch.scorers.last_layer.kernel import (
     HeldOut,
@@ -134,6 +135,10 @@ class LastLayer:
             experts["network", ""] = HeldOut(outputs, error, network_fit.held_out)
             width += 0 if features is None else features.shape[1]
         fit, mixing = self._fit_weights(table.z, screening, experts, target)
+        boxes = self._boxes(table, screening, fit, target)
+        if boxes is not None:
+            experts = {("boxes", ""): HeldOut(boxes(table.z), np.zeros(len(boxes.inputs)))} | experts
+            fit, mixing = self._fit_weights(table.z, screening, experts, target)
         posterior = fit.posterior
         rules = None
 
@@ -153,7 +158,24 @@ class LastLayer:
             draws[1, -1] += target.offset
         weights = tensor_like(table.z, draws.transpose(1, 0, 2))
         kernels = tuple(kernel for kernel, _ in fitted)
-        return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic, rules)
+        return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic, rules, boxes)
+
+    def _boxes(self, table: Table, screening: Screening, fit: Fit, target: Target) -> Boxes | None:
+        """A sum of boxes, if the smooth fit falls short of one."""
+        if "boxes" in self.without or not table.names:
+            return None
+        by_block = to_numpy(fit.features @ tensor_like(fit.features, self.unit * fit.posterior.mean.T))
+        residual = target.residual((by_block * target.coding).sum(axis=1))
+        contrast = target.coding[:, -1]
+        link = expit if target.logistic else np.asarray
+        smooth = link(by_block[:, 0])
+        if target.propensity is not None:
+            arms = by_block[:, :1] + by_block[:, 1:] * (np.array([0, 1]) - target.propensity)
+            smooth = link(arms[:, 1]) - link(arms[:, 0])
+        weighted = contrast * target.weight
+        signal = smooth + residual * weighted / np.mean(contrast * weighted)
+        inputs = list(dict.fromkeys([*screening.inputs.tolist(), *screening.terms.lines.tolist()]))
+        return fit_boxes(table.z, np.array(inputs[:INPUTS]), signal, smooth)
 
     def _kernels(
         self, table: Table, network_fit: NetworkFit | None, target: Target

@@ -9,7 +9,7 @@ import torch
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema
-from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.data.tabulate import Derivation, Tabulator
 
 #: The most cells, rows of a table, and other rows that the layer is solved on, which bounds its time and
 #: memory. A network is still trained on every revealed row.
@@ -31,10 +31,10 @@ class Table:
         return self.tabulator.n_filled if self.tabulator else 0
 
     @classmethod
-    def of(cls, rows: Rows, schema: Schema, device: Any) -> "Table":
-        if not schema.is_table:
+    def of(cls, rows: Rows, schema: Schema, device: Any, derive: Derivation | None = None) -> "Table":
+        if not schema.is_table and derive is None:
             return cls(None, torch.zeros(len(rows), 0, device=device), [])
-        tabulator = Tabulator.fit(rows.x, schema)
+        tabulator = Tabulator.fit(rows.x, schema, derive=derive)
         return cls(tabulator, torch.from_numpy(tabulator(rows.x)).to(device), tabulator.names)
 
 
@@ -50,7 +50,7 @@ def to_numpy(tensor: torch.Tensor) -> np.ndarray:
 
 def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
     """The columns ``which`` of ``z``, on its device."""
-    return z.gather(1, torch.tensor(which).to(z.device).expand(len(z), -1))
+    return z.gather(1, torch.tensor(which).to(z.device).expand(z.shape[0], -1))
 
 
 def layer_positions(chiseler: Chiseler) -> np.ndarray:

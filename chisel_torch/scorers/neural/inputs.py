@@ -8,7 +8,7 @@ import torch
 
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema, as_tensor, is_array
-from chisel_torch.data.images import image_tensor
+from chisel_torch.data.images import image_batch, image_tensor
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.files.values import IMAGE, NUMBER, TEXT
 from chisel_torch.storage.records import stored
@@ -55,6 +55,16 @@ class Inputs:
         if isinstance(x, np.ndarray | torch.Tensor) and x.ndim > 2 and x.dtype in (np.uint8, torch.uint8):
             return as_tensor(x) / 255
         return as_tensor(x)
+
+    def on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        """The same of an array's rows, by operations that ``torch.export`` can trace."""
+        if self.tokens:
+            return x.long()
+        if self.tabulator is not None:
+            return self.tabulator.on_tensors(x)
+        if self.image_size:
+            return image_batch(x, self.image_size).contiguous()
+        return x.float() / (255 if x.ndim > 2 and x.dtype == torch.uint8 else 1)
 
 
 def are_tokens(x: Any) -> bool:

@@ -1,7 +1,7 @@
 """A frozen fit of the pipeline. It lives on the host, and only the one in use has a copy on the device."""
 
 import weakref
-from dataclasses import dataclass, field, fields, is_dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from torch import nn
 from chisel_torch.data.covariates import count_rows
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
+from chisel_torch.results.traceable import with_tensors
 from chisel_torch.scorers.last_layer.calibration import Calibration
 from chisel_torch.scorers.last_layer.contrasts import Contrasts, with_contrasts
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer
-from chisel_torch.scorers.models import Model, Prediction
+from chisel_torch.scorers.models import Model, Prediction, TensorPrediction
 from chisel_torch.scorers.neural.network import Ensemble, Network
 from chisel_torch.storage.modules import frozen_copy
 from chisel_torch.storage.records import stored
@@ -52,6 +53,15 @@ class PipelineModel(Model, Frozen):
             parts = _RESIDENT[self] = moved((self.network, self.layer, self.contrasts), self.device)
         return parts
 
+    def features(self, x: Any) -> np.ndarray | None:
+        """What the backbone of a user's network makes of the rows, if it has one."""
+        network = self.resident()[0]
+        if not isinstance(network, Network):
+            return None
+        with evaluating():
+            features = network(x, torch.zeros(count_rows(x), 0, device=self.device)).features
+        return None if features is None else features.cpu().numpy()
+
     def predict(self, x: Any) -> Prediction:
         network, layer, contrasts = self.resident()
         table = layer.tabulator(x) if layer and layer.tabulator else np.zeros((count_rows(x), 0), np.float32)
@@ -65,34 +75,44 @@ class PipelineModel(Model, Frozen):
                 return with_contrasts(pooled, activations.arms.cpu().numpy(), 0.0)
             return pooled
 
+    def on_tensors(self, x: torch.Tensor) -> TensorPrediction:
+        tabulator = self.layer and self.layer.tabulator
+        z = tabulator.on_tensors(x) if tabulator else x.new_zeros(x.shape[0], 0, dtype=torch.float32)
+        if isinstance(self.network, Network):
+            activations = self.network.activations(self.network.inputs.on_tensors(x), x.shape[0])
+            return _pooled(self.layer, self.calibration, z, activations)
+        return _pooled(self.layer, self.calibration, z, self.network(x, z) if self.network else None)
+
 
 def pooled_prediction(
     layer: Layer | None, calibration: Calibration | None, z: torch.Tensor, activations: Activations | None
 ) -> Prediction:
     """The effect of treatment, whichever the treated arm."""
+    return _pooled(layer, calibration, z, activations, "cpu").on_host()
+
+
+def _pooled(
+    layer: Layer | None,
+    calibration: Calibration | None,
+    z: torch.Tensor,
+    activations: Activations | None,
+    calibrate_on: str | None = None,
+) -> TensorPrediction:
     if layer is not None and calibration is None:
-        return layer(z, activations)
+        return layer.on_tensors(z, activations)
     assert activations is not None
-    effect = activations.outputs[:, 0].cpu().numpy()
-    outcomes = None if activations.outcomes is None else activations.outcomes.cpu().numpy()
+    effect = activations.outputs[:, 0]
+    outcomes = activations.outcomes
     if layer is None or calibration is None:
-        return Prediction(effect, None, outcomes)
-    spread = np.full(len(effect), calibration.spread, dtype=np.float32)
-    return Prediction(
-        calibration(effect), spread, layer(z, activations).outcomes if outcomes is None else outcomes
-    )
+        return TensorPrediction(effect, None, outcomes)
+    if outcomes is None:
+        outcomes = layer.on_tensors(z, activations).outcomes
+    effect = calibration(effect.to(calibrate_on or effect.device))
+    return TensorPrediction(effect, torch.full_like(effect, calibration.spread), outcomes)
 
 
 def moved(value: Any, device: Any) -> Any:
     """``value``, with each tensor and module that its fields hold on ``device``."""
-    if isinstance(value, torch.Tensor):
-        return value.to(device)
-    if isinstance(value, nn.Module):
-        return frozen_copy(value, device)
-    if type(value) is tuple:
-        return tuple(moved(item, device) for item in value)
-    if is_dataclass(value) and not isinstance(value, type):
-        return replace(
-            value, **{each.name: moved(getattr(value, each.name), device) for each in fields(value)}
-        )
-    return value
+    return with_tensors(
+        value, lambda part: frozen_copy(part, device) if isinstance(part, nn.Module) else part.to(device)
+    )

@@ -41,7 +41,7 @@ class Network:
     arm_heads: nn.Module | None = None
 
     def __call__(self, x: Any, z: torch.Tensor) -> Activations:
-        return self.activations(to_device(self.inputs(x), z.device), len(z))
+        return self.activations(to_device(self.inputs(x), z.device), z.shape[0])
 
     def activations(self, x: Any, count: int) -> Activations:
         """The effect, the outcomes and the features of ``count`` rows, from one pass through the backbone."""

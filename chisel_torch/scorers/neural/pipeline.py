@@ -8,6 +8,8 @@ import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
+from chisel_torch.data.covariates import Schema
+from chisel_torch.data.tabulate import Derivation
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.last_layer.calibration import Calibration
@@ -61,6 +63,10 @@ class Pipeline(Scorer):
     def _load_network(self, state: Any) -> None:
         """Take back what ``_network_state`` gave."""
 
+    def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
+        """Any columns to derive for the layer, as learned from these rows."""
+        return None
+
     def _keeps_its_ranking(self) -> bool:
         """Whether rows are ranked by the network's own output, which the layer then only calibrates."""
         return False
@@ -77,7 +83,7 @@ class Pipeline(Scorer):
             target = Target.of(rows, chiseler.binary)
             if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES:
                 target = with_normal_scores(target, rows, chiseler.cutoff)
-            return Table.of(rows, chiseler.schema, device), target
+            return Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema)), target
 
         table, target = next(read(chiseler, [positions], tabulate))
         with evaluating():

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,14 +10,22 @@ import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
+from chisel_torch.data import words
+from chisel_torch.data.covariates import texts_of
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.results.rule import BoxScore, Steps
+from chisel_torch.files.values import TEXT
+from chisel_torch.results.conditions import Condition
+from chisel_torch.results.rule import BoxScore, Steps, lists_of
 from chisel_torch.results.scores import Score
+from chisel_torch.results.terms import AnyOf, Words
 from chisel_torch.scorers.base import Scorer, module_of
 from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.derived import MOST_TERMS
+from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.models import FixedModel, Gain, Model, Prediction
 from chisel_torch.scorers.policy import as_tested, with_policy
+from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
 from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
@@ -25,12 +33,16 @@ from chisel_torch.storage.records import stored
 
 #: Enough rows to place a few thresholds.
 _MOST_ROWS = 50_000
-#: Rows outside the box count, all together, as about this many.
+#: Rows outside the box count, all together, as about this many, and at most a third of those inside.
 _OUTSIDE_ROWS = 10
 #: The share of rows at either end that is too small to aim at.
 _EXTREME = 0.02
 #: A box has few columns to spend, so it wants this share of the rows revealed at random first.
 _RANDOM_SHARE = 0.3
+#: A word or topic that the first cut leaves out is lost for good, so a rule on those wants more.
+_RANDOM_SHARE_FOR_TERMS = 0.45
+#: For the same reason, terms are listed by their gain plus so many spreads.
+_BENEFIT_OF_DOUBT = 0.5
 #: A condition, once made, takes one of few places for good, so a box counts each spread this many times.
 _WARINESS = 1.5
 
@@ -69,13 +81,13 @@ class BoxModel(Model):
         return Prediction(self.cutoff + self.sign * self._box(self._marginal([], self.gain))(x))
 
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
-        rule = chiseler.region.rule
-        used = [j for j, steps in enumerate(self.grids) if rule and steps.column in rule.columns]
-        fit = self._distilled if self.teacher else self._marginal
+        made = _conditions_made(chiseler)
+        used = [j for j, steps in enumerate(self.grids) if any(map(steps.bears_on, made))]
+        fit = self._distilled if self.teacher and self.grids else self._marginal
         return self._box(fit(used, self.gain + optimism * self.spread))
 
     def _box(self, fits: list[tuple[Steps, np.ndarray]]) -> BoxScore:
-        top = max(*(values.max() for _, values in fits), 1e-3 * np.abs(self.gain).mean() + 1e-12)
+        top = max([*(values.max() for _, values in fits), 1e-3 * np.abs(self.gain).mean() + 1e-12])
         return BoxScore(tuple(with_values(steps, values, top) for steps, values in fits))
 
     def _marginal(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
@@ -109,10 +121,33 @@ class BoxModel(Model):
         return fits
 
 
+def _conditions_made(chiseler: Chiseler) -> Sequence[Condition | AnyOf]:
+    rule = chiseler.region.rule
+    return rule.conditions if rule else ()
+
+
+def refuse_clusters(study: Study) -> None:
+    """Refuse a study whose regions are of whole clusters."""
+    if study.cluster is not None:
+        raise InputError(
+            "A box needs a study with no clusters (a cluster's score is a mean over its rows, which no rule "
+            "on one row expresses). Use the default scorer and shape='free'."
+        )
+
+
+def under_a_box(teacher: Scorer) -> Scorer:
+    """A shallow copy that learns from the words of any texts, if it would otherwise need them embedded."""
+    teacher = copy.copy(teacher)
+    if isinstance(teacher, DefaultScorer | EstimatorScorer):
+        teacher.from_words = True
+    return teacher
+
+
 def _weights(conditions: list[np.ndarray]) -> np.ndarray:
     """1 for a row that meets all conditions, and little for any other."""
     inside = np.all(conditions, axis=0)
-    return np.where(inside, 1.0, _OUTSIDE_ROWS / ((~inside).sum() + _OUTSIDE_ROWS))
+    together = min(_OUTSIDE_ROWS, max(inside.sum() / 3, 1))
+    return np.where(inside, 1.0, together / ((~inside).sum() + together))
 
 
 class _Gains(NamedTuple):
@@ -142,6 +177,7 @@ class BoxScorer(Scorer):
     """The minimum, over a few columns, of a unimodal fit of the gain to that column alone.
 
     Thresholds are round numbers from the start, so the printed rule is exactly the region that is tested.
+    On texts, the rule lists words and phrases, and each list counts as a column.
 
     Args:
         teacher: the scorer to distil, or None to fit the outcome directly.
@@ -156,15 +192,27 @@ class BoxScorer(Scorer):
             raise InputError(f"max_columns must be at least 1, not {self.max_columns}.")
 
     def prepare(self, study: Study, progress: bool = False) -> Study:
-        if not study.source.schema.is_table or study.cluster is not None:
+        refuse_clusters(study)
+        schema = study.source.schema
+        if schema.is_table:
+            return study
+        if set(schema.media.values()) != {TEXT} or study.encoder is not None:
             raise InputError(
-                "A box needs a table of numbers, dates and categories, and no clusters (a cluster's score is "
-                "a mean over its rows, which no rule on one row expresses). Use shape='free'."
+                "A box needs a table of numbers, dates, categories and texts that are not encoded. For a "
+                "rule on images, use scorers.Topics or scorers.Concepts (--topics, --concepts); or use "
+                "shape='free'."
             )
+        if isinstance(self.teacher, DefaultScorer) and self.teacher.text_encoder is not None:
+            raise InputError(
+                "A box on texts is a rule on words, and uses no encoder. Leave it out, or give it to "
+                "scorers.Topics or scorers.Concepts (--topics, --concepts)."
+            )
+        for name in schema.media:
+            words.check_script(texts_of(study.x, name), name)
         return study
 
     def start(self, chiseler: Chiseler) -> None:
-        self._teacher = copy.copy(self.teacher)
+        self._teacher = self.teacher and under_a_box(self.teacher)
         if self._teacher:
             self._teacher.attach(chiseler)
 
@@ -179,24 +227,36 @@ class BoxScorer(Scorer):
             _predicted(teacher, rows, chiseler) if teacher else _observed(as_tested(rows, policy), chiseler)
         )
 
-        grids = tuple(grid(rows.x, name, kind) for name, kind in chiseler.schema.by_name.items())
-        rule = chiseler.region.rule
-        conditions = {each.column: each.admits(rows.x) for each in rule.conditions} if rule else {}
+        admits = [(each, each.admits(rows.x)) for each in _conditions_made(chiseler)]
         everyone = np.ones(len(rows), dtype=bool)
+        weight = gains.weight * _weights([everyone, *(admitted for _, admitted in admits)])
+        grids = Grids.of(self, chiseler, rows)(gains.mean + _BENEFIT_OF_DOUBT * gains.spread, weight)
+        admitted = [
+            np.all([everyone, *(admitted for each, admitted in admits if steps.bears_on(each))], axis=0)
+            for steps in grids
+        ]
+        positions = [steps.positions(rows.x) for steps in grids]
+        is_table = chiseler.region.schema.is_table
         return BoxModel(
             grids=grids,
-            positions=np.array([steps.positions(rows.x) for steps in grids], dtype=np.int16),
-            admitted=np.array([conditions.get(steps.column, everyone) for steps in grids]),
+            positions=np.array(positions, dtype=np.int16).reshape(len(grids), len(rows)),
+            admitted=np.array(admitted, dtype=bool).reshape(len(grids), len(rows)),
             gain=gains.mean,
             spread=gains.spread,
             max_columns=min(self.max_columns or len(grids), len(grids)),
             teacher=teacher,
             cutoff=chiseler.cutoff,
             sign=chiseler.sign,
-            rows_wanted=round(_RANDOM_SHARE * chiseler.n),
+            rows_wanted=round((_RANDOM_SHARE if is_table else _RANDOM_SHARE_FOR_TERMS) * chiseler.n),
             weight=gains.weight,
             policy=None if policy.arm_score() is None else policy,
         )
+
+    def _candidates(self, chiseler: Chiseler, rows: Rows, made: Sequence[AnyOf]) -> Iterator[Candidates]:
+        """The terms that a rule may use, for each column of texts or images."""
+        for name in chiseler.schema.media:
+            terms = words.common_terms(texts_of(rows.x, name), rows.unit, MOST_TERMS)
+            yield Candidates.of(Words(name), terms, rows.x, made)
 
     def fit_notes(self) -> Sequence[str]:
         return self._teacher.fit_notes() if self._teacher else ()
@@ -211,3 +271,26 @@ class BoxScorer(Scorer):
     def load_state(self, state: Any) -> None:
         if self._teacher:
             self._teacher.load_state(state)
+
+
+@dataclass(frozen=True)
+class Grids:
+    """The step functions that a box may use. Those of texts and images depend on the gains."""
+
+    of_columns: list[Steps]
+    candidates: list[Candidates]
+    made: list[AnyOf]
+
+    @classmethod
+    def of(cls, scorer: BoxScorer, chiseler: Chiseler, rows: Rows) -> "Grids":
+        region = chiseler.region
+        made = lists_of(region.rule)
+        kinds = {
+            name: kind for name, kind in region.schema.by_name.items() if name not in region.schema.media
+        }
+        of_columns = [grid(rows.x, name, kind) for name, kind in kinds.items()]
+        return cls(of_columns, list(scorer._candidates(chiseler, rows, made)), made)
+
+    def __call__(self, gain: np.ndarray, weight: np.ndarray) -> tuple[Steps, ...]:
+        of_terms = [steps for each in self.candidates for steps in each.grids(gain, weight, self.made)]
+        return (*self.of_columns, *of_terms)

@@ -36,6 +36,7 @@ class BoxSearch:
         self._starts = self._sizes.cumsum() - self._sizes
         self._cells = positions % self._sizes[:, None] + self._starts[:, None]
         self._ordered = np.array([steps.kind != CATEGORY for steps in grids])
+        self._trends = [steps.trend for steps in grids]
 
     def best(self, gain: np.ndarray, required: Sequence[int], most: int) -> Box:
         """The best box on at most ``most`` columns, which include the ``required`` ones."""
@@ -74,7 +75,7 @@ class BoxSearch:
         kept = sums > 0
         if self._ordered[j]:
             kept[:-1] = False
-            kept[best_run(sums[:-1])] = True
+            kept[best_run(sums[:-1], self._trends[j])] = True
         return kept
 
     def _gains(self, gain: np.ndarray, inside: np.ndarray) -> np.ndarray:
@@ -84,7 +85,7 @@ class BoxSearch:
         gains = np.add.reduceat(sums.clip(0), self._starts)
         for j in np.flatnonzero(self._ordered):
             steps = sums[self._starts[j] : self._starts[j] + self._sizes[j]]
-            gains[j] = steps[best_run(steps[:-1])].sum() + max(steps[-1], 0)
+            gains[j] = steps[best_run(steps[:-1], self._trends[j])].sum() + max(steps[-1], 0)
         return gains
 
 

@@ -10,7 +10,8 @@ from scipy.optimize import isotonic_regression
 
 from chisel_torch.data.covariates import labels, numbers
 from chisel_torch.files.values import CATEGORY, DATE, NUMBER
-from chisel_torch.results.rule import Steps, column_of
+from chisel_torch.results.conditions import column_of
+from chisel_torch.results.rule import Steps
 
 #: Fine enough that a sharp threshold is missed by about a hundredth of the rows.
 _BINS = 40
@@ -22,7 +23,7 @@ def grid(x: Any, name: Hashable, kind: str) -> Steps:
     """A column's steps, with no values yet."""
     column = column_of(x, name)
     if kind != CATEGORY:
-        return Steps(name, kind, _round_edges(numbers(column), kind == DATE), (), 0.0)
+        return Steps(name, kind, round_edges(numbers(column), kind == DATE), (), 0.0)
     # A label of one row teaches nothing, and a saved run must not hold it.
     codes, names = labels(column)
     repeated = np.flatnonzero(np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 1)
@@ -37,7 +38,10 @@ def fit_steps(
     mean = float(np.average(gain, weights=weight))
     mass = np.bincount(position % size, weight, size)
     values = mean + np.bincount(position % size, weight * (gain - mean), size) / (mass + prior)
-    if steps.kind != CATEGORY:
+    if steps.trend:
+        rising = steps.trend > 0
+        values[:-1] = isotonic_regression(values[:-1], weights=mass[:-1] + prior, increasing=rising).x
+    elif steps.kind != CATEGORY:
         values[:-1] = _unimodal(values[:-1], mass[:-1] + prior)
     # What was never seen goes with the worst: a rule then mentions missing values only if they occur.
     unseen = (mass == 0) & (np.arange(size) >= len(steps.edges) + (steps.kind != CATEGORY))
@@ -45,9 +49,13 @@ def fit_steps(
     return values
 
 
-def best_run(gains: np.ndarray) -> slice:
-    """The neighbouring steps with the largest sum; of equals, the most."""
+def best_run(gains: np.ndarray, trend: int = 0) -> slice:
+    """The neighbouring steps with the largest sum; of equals, the most. A ``trend`` fixes one end."""
     totals = np.concatenate([[0], gains.cumsum()])
+    if trend > 0:
+        return slice(int(totals.argmin()), len(gains))
+    if trend < 0:
+        return slice(0, len(gains) - int(totals[::-1].argmax()))
     end = len(gains) - int((totals - np.minimum.accumulate(totals))[::-1].argmax())
     return slice(int(totals[: end + 1].argmin()), end)
 
@@ -64,7 +72,7 @@ def rounded(steps: Steps, position: np.ndarray, gain: np.ndarray) -> tuple[Steps
         stretch = (np.abs(below - below[end]) > _ROUNDING_LOSS * gains[run].sum()).cumsum()
         near = np.flatnonzero((stretch == stretch[end]) & (np.diff(stretch, prepend=0) == 0)).tolist()
         kept[near] = False
-        kept[min(near, key=lambda k: (_digits(steps.edges[k]), abs(k - end)))] = True
+        kept[min(near, key=lambda k: (digits(steps.edges[k]), abs(k - end)))] = True
     edges = tuple(edge for edge, keep in zip(steps.edges, kept, strict=True) if keep)
     return replace(steps, edges=edges), np.r_[0, kept.cumsum(), -1][position]
 
@@ -91,7 +99,7 @@ def _unimodal(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return fits[int(errors.argmin())]
 
 
-def _round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
+def round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
     """Thresholds near the quantiles, each the roundest number in its neighbourhood."""
     values = np.sort(values[np.isfinite(values)])
     distinct = np.unique(values)
@@ -108,10 +116,10 @@ def _round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
     return tuple(sorted({float(np.ceil(edge)) for edge in edges} if whole else edges))
 
 
-def _digits(value: float) -> float:
+def digits(value: float) -> float:
     """Significant digits, of which a last 5 counts as half."""
-    digits = f"{abs(value):.12e}".partition("e")[0].replace(".", "").rstrip("0")
-    return len(digits) - digits.endswith("5") / 2
+    written = f"{abs(value):.12e}".partition("e")[0].replace(".", "").rstrip("0")
+    return len(written) - written.endswith("5") / 2
 
 
 def _roundest(low: float, high: float) -> float:
@@ -119,12 +127,12 @@ def _roundest(low: float, high: float) -> float:
     if high % 1 == 0 and high - low <= 1:
         return high
     first = -int(np.floor(np.log10(max(abs(low), abs(high))))) - 1
-    for digits in range(first, first + 17):
+    for places in range(first, first + 17):
         middle = (low + high) / 2
         for value in (
-            round(high, digits),
-            round(middle, digits),
-            round(round(2 * middle, digits) / 2, digits + 1),
+            round(high, places),
+            round(middle, places),
+            round(round(2 * middle, places) / 2, places + 1),
         ):
             if low < value <= high:
                 return float(value) + 0.0

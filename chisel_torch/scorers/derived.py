@@ -1,0 +1,88 @@
+"""Columns that a scorer derives from revealed rows before it fits a table: words, and topics."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.core.rows import Rows
+from chisel_torch.data import words
+from chisel_torch.data.covariates import Schema, texts_of
+from chisel_torch.files.values import CATEGORY, NUMBER, TEXT
+from chisel_torch.scorers.clusters import embedding_columns, nearest, unit_centres
+from chisel_torch.storage.records import stored
+
+#: The commonest words and phrases of a column. Rarer ones seldom hold enough rows to certify.
+MOST_TERMS = 1000
+#: The topics that a model of embeddings is offered, and the rows that each needs for its mean to tell much.
+_TOPICS = 16
+_ROWS_A_TOPIC = 30
+
+
+@stored("word columns")
+@dataclass(frozen=True)
+class WordColumns:
+    """In the place of each column of texts, a 0/1 column for each of its ``terms``."""
+
+    terms: dict[Hashable, tuple[str, ...]]
+
+    @classmethod
+    def fit(cls, rows: Rows, schema: Schema) -> "WordColumns | None":
+        """None unless the covariates are texts, with or without a table."""
+        if set(schema.media.values()) != {TEXT}:
+            return None
+        return cls(
+            {name: words.common_terms(texts_of(rows.x, name), rows.unit, MOST_TERMS) for name in schema.media}
+        )
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return {name: NUMBER for column in self.terms for name in self._names(column)}
+
+    def _names(self, column: Hashable) -> list[str]:
+        return [f'{column} has "{term}"' for term in self.terms[column]]
+
+    def __call__(self, x: Any) -> pd.DataFrame:
+        blocks = (
+            [x.drop(columns=list(self.terms)).reset_index(drop=True)] if isinstance(x, pd.DataFrame) else []
+        )
+        for column, terms in self.terms.items():
+            met = words.mentions(texts_of(x, column), terms).astype(np.float32).toarray()
+            blocks.append(pd.DataFrame(met, columns=self._names(column), copy=False))
+        return pd.concat(blocks, axis=1)
+
+
+@stored("topic columns")
+@dataclass(frozen=True)
+class TopicColumns:
+    """Beside each embedding, the nearest of some centres as a category.
+
+    Attributes:
+        topics: by the name of the new column, the columns of the embedding and the centres.
+    """
+
+    topics: dict[Hashable, tuple[tuple[Hashable, ...], np.ndarray]]
+
+    @classmethod
+    def fit(cls, rows: Rows, schema: Schema) -> "TopicColumns | None":
+        """None if there is no embedding, or too few rows."""
+        count = min(_TOPICS, len(rows) // _ROWS_A_TOPIC)
+        topics: dict[Hashable, tuple[tuple[Hashable, ...], np.ndarray]] = {}
+        for name, columns in embedding_columns(schema).items() if count > 1 else ():
+            vectors = rows.x[list(columns)].to_numpy(np.float32)
+            # The clusters differ from fit to fit, so their name must, or old weights would be reused.
+            topics[f"{name}::topic among {len(rows)}"] = columns, unit_centres(vectors, rows.unit, count)
+        return cls(topics) if topics else None
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return dict.fromkeys(self.topics, CATEGORY)
+
+    def __call__(self, x: pd.DataFrame) -> pd.DataFrame:
+        added = {
+            name: nearest(x[list(columns)].to_numpy(np.float32), centres)
+            for name, (columns, centres) in self.topics.items()
+        }
+        return pd.concat([x, pd.DataFrame(added, index=x.index)], axis=1)

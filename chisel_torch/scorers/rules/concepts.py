@@ -1,0 +1,168 @@
+"""Rules on concepts: how like a frozen model finds each text or image to each of the user's phrases."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.rows import Rows
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
+from chisel_torch.files.values import IMAGE, TEXT, label, listed
+from chisel_torch.results.scores import Frozen
+from chisel_torch.results.terms import AnyOf, Reader
+from chisel_torch.scorers.clusters import unit_length
+from chisel_torch.scorers.encoders.columns import StudyEncoder, encoded_by
+from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.encoders.phrases import embed_phrases
+from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
+from chisel_torch.scorers.rules.lists import Candidates
+from chisel_torch.scorers.rules.topics import DEFAULT_TEXT
+from chisel_torch.scorers.rules.unimodal import round_edges
+from chisel_torch.storage.records import stored
+
+#: It places images and phrases in one space.
+DEFAULT_IMAGE = "google/siglip-base-patch16-224"
+#: Some rows are somewhat like every phrase. Their mean likeness to these is taken out.
+_BACKGROUND = ("a person", "an animal", "a place", "an object", "an event", "an idea", "a pattern", "writing")
+
+#: A phrase, and the least score that counts as being like it.
+Term = tuple[str, float]
+
+
+@stored("concepts")
+@dataclass(frozen=True, eq=False)
+class ConceptReader(Reader):
+    """A row's score for a phrase is its cosine with that phrase, less its mean cosine with the background.
+
+    Attributes:
+        directions: each phrase's embedding less the background's, (phrases, width).
+        projection: for a model that has one, the map from an embedding to the space of the phrases.
+    """
+
+    column: Hashable
+    encoder: Encoder
+    phrases: tuple[str, ...]
+    directions: np.ndarray
+    projection: np.ndarray | None
+    kind: ClassVar[str] = "concepts"
+
+    @classmethod
+    def of(cls, column: Hashable, encoder: Encoder, phrases: tuple[str, ...]) -> "ConceptReader":
+        vectors, projection = embed_phrases(encoder, [*phrases, *_BACKGROUND])
+        vectors = unit_length(vectors)
+        return cls(column, encoder, phrases, vectors[: len(phrases)] - vectors.mean(axis=0), projection)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ConceptReader) and (other.column, other.phrases) == (
+            self.column,
+            self.phrases,
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.phrases)
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of its scores in an encoded study."""
+        return [f'{self.column} like "{phrase}"' for phrase in self.phrases]
+
+    def scores(self, x: Any) -> np.ndarray:
+        """Each row's score for each phrase, (rows, phrases)."""
+        if isinstance(x, pd.DataFrame) and self.columns[0] in x:
+            return x[self.columns].to_numpy()
+        vectors = embeddings(x, self.column, self.encoder).astype(float)
+        return (
+            unit_length(vectors if self.projection is None else vectors @ self.projection) @ self.directions.T
+        )
+
+    def strength(self, x: Any, terms: Sequence[Term]) -> np.ndarray:
+        places = [self.phrases.index(phrase) for phrase, _ in terms]
+        return self.scores(x)[:, places] - np.array([least for _, least in terms])
+
+    def met(self, x: Any, terms: Sequence[Term]) -> np.ndarray:
+        return self.strength(x, terms) >= 0
+
+    def implies(self, term: Term, other: Term) -> bool:
+        return term[0] == other[0] and term[1] >= other[1]
+
+    def name(self, term: Term) -> str:
+        return term[0]
+
+    def quoted(self, term: Term) -> str:
+        return f'"{term[0]}" (score >= {label(term[1])})'
+
+    def as_json(self, term: Term) -> dict[str, Any]:
+        return {"phrase": term[0], "at_least": term[1]}
+
+    def verb(self, negated: bool) -> str:
+        return "is not like" if negated else "is like"
+
+    @property
+    def caveat(self) -> str:
+        return (
+            f"The rule is about how the model {self.encoder.name} sees a row, which may not be what a phrase "
+            "means to you. The report shows what each one takes in."
+        )
+
+
+@stored("concept encoder")
+@dataclass(frozen=True)
+class ConceptEncoder(Frozen):
+    """Replaces each column of texts or images by its score for each phrase."""
+
+    embed: StudyEncoder
+    concepts: tuple[ConceptReader, ...]
+
+    def __call__(self, x: Any, **options: Any) -> pd.DataFrame:
+        embedded = self.embed(x, **options)
+        prefixes = tuple(f"{each.column}::" for each in self.concepts)
+        others = embedded[[name for name in embedded if not str(name).startswith(prefixes)]]
+        scores = [pd.DataFrame(each.scores(embedded), columns=each.columns) for each in self.concepts]
+        return pd.concat([others, *scores], axis=1)
+
+    def on_device(self, device: Any) -> Any:
+        return partial(self, device=device)
+
+    def __repr__(self) -> str:
+        return f"ConceptEncoder({self.embed!r}, {self.concepts[0].phrases!r})"
+
+
+@dataclass(eq=False)
+class Concepts(EmbeddedBox):
+    """Scores each text or image for each of your phrases, and certifies a rule that names them.
+
+    The rule may also use the table's other columns.
+
+    Args:
+        phrases: what a slice might be, such as ``["snow", "night"]``. Choose them before seeing outcomes.
+        encoder: the pretrained model, by name or folder. For images it must read phrases too, as CLIP does.
+    """
+
+    phrases: Sequence[str] = ()
+    encoder: Encoder | str | None = None
+    default_encoders: ClassVar[dict[str, str]] = {TEXT: DEFAULT_TEXT, IMAGE: DEFAULT_IMAGE}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        phrases = () if isinstance(self.phrases, str) else tuple(self.phrases)
+        if not phrases or not all(isinstance(phrase, str) and phrase.strip() for phrase in phrases):
+            raise InputError(f"Concepts takes a list of phrases, such as ['snow'], not {self.phrases!r}.")
+        if repeated := {phrase for phrase in phrases if phrases.count(phrase) > 1}:
+            raise InputError(f"The concept {listed(sorted(repeated))} is given twice. Keep one.")
+        self.phrases = tuple(map(str, phrases))
+
+    def prepare(self, study: Study, progress: bool = False) -> Study:
+        embed = self._study_encoder(study, self.encoder)
+        readers = tuple(ConceptReader.of(*each, tuple(self.phrases)) for each in embed.encoders.items())
+        return encoded_by(study.source, ConceptEncoder(embed, readers), self.hardware, progress)
+
+    def _candidates(self, chiseler: Chiseler, rows: Rows, made: Sequence[AnyOf]) -> Iterator[Candidates]:
+        for reader in self._encoder_of(chiseler, ConceptEncoder).concepts:
+            by_phrase = zip(reader.phrases, reader.scores(rows.x).T, strict=True)
+            terms = [(phrase, least) for phrase, scores in by_phrase for least in round_edges(scores, False)]
+            yield Candidates.of(reader, terms, rows.x, made)

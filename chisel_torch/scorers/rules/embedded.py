@@ -1,0 +1,74 @@
+"""What rules on topics and on concepts share: a box on texts or images that a frozen model has embedded."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.data.covariates import media_column
+from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
+from chisel_torch.files.values import IMAGE, TEXT
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.default import DefaultScorer
+from chisel_torch.scorers.encoders.columns import StudyEncoder, media_of, study_encoder
+from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.scorers.rules.box import BoxScorer, refuse_clusters
+
+
+def embeddings(x: Any, column: Hashable, encoder: Encoder) -> np.ndarray:
+    """A column's embeddings: those that the rows hold if they are encoded, and otherwise new ones."""
+    if not (isinstance(x, pd.DataFrame) and f"{column}::0" in x):
+        return encoder(media_column(x, column))
+    width = sum(f"{column}::{j}" in x.columns for j in range(x.shape[1]))
+    return x[[f"{column}::{j}" for j in range(width)]].to_numpy()
+
+
+@dataclass(eq=False)
+class EmbeddedBox(BoxScorer):
+    """A subclass has the argument ``encoder``, and says which terms a rule may use.
+
+    Args:
+        hardware: where the encoder and the default teacher run.
+    """
+
+    teacher: Scorer | None = field(default=None, kw_only=True, repr=False)
+    max_columns: int | None = field(default=3, kw_only=True)
+    hardware: Hardware = field(default_factory=Hardware, kw_only=True)
+    default_encoders: ClassVar[dict[str, str]]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.teacher = self.teacher or DefaultScorer(hardware=self.hardware)
+
+    def _study_encoder(self, study: Study, encoder: Encoder | str | None) -> StudyEncoder:
+        """What embeds the study's texts and images. A named ``encoder`` is for those of its own kind."""
+        refuse_clusters(study)
+        schema = study.source.schema
+        kinds = set(media_of(schema, named_encoder=True).values())
+        if not kinds:
+            raise InputError(
+                f"{type(self).__name__} needs texts or images, and the covariates have none. In a table, "
+                "name them with text_columns= (--text-column) or image_columns= (--image-column)."
+            )
+        chosen: dict[str, Encoder | str] = dict(self.default_encoders)
+        if encoder is not None:
+            encoder = encoder if isinstance(encoder, Encoder) else Encoder(str(encoder))
+            own_kind = IMAGE if encoder.backbone.tokenizer is None else TEXT
+            chosen |= dict.fromkeys({own_kind} & kinds or kinds, encoder)
+        embed = study_encoder(schema, chosen[TEXT], chosen[IMAGE], with_thumbnails=False)
+        assert embed is not None
+        return embed
+
+    def _encoder_of(self, chiseler: Chiseler, kind: type) -> Any:
+        """What encoded the chiseler's study, which must be of this ``kind``."""
+        encoder = chiseler.region.encoder
+        if not isinstance(encoder, kind):
+            raise InputError(
+                f"{type(self).__name__} needs Chiseler(scorer.prepare(study)), to embed the rows."
+            )
+        return encoder
