@@ -31,6 +31,8 @@ nav:
       - survival.md
       - images.md
       - text.md
+      - slices.md
+      - auditing.md
       - networks.md
       - interactive.md
       - inference.md

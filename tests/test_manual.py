@@ -40,7 +40,13 @@ def test_each_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch
 
 @pytest.mark.parametrize(
     ("name", "arguments"),
-    [("interactive.py", ()), ("own_module.py", ()), ("images.py", ("60",)), ("text.py", ("60",))],
+    [
+        ("interactive.py", ()),
+        ("own_module.py", ()),
+        ("images.py", ("60",)),
+        ("text.py", ("60",)),
+        ("audit.py", ("60",)),
+    ],
 )
 def test_each_example_runs(name, arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -122,7 +122,14 @@ def build_parser() -> argparse.ArgumentParser:
     add("--max-columns", type=int, metavar="N", help="the most columns in a box (default 3)")
     add("--text-encoder", help="a pretrained model for texts, by name or folder")
     add("--image-encoder", help="a pretrained model for images, by name or folder")
-    add("--topics", action="store_true", help="certify a list of topics, found in the texts or images")
+    add(
+        "--topics",
+        nargs="?",
+        const=True,
+        type=int,
+        metavar="N",
+        help="certify a list of topics, among N that are found",
+    )
     add("--concepts", type=_names, metavar="A,B", help="certify a rule on how like a row is to these phrases")
     add("--slices", type=int, metavar="N", help="certify up to N disjoint subgroups")
     add("--searches", metavar="N", help="the most searches that divide alpha (default auto)")

@@ -89,6 +89,12 @@ def common_terms(texts: Sequence[str], unit: np.ndarray, most: int, phrases: boo
     return tuple(term for term in kept if term not in in_all)[:most]
 
 
+def plain_words(texts: Sequence[str], unit: np.ndarray, most: int) -> list[str]:
+    """The common words that can describe a text: no numbers, and no single Latin letters."""
+    terms = common_terms(texts, unit, most, phrases=False)
+    return [term for term in terms if not term.isdigit() and not (len(term) == 1 and term.isascii())]
+
+
 def mentions(texts: Sequence[str], terms: Sequence[str]) -> sparse.csc_array:
     """Whether each text has each word or phrase, (texts, terms)."""
     place = {term: j for j, term in enumerate(terms)}

@@ -25,6 +25,8 @@ _WORDS = 10
 _VOCABULARY = 5000
 #: A word is shown only if it is more common on one side by so many standard errors.
 _LEAST_Z_SCORE = 2.0
+#: And by this factor, or words such as "the" would lead on a slight difference.
+_LEAST_FACTOR = 1.5
 
 
 @dataclass(frozen=True)
@@ -113,13 +115,14 @@ def telling_words(members: Members) -> pd.DataFrame:
     media = members.result.region.schema.media if sides.sum(axis=1).all() else {}
     for name in (name for name, kind in media.items() if kind == TEXT):
         texts = texts_of(members.x, name)
-        terms = words.common_terms(texts, members.unit, _VOCABULARY, phrases=False)
+        terms = words.plain_words(texts, members.unit, _VOCABULARY)
         met = words.mentions(texts, terms)
         z_scores = words.distinctive(met, members.inside, members.weight)
         shares = sides @ met / sides.sum(axis=1, keepdims=True)
+        telling = (shares.max(axis=0) >= _LEAST_FACTOR * shares.min(axis=0)) * z_scores
         for sign in (1, -1):
-            for j in np.argsort(-sign * z_scores, kind="stable")[:_WORDS]:
-                if sign * z_scores[j] >= _LEAST_Z_SCORE:
+            for j in np.argsort(-sign * telling, kind="stable")[:_WORDS]:
+                if sign * telling[j] >= _LEAST_Z_SCORE:
                     found.append((name, terms[j], *shares[:, j], z_scores[j]))
     return pd.DataFrame(found, columns=["column", "word", "inside", "outside", "z_score"])
 

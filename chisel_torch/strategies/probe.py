@@ -13,6 +13,8 @@ from chisel_torch.strategies.spending import spare_rows
 
 #: With no random row in the region, this many of the last rows to leave show whether the score has a tie.
 _LAST_ROWS = 256
+#: One step of a box seldom takes more than a tenth of the masked rows, or this many.
+_FEWEST_FOR_A_STEP = 100
 
 
 class Probe:
@@ -58,7 +60,8 @@ class Probe:
         """Cut, but spare a tie at the top of the score, which would take the whole region with it."""
         if isinstance(score, BoxScore):
             # A box is cut in coarse steps, so it stops while there is still room to overshoot.
-            rows = max(min(rows, spare_rows(self._chiseler) - self._chiseler.min_rows), 0)
+            room = min(self._chiseler.min_rows, max(_FEWEST_FOR_A_STEP, self._chiseler.n_masked // 10))
+            rows = max(min(rows, spare_rows(self._chiseler) - room), 0)
         if score is not self._score:
             known = self._evaluator(score, np.arange(len(self._known)))
             self._score = score

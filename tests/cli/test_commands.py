@@ -181,3 +181,16 @@ def test_gss(command, shared):
     pd.read_csv(data, nrows=500).to_csv("new.csv", index=False)
     command("apply", "run", "new.csv", "--out", "flagged.csv")
     assert 0.1 < pd.read_csv("flagged.csv")["in_subgroup"].mean() < 0.9
+
+
+def test_apply_says_which_slice_each_row_is_in(command):
+    frame = trial_frame(2000)[["age", "site", "cost"]]
+    truth = (frame["age"] >= 70) * 1 + ((frame["age"] < 40) & (frame["site"] == "west")) * 2
+    frame.assign(wrong=(truth > 0) | (frame.index % 20 == 0)).to_csv("errors.csv", index=False)
+    flags = "--outcome wrong --cutoff 0.5 --shape box --slices 3 --out run --json"
+    printed = command("run", "errors.csv", *flags.split())
+    assert len(printed["slices"]) == 2
+    command("apply", "run", "errors.csv", "--out", "flagged.csv")
+    flagged = pd.read_csv("flagged.csv")
+    assert (flagged["slice"] == truth).mean() > 0.97
+    assert flagged["in_subgroup"].equals(flagged["slice"] > 0)

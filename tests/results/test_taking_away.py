@@ -107,7 +107,7 @@ def with_gaps(x):
 
 
 def perceptron():
-    return nn.Sequential(nn.Linear(4, 8), nn.SiLU(), nn.Dropout(0.1))
+    return nn.Sequential(nn.LazyLinear(8), nn.SiLU(), nn.Dropout(0.1))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def perceptron():
         dict,
         lambda: {"shape": "box"},
         lambda: {"scorer": scorers.NeuralScorer(scorers.TARNet(perceptron()), epochs=2)},
-        lambda: {"scorer": scorers.NeuralScorer(nn.Linear(4, 1), epochs=8)},
+        lambda: {"scorer": scorers.NeuralScorer(nn.LazyLinear(1), epochs=8)},
     ],
     ids=["default", "box", "head", "bare module"],
 )
@@ -127,6 +127,7 @@ def test_a_module_agrees_with_contains_and_is_exported(options):
     assert_agrees(region, with_gaps(trial(500, seed=1).x))
 
 
+@pytest.mark.filterwarnings("ignore:The run in")
 def test_a_module_of_a_saved_run_of_images_and_of_two_joined_regions(tmp_path):
     bright = rng().random(300)
     images = (rng(1).random((300, 8, 8)) * 255 * bright[:, None, None]).astype(np.uint8)
@@ -134,7 +135,7 @@ def test_a_module_of_a_saved_run_of_images_and_of_two_joined_regions(tmp_path):
     scorer = scorers.NeuralScorer(scorers.RLearner(backbone), image_size=6, epochs=2)
     run(ct.Study(images, bright), 0.6, scorer=scorer, strategy=ONE).save(tmp_path / "run")
     assert_agrees(ct.load(tmp_path / "run").region, images)
-    crossed = run(trial(), scorer=scorers.QuickScorer(), strategy=strategies.CrossScreening())
+    crossed = run(trial(), scorer=scorers.QuickScorer(), strategy=strategies.CrossScreening(1, 0.0))
     assert_agrees(crossed.region, trial(seed=1).x.astype(np.float32))
 
 

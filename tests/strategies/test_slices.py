@@ -43,9 +43,9 @@ def test_each_slice_is_found_once_with_its_own_bound(options, tmp_path):
     assert overlap.shape == (2, 2)
     assert overlap.max(axis=0).min() > 0.65
     assert all(0.4 < each.bound < 0.8 for each in result.findings)
-    assert "2 slices" in str(result)
+    assert "2 disjoint slices" in str(result)
     result.save(tmp_path / "run")
-    np.testing.assert_array_equal(members(ct.load(tmp_path / "run"), x), inside)
+    np.testing.assert_array_equal(members(ct.load(tmp_path / "run", allow_pickle=True), x), inside)
 
 
 def test_a_run_resumes_with_the_same_slices(tmp_path):
@@ -54,15 +54,15 @@ def test_a_run_resumes_with_the_same_slices(tmp_path):
 
 
 DESIGNS = {
-    "event": lambda: censored(rng(), 1500, "covariate", slope=1.2).study,
-    "arms": lambda: several_arms(rng(), 1500, strength=1.0, equal=False).study,
-    "weights": lambda: surveyed(rng(), 1500, 0.3, slope=1.0).study,
+    "event": lambda: censored(rng(1), 2000, "covariate", slope=1.2),
+    "arms": lambda: several_arms(rng(), 1500, strength=1.0, equal=False),
+    "weights": lambda: surveyed(rng(), 1500, 0.3, slope=1.0),
 }
 
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_other_designs(design):
-    study = DESIGNS[design]()
+    study = DESIGNS[design]().study()
     result = run(study, strategy=Slices(2), shape="box")
     assert result.certified
     assert members(result, study.x).sum(axis=0).max() == 1

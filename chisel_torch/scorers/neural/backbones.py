@@ -18,7 +18,7 @@ def flat_features(output: Any) -> torch.Tensor:
             f"A backbone must return one tensor, (rows, features), not a {type(output).__name__}. Wrap it in "
             "a module that picks the features."
         )
-    return output.reshape(len(output), -1)
+    return output.reshape(output.shape[0], -1)
 
 
 def mlp(width: int = 64) -> nn.Sequential:

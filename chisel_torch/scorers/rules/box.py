@@ -29,6 +29,7 @@ from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
 from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
+from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
 
 #: Enough rows to place a few thresholds.
@@ -114,8 +115,11 @@ class BoxModel(Model):
         aim = BoxSearch(self.grids, self.positions).best(weight * excess, used, self.max_columns).conditions
         fits = []
         for j in aim:
-            others = (rows & self.admitted[k] for k, rows in aim.items() if k != j)
+            others = [rows & self.admitted[k] for k, rows in aim.items() if k != j]
             weight = self.weight * _weights([self.admitted[j], *others])
+            if self.grids[j].trend < 0 and others:
+                # A rare term must not be barred for losses in rows that other conditions drop anyway.
+                weight = weight * np.where(np.all(others, axis=0), 1.0, TINY)
             steps, positions = rounded(self.grids[j], self.positions[j], weight * excess)
             fits.append((steps, fit_steps(steps, positions, gain, weight, 0.5)))
         return fits

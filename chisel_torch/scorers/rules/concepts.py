@@ -21,10 +21,11 @@ from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.encoders.phrases import embed_phrases
 from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
 from chisel_torch.scorers.rules.lists import Candidates
-from chisel_torch.scorers.rules.topics import DEFAULT_TEXT
 from chisel_torch.scorers.rules.unimodal import round_edges
 from chisel_torch.storage.records import stored
 
+#: It was trained to give like texts a high cosine, and unlike ones a low one.
+DEFAULT_TEXT = "sentence-transformers/all-MiniLM-L6-v2"
 #: It places images and phrases in one space.
 DEFAULT_IMAGE = "google/siglip-base-patch16-224"
 #: Some rows are somewhat like every phrase. Their mean likeness to these is taken out.
@@ -165,4 +166,5 @@ class Concepts(EmbeddedBox):
         for reader in self._encoder_of(chiseler, ConceptEncoder).concepts:
             by_phrase = zip(reader.phrases, reader.scores(rows.x).T, strict=True)
             terms = [(phrase, least) for phrase, scores in by_phrase for least in round_edges(scores, False)]
-            yield Candidates.of(reader, terms, rows.x, made)
+            # Below 0, a row is no more like the phrase than like any other.
+            yield Candidates.of(reader, [term for term in terms if term[1] >= 0], rows.x, made)

@@ -42,31 +42,51 @@ class Candidates:
         return np.array([self.reader.name(term) for term in self.terms], dtype=object)
 
     def grids(self, gain: np.ndarray, weight: np.ndarray, made: Sequence[AnyOf]) -> list[TermSteps]:
-        """A grid that narrows each list that is already ``made``, then new ones, and one of terms to bar."""
+        """A grid that narrows each list that is already ``made``, then new ones, and those of terms to bar."""
         made = [each for each in made if each.reader == self.reader]
         if not self.terms:
             return []
         grids = [self._narrowing(each, gain, weight) for each in made if not each.negated]
         if self.reader.exclusive:
             return grids or [self._grid(np.ones(len(self.terms), dtype=bool), gain, weight)]
-        taken = np.isin(self.names, [self.reader.name(term) for each in made for term in each.terms])
-        barred = [term for each in made if each.negated for term in each.terms]
+        free = ~np.isin(self.names, [self.reader.name(term) for each in made for term in each.terms])
+        barred = [self.reader.name(term) for each in made if each.negated for term in each.terms]
         room = _MOST_BARRED - len(barred)
-        harmful = self._cover(~taken, -gain, weight, room)
+        # What harms is judged among the rows that a first list keeps, and among all for a rule with no list.
+        among = [weight * self._meet_all([each for each in made if not each.negated])]
         for _ in range(len(grids), _MOST_LISTS):
-            chosen = self._cover(~taken, gain, weight, _MOST_WANTED)
-            if not chosen:
+            chosen = self._cover(free, gain, weight, _MOST_WANTED)
+            if not chosen or self._is_said_sooner(
+                chosen, self._cover(free, -gain, weight, room), gain, weight
+            ):
                 break
             allowed = np.isin(self.names, self.names[chosen])
             grids.append(self._grid(allowed, gain, weight))
-            taken |= allowed
-            # What a further list adds, and what harms, is judged among the rows that this one keeps.
+            free &= ~allowed
             weight = weight * self.met[:, chosen].any(axis=1)
-            harmful += self._cover(~taken, -gain, weight, room)
-        names = list(dict.fromkeys(self.names[harmful]))[:room] + list(map(self.reader.name, barred))
-        if names:
-            grids.append(self._grid(np.isin(self.names, names), -gain, np.ones(len(gain)), negated=True))
+            if not made and len(among) == 1:
+                among.insert(0, weight)
+        for rows in among:
+            if names := [*self.names[self._cover(free, -gain, rows, room)], *barred]:
+                grids.append(self._grid(np.isin(self.names, names), -gain, rows, negated=True))
         return grids
+
+    def _meet_all(self, lists: Sequence[AnyOf]) -> np.ndarray:
+        """Whether each row meets some term of each list."""
+        meets = np.ones(len(self.met), dtype=bool)
+        for each in lists:
+            meets &= self.met[:, [term in each.terms for term in self.terms]].any(axis=1)
+        return meets
+
+    def _is_said_sooner(
+        self, wanted: list[int], barred: list[int], gain: np.ndarray, weight: np.ndarray
+    ) -> bool:
+        """Whether barring fewer terms does as well as asking for any of the ``wanted`` ones."""
+        excess = weight * (gain - np.average(gain, weights=weight))
+        by_barring = excess @ ~self.met[:, barred].any(axis=1)
+        by_asking = excess @ self.met[:, wanted].any(axis=1)
+        is_shorter = len(set(self.names[barred])) < len(set(self.names[wanted]))
+        return is_shorter and bool(by_barring >= (1 - _WORTH_A_TERM) * by_asking)
 
     def _narrowing(self, condition: AnyOf, gain: np.ndarray, weight: np.ndarray) -> TermSteps:
         """Only the condition's own terms and stricter ones, as a region can never grow."""
@@ -76,13 +96,21 @@ class Candidates:
         return self._grid(allowed, gain, weight)
 
     def _cover(self, allowed: np.ndarray, gain: np.ndarray, weight: np.ndarray, most: int) -> list[int]:
-        """Greedily, the terms whose rows together gain most, over the cutoff and over the average."""
+        """The terms whose rows together gain most over the average.
+
+        They need not beat the cutoff, as another condition may yet drop the rows that lose. But a greedy
+        search may then take one broad word for two that are exact, so a second one aims higher.
+        """
         if not weight.any():
             return []
         mean = np.average(gain, weights=weight)
         high = np.quantile(gain, 1 - _EXTREME, weights=weight, method="inverted_cdf")
-        # If hardly any row beats the cutoff, the aim is the best rows.
-        excess = (weight * (gain - np.clip(0.0, mean, max((high + mean) / 2, mean)))).astype(np.float32)
+        covers = [self._greedy(allowed, weight * (gain - aim), most) for aim in ((mean + high) / 2, mean)]
+        return max(covers, key=lambda cover: (weight * (gain - mean)) @ self.met[:, cover].any(axis=1))
+
+    def _greedy(self, allowed: np.ndarray, excess: np.ndarray, most: int) -> list[int]:
+        """Each time, the term whose new rows have the largest sum of ``excess``."""
+        excess = excess.astype(np.float32)
         met = self.met.astype(np.float32)
         chosen: list[int] = []
         total = 0.0

@@ -18,13 +18,11 @@ from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.terms import AnyOf, Reader
 from chisel_torch.scorers.clusters import closeness, nearest, unit_centres
 from chisel_torch.scorers.encoders.columns import StudyEncoder, encoded_by
-from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, Encoder
+from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
 from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.storage.records import stored
 
-#: It was trained to place texts of one subject together, and is the quickest.
-DEFAULT_TEXT = "sentence-transformers/all-MiniLM-L6-v2"
 #: With more topics a rule gains a little, but is too long to read.
 _MOST_TOPICS = 24
 #: A topic needs about so many revealed rows for its name and its mean.
@@ -137,8 +135,8 @@ def _names(texts: list[str], unit: np.ndarray, topic: np.ndarray, count: int) ->
 
     terms = [
         term
-        for term in words.common_terms(texts, unit, _VOCABULARY, phrases=False)
-        if term not in ENGLISH_STOP_WORDS and not term.isdigit() and not (len(term) < 3 and term.isascii())
+        for term in words.plain_words(texts, unit, _VOCABULARY)
+        if term not in ENGLISH_STOP_WORDS and not (len(term) < 3 and term.isascii())
     ]
     met = words.mentions(texts, terms)
     names = []

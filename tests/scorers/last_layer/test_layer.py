@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import run, trial
+from helpers import fitted, run, trial
 
 import chisel_torch as ct
 from chisel_torch import scorers
@@ -45,3 +45,19 @@ def test_the_default_is_calibrated_despite_dirty_columns():
 def test_the_default_survives_a_separable_binary_outcome():
     x = np.random.default_rng(0).standard_normal((3000, 6))
     assert run(ct.Study(x, x[:, 0] > 0), 0.8).region.contains(x)[x[:, 0] > 0].mean() > 0.85
+
+
+def test_a_sum_of_boxes_is_fitted_where_smooth_terms_blur_it():
+    x = np.random.default_rng(0).random((3000, 4))
+    inside = (np.abs(x[:, :2] - 0.3) < 0.15).all(axis=1) | (np.abs(x[:, 1:3] - 0.75) < 0.15).all(axis=1)
+    errors = [
+        np.mean(
+            (
+                fitted(x, 3.0 * inside, scorer=scorers.DefaultScorer(without=parts)).predict(x).effect
+                - 3 * inside
+            )
+            ** 2
+        )
+        for parts in ((), ("boxes",))
+    ]
+    assert errors[0] < errors[1] / 3
