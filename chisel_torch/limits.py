@@ -5,6 +5,8 @@ CONFIG_BYTES = 1_000_000
 CONFIG_DEPTH = 20
 #: Above the genes of a genome.
 COLUMNS = 50_000
+#: Above the 2**20 columns that hashed features usually have. A model keeps a number for each.
+SPARSE_COLUMNS = 2**22
 #: A column with more labels is an identifier or free text.
 CATEGORY_LEVELS = 10_000
 #: Just under the size at which Pillow suspects a decompression bomb.

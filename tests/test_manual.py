@@ -54,6 +54,12 @@ def test_each_example_runs(name, arguments, tmp_path, monkeypatch):
     assert result.settings["n_rows"] == 60 if arguments else result.certified
 
 
+def test_the_script_for_a_gpu_runs_on_a_cpu_and_logs_its_losses(tmp_path):
+    result = script("train_gpu.py", "--rows", "400", "--out", str(tmp_path))["result"]
+    assert result.certified
+    assert "training_loss" in (tmp_path / "logs/version_0/metrics.csv").read_text()
+
+
 def test_the_demo_certifies_a_proper_subgroup_on_most_seeds(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")

@@ -8,7 +8,7 @@ import numpy as np
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.data.covariates import take
+from chisel_torch.data.batches import take
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import CLIP, NO_CLIP, Tabulator, rows_at_once
 from chisel_torch.designs.assignments.base import Contrast

@@ -37,9 +37,12 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
     seed = draw_seed(rng)
     python = random.getstate()
     legacy = np.random.get_state()
-    with torch.random.fork_rng(range(torch.accelerator.device_count())):
+    device = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    devices = range(torch.accelerator.device_count() if device else 0)
+    # Torch 2.6 takes the devices for CUDA's unless it is told their type.
+    with torch.random.fork_rng(devices, device_type=device.type if device else "cuda"), _repeatable_cudnn():
         torch.default_generator.manual_seed(seed)
-        if torch.accelerator.is_available():
+        if device:
             torch.manual_seed(seed)
         random.seed(seed)
         np.random.seed(seed)
@@ -48,3 +51,16 @@ def seeded_globals(rng: np.random.Generator) -> Iterator[None]:
         finally:
             random.setstate(python)
             np.random.set_state(legacy)
+
+
+@contextmanager
+def _repeatable_cudnn() -> Iterator[None]:
+    """By default, cuDNN may pick convolutions whose sums differ from run to run."""
+    cudnn = torch.backends.cudnn
+    before = cudnn.deterministic, cudnn.benchmark
+    cudnn.deterministic = True
+    cudnn.benchmark = False
+    try:
+        yield
+    finally:
+        cudnn.deterministic, cudnn.benchmark = before

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset, Sampler
 
 from chisel_torch.core.outcome import OutcomeValues
-from chisel_torch.data.covariates import Selection, as_tensor, take, to_device
+from chisel_torch.data.batches import Selection, as_tensor, take, to_device, unchanged
 from chisel_torch.data.study import Study
 
 #: Knuth's multiplicative hash, which spreads neighbouring units over the folds.
@@ -199,16 +199,12 @@ class _GrowingSampler(Sampler[int]):
         return iter(range(len(self)) if self._rng is None else self._rng.permutation(len(self)).tolist())
 
 
-def _whole(batch: Any) -> Batch:
-    return batch
-
-
 def masking_loader(
     rows: RevealedRows, batch_size: int, shuffle: bool, rng: np.random.Generator, **options: Any
 ) -> DataLoader[Batch]:
     """A DataLoader that fetches each batch in one call, and draws from no global generator."""
     options.setdefault("generator", torch.Generator().manual_seed(int(rng.integers(2**62))))
-    options.setdefault("collate_fn", _whole)
+    options.setdefault("collate_fn", unchanged)
     if "batch_sampler" in options:
         return DataLoader(rows, **options)
     return DataLoader(rows, batch_size, sampler=_GrowingSampler(rows, rng if shuffle else None), **options)

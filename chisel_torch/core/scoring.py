@@ -93,6 +93,7 @@ class Scoring:
         if not change <= min(100 * max(allowed, 1e-6), 0.1):
             raise ProtocolError(
                 "The score of a row depends on the other rows in its batch, or on chance, so it defines no "
-                "region. Do not standardize, rank or augment inside a score, or in the study's Dataset."
+                "region. Do not standardize, rank or augment inside a score, or in the study's Dataset. If "
+                "batches are padded, make the network ignore the padding."
             )
         return values, allowed if change <= allowed / 10 else max(allowed, _TOLERANCE[4])

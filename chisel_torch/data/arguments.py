@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import Schema, as_array, column_names, normalize
+from chisel_torch.data.batches import as_array
+from chisel_torch.data.containers import as_table, is_plain_table
+from chisel_torch.data.covariates import Schema, column_names, normalize, picture_columns
 from chisel_torch.data.paths import opened, refuse_paths
 from chisel_torch.data.selection import existing
 from chisel_torch.designs.columns import outcomes
@@ -24,7 +26,8 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
     """The covariates in a usual form; and the options, with each that holds one value a row as a column."""
     indexed = (x, options["outcome"], options["treatment"])
     index = next((each.index for each in indexed if isinstance(each, pd.Series | pd.DataFrame)), None)
-    x = opened(normalize(x))
+    names_columns = any(options[name] for name in ("text_columns", "image_columns"))
+    x = opened(normalize(as_table(x) if names_columns or is_plain_table(x) else x))
 
     roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
     propensity = options["propensity"]
@@ -42,7 +45,7 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
 def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:
     """The covariates as scorers get them, and their types."""
     media: dict[Hashable, str] = dict.fromkeys(existing(x, options["text_columns"], "text column"), TEXT)
-    media |= dict.fromkeys(existing(x, options["image_columns"], "image column"), IMAGE)
+    media |= dict.fromkeys(existing(x, options["image_columns"], "image column") + picture_columns(x), IMAGE)
     for name, kind in media.items():
         if kind == TEXT:
             refuse_paths(x[name].tolist(), f"The values of column {name!r}")

@@ -9,7 +9,9 @@ import pandas as pd
 import torch
 
 from chisel_torch.data import suspects
-from chisel_torch.data.covariates import Schema, as_array, numbers
+from chisel_torch.data.batches import as_array
+from chisel_torch.data.containers import SparseRows
+from chisel_torch.data.covariates import Schema, numbers
 from chisel_torch.data.images import check_images
 from chisel_torch.designs.design import Design
 from chisel_torch.errors import InputError
@@ -27,22 +29,34 @@ def check_covariates(x: Any, schema: Schema, design: Design) -> None:
     for name in _of_kind(schema, IMAGE):
         check_images(x[name].items(), f" of column {name!r}")
 
-    candidates: dict[Hashable, Any] = {name: x[name] for name in _of_kind(schema, NUMBER)}
-    if _is_matrix(x):
-        table = as_array(x)
-        alike = np.flatnonzero(np.isclose(table[0], design.outcome.y[0]))
-        candidates = {int(j): pd.Series(table[:, j]) for j in alike}
     for role, values in (design.outcome.recorded() | {"treatment": design.assignment.treatment}).items():
         if values is None or len(values) < _FEWEST_TO_COMPARE or np.ptp(values) == 0:
             continue
-        for name, column in candidates.items():
+        for name, column in _may_equal(x, schema, values):
             if np.allclose(numbers(column), values, rtol=1e-6, atol=0):
                 raise InputError(f"The {role} is among the covariates, as column {name!r}. Leave it out.")
 
 
+def _may_equal(x: Any, schema: Schema, values: np.ndarray) -> Iterator[tuple[Hashable, pd.Series]]:
+    """The numeric columns that a quick look does not tell from ``values``."""
+    first = values[:_FEWEST_TO_COMPARE, None]
+    if isinstance(x, SparseRows):
+        for j in np.flatnonzero(np.isclose(x.T @ values, values @ values, rtol=1e-5)).tolist():
+            yield j, pd.Series(x[:, [j]].toarray()[:, 0])
+    elif _is_matrix(x):
+        table = as_array(x)
+        for j in np.flatnonzero(np.isclose(table[: len(first)], first).all(axis=0)).tolist():
+            yield j, pd.Series(table[:, j])
+    elif schema.kinds:
+        unlike = set()
+        for names, table in suspects.plain_numbers(x.iloc[: len(first)]):
+            unlike.update(names[~np.isclose(table, first).all(axis=0)])
+        yield from ((name, x[name]) for name in _of_kind(schema, NUMBER) if name not in unlike)
+
+
 def remarks(x: Any, schema: Schema, outcome_name: str, y: np.ndarray) -> Iterator[str]:
     """Warnings about identifiers and codes for missing values. They may well be meant."""
-    if named := [name for name in _of_kind(schema, NUMBER) if suspects.is_identifier(x[name])]:
+    if schema.kinds and (named := suspects.identifiers_among(x, _of_kind(schema, NUMBER))):
         yield (
             f"The covariate {listed(named)} looks like an identifier. If rows were sorted or numbered after "
             "treatment, it leaks their outcomes and voids the guarantee. Leave it out (--exclude)."
@@ -53,8 +67,12 @@ def remarks(x: Any, schema: Schema, outcome_name: str, y: np.ndarray) -> Iterato
             "uses go into a saved run and its rule. Leave it out (--exclude) unless that is meant."
         )
     yield from suspects.missing_codes(outcome_name, y)
+    without_codes = set()
+    for names, table in suspects.plain_numbers(x) if schema.kinds else ():
+        without_codes.update(names.delete(suspects.ending_in_codes(table)))
     for name in _of_kind(schema, NUMBER):
-        yield from suspects.missing_codes(name, numbers(x[name]))
+        if name not in without_codes:
+            yield from suspects.missing_codes(name, numbers(x[name]))
     if _is_matrix(x):
         table = as_array(x)
         for j in suspects.ending_in_codes(table):

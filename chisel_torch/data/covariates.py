@@ -11,9 +11,10 @@ import pandas as pd
 import torch
 from PIL.Image import Image
 from scipy.sparse import issparse
-from torch.utils.data import default_collate
 
 from chisel_torch import limits
+from chisel_torch.data.batches import Selection, as_array, as_tensor, is_array, items_of, take, without_label
+from chisel_torch.data.containers import ByKey, Loaded, SparseRows, as_table, is_hugging_face
 from chisel_torch.data.paths import IMAGE_SUFFIXES, opened
 from chisel_torch.errors import InputError
 from chisel_torch.files.frames import as_pandas, holds_arrow_dates, holds_decimals, with_vectors_spread
@@ -24,14 +25,9 @@ TABLE = "table"
 OTHER = "other"
 #: An array with a shorter side is not taken for a greyscale image.
 _LEAST_SIDE = 8
+#: Enough of a Dataset's items to tell what they are.
+_SOME_ITEMS = 32
 _NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
-
-
-@runtime_checkable
-class _Shaped(Protocol):
-    """An array or a tensor of any library."""
-
-    shape: Any
 
 
 @runtime_checkable
@@ -44,7 +40,7 @@ class _MapStyle(Protocol):
 
 
 def normalize(x: Any) -> Any:
-    """Covariates as a numeric array, a tensor, a DataFrame, a list of texts or images, or a Dataset."""
+    """Covariates as a numeric array, a tensor, a DataFrame, a sparse array, a list or a Dataset."""
     x = as_pandas(x)
     if isinstance(x, pd.Series):
         is_column = x.dtype.kind in "biufM" or holds_decimals(x) or x.dtype == "category"
@@ -57,59 +53,43 @@ def normalize(x: Any) -> Any:
     if isinstance(x, torch.Tensor):
         return x.detach().float() if x.dtype == torch.bfloat16 else x.detach()
     if issparse(x):
-        raise InputError("Sparse matrices are not supported as covariates. Pass x.toarray().")
+        return SparseRows.of(x)
+    if isinstance(x, Mapping):
+        return _of_a_dict(x)
     if isinstance(x, list | tuple) and len(x) and isinstance(x[0], int | float | list | tuple | np.number):
-        x = x if any(isinstance(item, str) for item in x) else np.asarray(x)
+        x = x if any(isinstance(item, str) for item in x) else _stacked_if_even(x)
     if isinstance(x, np.ndarray) and x.dtype.kind not in "biuf":
         if x.ndim != 1:
             return pd.DataFrame(x).infer_objects()
         x = x.tolist()
-    if isinstance(x, str | Mapping) or not isinstance(x, _MapStyle):
+    if isinstance(x, str) or not isinstance(x, _MapStyle):
         raise InputError(
-            f"Covariates must be an array, a tensor, a DataFrame, a list or a map-style Dataset with a "
-            f"length, not {type(x).__name__}."
+            f"Covariates must be an array, a tensor, a DataFrame, a list, a dict or a map-style Dataset "
+            f"with a length, not {type(x).__name__}."
         )
     if isinstance(x, list | tuple) and any(isinstance(item, str) for item in x):
         return ["" if pd.api.types.is_scalar(item) and pd.isna(item) else item for item in x]
     return x
 
 
-@dataclass(frozen=True)
-class Selection:
-    """Some rows of covariates, which are not read until they are taken."""
+def _of_a_dict(x: Mapping[Any, Any]) -> Any:
+    """Columns of single values are a table. Tensors, and anything with more to a row, are for a network."""
+    if is_hugging_face(x):
+        raise InputError(f"These are several splits: {listed(x)}. Pass one of them.")
+    rows = ByKey.of(x)
+    parts = rows.parts.values()
+    is_table = len(rows) and all(
+        not isinstance(part, torch.Tensor) and pd.api.types.is_scalar(part[0]) for part in parts
+    )
+    return pd.DataFrame(rows.parts) if is_table else rows
 
-    _x: Any
-    _rows: np.ndarray
 
-    def __len__(self) -> int:
-        return len(self._rows)
-
-
-def take(x: Any, rows: np.ndarray) -> Any:
-    """A copy of some rows, in the form of ``x``. A Dataset's items are stacked if they are numeric."""
-    if isinstance(x, Selection):
-        return take(x._x, x._rows[rows])
-    if isinstance(x, np.ndarray):
-        return x.take(rows, axis=0)
-    if isinstance(x, pd.DataFrame):
-        return x.take(rows)
-    if isinstance(x, torch.Tensor):
-        return x[torch.tensor(rows, device=x.device)]
-    if isinstance(x, Mapping):
-        return {key: take(value, rows) for key, value in x.items()}
-    items = [_covariate(x[row]) for row in rows.tolist()]
-    if not items or isinstance(items[0], str | os.PathLike | Image):
-        return items
-    if is_array(items[0]) and len({item.shape for item in items}) > 1:
-        return items
+def _stacked_if_even(x: Sequence[Any]) -> Any:
+    """Lists of unequal length stay as they are, for a ``collate_fn``."""
     try:
-        batch = default_collate(items)
-    except (RuntimeError, TypeError, KeyError) as error:
-        raise InputError(
-            f"The Dataset's items cannot be stacked into a batch: {error}. Give each the same keys and "
-            "shapes, by padding if need be."
-        ) from error
-    return batch.float() if isinstance(batch, torch.Tensor) and batch.dtype == torch.bfloat16 else batch
+        return np.asarray(x)
+    except ValueError:
+        return list(x)
 
 
 def column_names(x: Any) -> Sequence[Hashable]:
@@ -121,60 +101,30 @@ def media_column(x: Any, name: Hashable) -> Sequence[Any]:
     """A frame's column of texts or images as a list, in which a missing text is empty; or else ``x``."""
     if not isinstance(x, pd.DataFrame):
         return x
-    items = ("" if pd.isna(item) else item for item in x[name])
-    return [item if isinstance(item, os.PathLike) else str(item) for item in items]
+    return [item if is_picture(item) or isinstance(item, os.PathLike) else _as_text(item) for item in x[name]]
+
+
+def _as_text(cell: Any) -> str:
+    return "" if pd.api.types.is_scalar(cell) and pd.isna(cell) else str(cell)
+
+
+def is_picture(cell: Any) -> bool:
+    """Whether a cell holds an image itself, and not its path."""
+    return isinstance(cell, Image) or (isinstance(cell, np.ndarray | torch.Tensor) and cell.ndim > 1)
+
+
+def picture_columns(x: Any) -> list[Hashable]:
+    """The columns of a frame whose first cell is an image, which need not be declared."""
+    if not isinstance(x, pd.DataFrame) or not len(x):
+        return []
+    of_objects = (name for name, dtype in x.dtypes.items() if dtype == np.dtype(object))
+    return [name for name in of_objects if is_picture(x[name].iloc[0])]
 
 
 def texts_of(x: Any, name: Hashable) -> list[str]:
     """The texts of a frame's column, or of covariates that are texts alone."""
     items = media_column(x, name)
     return items if isinstance(items, list) else take(items, np.arange(len(items)))
-
-
-def is_array(item: Any) -> bool:
-    """Whether it is an array or a tensor of any library, which all tell by a shape."""
-    return isinstance(item, _Shaped)
-
-
-def count_rows(x: Any) -> int:
-    """The number of rows in a batch, which may be a dict of parts."""
-    return count_rows(next(iter(x.values()))) if isinstance(x, Mapping) else len(x)
-
-
-def as_array(x: Any) -> np.ndarray:
-    """Numbers on the host. NumPy has no bfloat16."""
-    if isinstance(x, torch.Tensor):
-        return (x.float() if x.dtype == torch.bfloat16 else x).detach().cpu().numpy()
-    return np.asarray(x)
-
-
-def _covariate(item: Any) -> Any:
-    if not isinstance(item, tuple):
-        return item
-    if len(item) != 1:
-        raise InputError(
-            f"The Dataset's items are tuples of {len(item)}, which may hold a label. Make it return the "
-            "covariates alone (a dict, if they have several parts), and pass outcomes as y."
-        )
-    return item[0]
-
-
-def as_tensor(x: Any) -> Any:
-    """A batch as a network takes it: float32 where it is numeric, and otherwise unchanged."""
-    if isinstance(x, pd.DataFrame) and all(dtype.kind in "biuf" for dtype in x.dtypes):
-        x = x.to_numpy(dtype=np.float32, na_value=np.nan)
-    if isinstance(x, Mapping):
-        return {key: as_tensor(value) for key, value in x.items()}
-    if isinstance(x, np.ndarray):
-        return torch.tensor(x, dtype=torch.float32)
-    return x.float() if isinstance(x, torch.Tensor) and x.is_floating_point() else x
-
-
-def to_device(x: Any, device: Any, **options: Any) -> Any:
-    """Move a tensor, or a dict of them. Anything else stays as it is."""
-    if isinstance(x, Mapping):
-        return {key: to_device(value, device, **options) for key, value in x.items()}
-    return x.to(device, **options) if isinstance(x, torch.Tensor) else x
 
 
 def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -212,7 +162,7 @@ class Schema:
     """The types of a study's covariates. It holds no value of any row.
 
     Attributes:
-        form: "array", "tensor", "frame" or "items".
+        form: "array", "tensor", "frame", "sparse" or "items".
         content: "table", "text", "image" or "other".
         shape: the shape of one row, where rows are numeric.
         kinds: for a frame, whether each column is a number, category, date, text or image.
@@ -227,8 +177,11 @@ class Schema:
     def of(cls, x: Any, media: Mapping[Hashable, str]) -> "Schema":
         """Read the types of the covariates ``x``. ``media`` marks a frame's text and image columns."""
         if isinstance(x, pd.DataFrame):
-            _check_width(x.shape[1])
-            kinds = {name: media.get(name) or kind_of(column) for name, column in x.items()}
+            _check_width(x.shape[1], limits.COLUMNS)
+            kinds = {
+                name: media.get(name) or (NUMBER if dtype.kind in "biuf" else kind_of(x[name]))
+                for name, dtype in x.dtypes.items()
+            }
             for name, kind in kinds.items():
                 if (kind == CATEGORY) and ((count := x[name].nunique()) > limits.CATEGORY_LEVELS):
                     raise InputError(
@@ -237,11 +190,16 @@ class Schema:
                         "text column."
                     )
             return cls("frame", TABLE, (x.shape[1],), kinds)
+        if isinstance(x, SparseRows):
+            _check_width(x.shape[1], limits.SPARSE_COLUMNS)
+            return cls("sparse", TABLE, (x.shape[1],))
+        if isinstance(x, Loaded):
+            return cls("items", OTHER) if x.collate_fn else cls.of(x.x, media)
         form = _form_of(x)
-        first = _covariate(x[0])
+        first = without_label(x[0])
         if isinstance(first, os.PathLike | Image) or (
             isinstance(first, str)
-            and all(str(_covariate(x[i])).lower().endswith(IMAGE_SUFFIXES) for i in range(len(x)))
+            and all(str(without_label(x[i])).lower().endswith(IMAGE_SUFFIXES) for i in range(len(x)))
         ):
             return cls(form, IMAGE)
         if not is_array(first):
@@ -249,13 +207,19 @@ class Schema:
         shape = tuple(first.shape)
         if len(shape) > 1:
             return cls(form, IMAGE if _are_images(x, shape) else OTHER, shape)
-        _check_width(int(np.prod(shape)))
+        if form == "items" and any(np.shape(item) != shape for item in _some_items(x)):
+            return cls(form, OTHER)
+        _check_width(int(np.prod(shape)), limits.COLUMNS)
         return cls(form, TABLE, shape)
 
     @cached_property
     def is_table(self) -> bool:
-        """Whether there are only numbers, categories and dates."""
-        return self.content == TABLE and not {TEXT, IMAGE} & set(self.kinds.values())
+        """Whether there are only numbers, categories and dates, of which all may be read at once."""
+        return self.content == TABLE and not self.is_sparse and not {TEXT, IMAGE} & set(self.kinds.values())
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.form == "sparse"
 
     @property
     def media(self) -> dict[Hashable, str]:
@@ -266,8 +230,8 @@ class Schema:
 
     @property
     def columns(self) -> dict[Hashable, str]:
-        """The kind of each column of a table, by name or, for an array, by position."""
-        if self.kinds or self.content != TABLE:
+        """The kind of each column of a table, by name or position. A sparse one has too many to list."""
+        if self.kinds or self.content != TABLE or self.is_sparse:
             return self.kinds
         return dict.fromkeys(range(int(np.prod(self.shape))), NUMBER)
 
@@ -278,9 +242,13 @@ class Schema:
 
     def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
         """The rows ``x`` in this form. A frame's columns are matched by name; ``needed`` must exist."""
-        x = normalize(x)
+        if isinstance(x, Loaded | Selection) or (isinstance(x, list) and self._is_of_objects):
+            return x
         if self.form == "frame":
-            return self._conform_frame(x, list(self.kinds) if needed is None else needed)
+            return self._conform_frame(normalize(as_table(x)), list(self.kinds) if needed is None else needed)
+        x = normalize(x)
+        if self.is_sparse or isinstance(x, SparseRows):
+            return self._conform_sparse(x)
         x = x if self.content == TEXT else opened(x)
         if isinstance(x, pd.DataFrame):
             if self.content != TABLE:
@@ -288,7 +256,7 @@ class Schema:
                     raise InputError(f"The study's covariates are {self.content}s. Pass that one column.")
                 return self.conform(x.iloc[:, 0])
             x = x.to_numpy(dtype=float, na_value=np.nan)
-        if self.content == TABLE and len(x) and (found := tuple(np.shape(_covariate(x[0])))) != self.shape:
+        if self.content == TABLE and len(x) and (found := tuple(np.shape(without_label(x[0])))) != self.shape:
             raise InputError(f"Each row must have shape {self.shape}, as in the study, not {found}.")
         if self.form == "array" and isinstance(x, torch.Tensor):
             return x.cpu().numpy()
@@ -296,12 +264,23 @@ class Schema:
             return as_tensor(torch.tensor(x))
         return x
 
+    @property
+    def _is_of_objects(self) -> bool:
+        return self.content == OTHER and not self.shape
+
+    def _conform_sparse(self, x: Any) -> Any:
+        if isinstance(x, pd.DataFrame) or not is_array(x) or tuple(x.shape[1:]) != self.shape:
+            raise InputError(f"Pass a matrix whose rows have shape {self.shape}, as in the study.")
+        if not self.is_sparse:
+            return self.conform(x.toarray())
+        return x if isinstance(x, SparseRows) else SparseRows.of(as_array(x))
+
     def _conform_frame(self, x: Any, needed: Sequence[Hashable]) -> pd.DataFrame:
         if not isinstance(x, pd.DataFrame):
             raise InputError(f"Columns are matched by name: pass a DataFrame with {listed(needed)}.")
         if not set(needed) <= set(x.columns):
             spread = {str(name).rpartition("::")[0] for name in needed}
-            x = with_vectors_spread(x, [name for name in x.columns if str(name) not in spread])
+            x = with_vectors_spread(x, {name for name in x.columns if str(name) not in spread})
         if absent := [name for name in needed if name not in x.columns]:
             raise InputError(f"The rows lack the covariate {listed(absent)}. Add it, under the same name.")
         x = x.reindex(columns=list(self.kinds))
@@ -335,10 +314,7 @@ def _are_images(x: Any, shape: tuple[int, ...]) -> bool:
     """Whether arrays have channels; or else are of pixel values and about square, which few series are."""
     if len(shape) != 2:
         return len(shape) == 3 and bool({shape[0], shape[2]} & {1, 3, 4})
-    some = [
-        as_array(_covariate(x[row]))
-        for row in np.linspace(0, len(x) - 1, min(len(x), 32), dtype=int).tolist()
-    ]
+    some = [as_array(item) for item in _some_items(x)]
     if some[0].dtype in (np.uint8, np.uint16):
         return min(shape) >= _LEAST_SIDE
     low = min(each.min() for each in some)
@@ -347,6 +323,12 @@ def _are_images(x: Any, shape: tuple[int, ...]) -> bool:
     return bool(pixels and min(shape) >= _LEAST_SIDE and max(shape) <= 2 * min(shape))
 
 
-def _check_width(columns: int) -> None:
-    if not 0 < columns <= limits.COLUMNS:
-        raise InputError(f"There are {columns:,} covariates. Give from 1 to {limits.COLUMNS:,}.")
+def _some_items(x: Any) -> list[Any]:
+    """All of a list, which costs nothing to read; and some of a Dataset, evenly."""
+    count = len(x) if isinstance(x, list) and np.ndim(x[0]) == 1 else min(len(x), _SOME_ITEMS)
+    return items_of(x, np.linspace(0, len(x) - 1, count, dtype=int))
+
+
+def _check_width(columns: int, most: int) -> None:
+    if not 0 < columns <= most:
+        raise InputError(f"There are {columns:,} covariates. Give from 1 to {most:,}.")

@@ -4,18 +4,29 @@ import hashlib
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import torch
 from PIL.Image import Image
 
-from chisel_torch.data.covariates import Schema, take
+from chisel_torch.data.batches import NoBatchError, items_of, take
+from chisel_torch.data.containers import SparseRows
+from chisel_torch.data.covariates import Schema, is_picture
 from chisel_torch.files.values import IMAGE
 
 #: Fingerprints depend on this, and checkpoints hold them, so it must never change.
 _ROWS_AT_ONCE = 1024
+#: An object may refer back to itself, so it is followed only so deep.
+_DEEPEST = 6
+
+
+@runtime_checkable
+class _HasDict(Protocol):
+    """An object that lists its contents, as a graph does."""
+
+    def to_dict(self) -> Any: ...
 
 
 def digest(value: Any) -> bytes:
@@ -27,6 +38,8 @@ def digest(value: Any) -> bytes:
         value = np.asarray(value.convert("RGBA"))
     if isinstance(value, pd.DataFrame):
         value = [[str(name) for name in value], pd.util.hash_pandas_object(value, index=False).to_numpy()]
+    if isinstance(value, SparseRows):
+        value = [value.shape, value.data, value.indices.astype(np.int64), value.indptr.astype(np.int64)]
     if isinstance(value, Mapping):
         value = list(value.items())
     if isinstance(value, np.ndarray):
@@ -38,15 +51,34 @@ def digest(value: Any) -> bytes:
     return hashlib.sha256(content).digest()
 
 
+def _contents(item: Any, depth: int = _DEEPEST) -> Any:
+    """What an item of the user's own class holds. Its ``repr`` may show only its shapes, or its address."""
+    if isinstance(item, _HasDict):
+        item = item.to_dict()
+    if not depth:
+        return type(item).__name__
+    if isinstance(item, Mapping):
+        return [[key, _contents(value, depth - 1)] for key, value in item.items()]
+    if isinstance(item, list | tuple):
+        return [_contents(part, depth - 1) for part in item]
+    if isinstance(item, torch.Tensor):
+        return item.to_dense()
+    has_fields = "__dict__" in dir(item) and not isinstance(item, Image | SparseRows)
+    return _contents(vars(item), depth - 1) if has_fields else item
+
+
 def fingerprint(design: Iterable[Any], x: Any, schema: Schema, n: int) -> str:
     """A hash of the values of a design, and of ``n`` rows of covariates."""
     total = hashlib.sha256()
     for value in design:
         total.update(digest(value))
     for rows in np.array_split(np.arange(n), n // _ROWS_AT_ONCE + 1):
-        batch = take(x, rows)
+        try:
+            batch = take(x, rows)
+        except NoBatchError:
+            batch = [_contents(item) for item in items_of(x, rows)]
         for name, kind in schema.kinds.items():
             if kind == IMAGE:
-                batch[name] = [digest(Path(path)).hex() for path in batch[name]]
+                batch[name] = [digest(cell if is_picture(cell) else Path(cell)).hex() for cell in batch[name]]
         total.update(digest(batch))
     return total.hexdigest()[:32]

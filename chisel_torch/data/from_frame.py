@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data.arguments import as_column
-from chisel_torch.data.covariates import normalize
+from chisel_torch.data.containers import as_table
+from chisel_torch.data.covariates import normalize, picture_columns
 from chisel_torch.data.levels import read_outcome
 from chisel_torch.data.selection import default_covariates, existing, kept_rows
 from chisel_torch.data.where import Where, restrict
@@ -44,7 +45,7 @@ class Selected:
 
 def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     """Apply the options that name columns and rows of the table."""
-    frame = normalize(frame)
+    frame = normalize(as_table(frame))
     if not isinstance(frame, pd.DataFrame):
         raise InputError("from_frame takes a table with named columns. For arrays, use Study(x, y).")
     if not len(frame):
@@ -86,7 +87,7 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     return Selected(
         x=frame.loc[kept.rows, covariates],
         options=options | {name: column[kept.rows] for name, column in columns.items()},
-        unused=frame.loc[kept.rows, [name for name in frame if name not in (*used, *covariates)]],
+        unused=frame.loc[kept.rows, ~frame.columns.isin([*used, *covariates])],
         level=outcome.level,
         written=written,
         notes=[*notes, *left_out, *outcome.notes, *kept.notes],
@@ -146,7 +147,7 @@ def _covariate_names(
     notes: list[str] = []
     if covariates is None:
         candidates = frame[[name for name in frame if name not in used]]
-        covariates, notes = default_covariates(candidates, options["strata"], media)
+        covariates, notes = default_covariates(candidates, options["strata"], media + picture_columns(frame))
     names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
     for role in _NEVER_COVARIATES:
         if options[role] is not None and options[role] in names:

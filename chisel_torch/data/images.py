@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from torch.nn.functional import interpolate, normalize
 
 from chisel_torch import limits
-from chisel_torch.data.covariates import is_array
+from chisel_torch.data.batches import is_array
 from chisel_torch.data.paths import is_array_file, read_array
 from chisel_torch.errors import InputError
 

@@ -55,7 +55,7 @@ def default_covariates(
     columns: pd.DataFrame, strata: Hashable | None, media: Sequence[Hashable]
 ) -> tuple[list[Hashable], list[str]]:
     """The columns that describe their rows, and a note on those that only name them."""
-    named = [name for name in columns if name not in media and suspects.is_identifier(columns[name])]
+    named = suspects.identifiers_among(columns, [name for name in columns if name not in media])
     remedy = (
         "Declare free text with text_columns= (--text-column), or name a true covariate in covariates= "
         "(--covariates)."

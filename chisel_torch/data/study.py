@@ -35,7 +35,8 @@ class Study:
     """The data of one question.
 
     Args:
-        x: an array, a tensor, a DataFrame, a list of texts or image files, or a map-style Dataset.
+        x: an array, a tensor, a sparse matrix, a DataFrame, a list of texts or images, a dict of tensors,
+            or a map-style Dataset.
         y: the outcome, one number a row. With ``event``, the follow-up time.
         treatment: 0 or 1 a row; with ``choose_arm``, 0 for control and any other label for a treated arm.
             Leave it out to ask where the mean of ``y`` is high.
@@ -44,7 +45,7 @@ class Study:
         strata: the block within which each row was randomized.
         cluster: each row's cluster. Whole clusters are then revealed, cut and tested.
         text_columns: the columns of a DataFrame that hold free text.
-        image_columns: the columns of a DataFrame that hold paths of image files.
+        image_columns: the columns of a DataFrame that hold images, or the paths of their files.
         weights: how much of the population each row stands for, as in a survey.
         event: 1 where the follow-up time ended in the event, and 0 where it was censored.
         event_level: the code of the event, where it is not 1 or yes.
@@ -146,7 +147,7 @@ class Study:
         """A study from the columns of one table.
 
         Args:
-            frame: a table of pandas, polars or Arrow.
+            frame: a table of pandas, polars, Arrow or Hugging Face.
             outcome: the column of outcomes or, with ``event``, of follow-up times.
             treatment: the column of arms. Leave it out to ask where the mean outcome is high.
             treated: the treated arm's label, or a list of labels. Not needed for 0 and 1.
@@ -194,7 +195,7 @@ class Study:
         design = self.design.against(sign)
         return self if design is self.design else self._with_design(design)
 
-    def encoded(self, encoder: Callable[[Any], pd.DataFrame], x: pd.DataFrame) -> "Study":
+    def encoded(self, encoder: Callable[[Any], Any], x: Any) -> "Study":
         """This study with its covariates replaced by ``x``, which ``encoder`` made from each row alone."""
         study = copy.copy(self)
         study.x = x

@@ -1,17 +1,21 @@
 """Columns whose name or form says that they are not what they are used as."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from chisel_torch.data.covariates import kind_of
 from chisel_torch.files.frames import holds_vectors
-from chisel_torch.files.identifiers import PERSON, RECORD, is_called, is_personal, words
+from chisel_torch.files.identifiers import PERSON, RECORD, is_called, is_personal, may_name_people, words
 from chisel_torch.files.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
 _FEWEST_ROWS = 20
+#: Enough rows to see that a column has repeats or fractions.
+_HEAD_ROWS = 2000
+#: Columns are copied so many cells at a time, which bounds the memory.
+_CELLS_AT_ONCE = 4_000_000
 #: What surveys and registers write for a missing number.
 _NINES = [
     *(10**k - less for k in range(2, 9) for less in (1, 2, 3)),
@@ -33,7 +37,7 @@ def is_identifier(column: pd.Series) -> bool:
     """Whether a column names its rows rather than describes them."""
     if is_personal(column):
         return True
-    head = column.iloc[:2000].dropna()
+    head = column.iloc[:_HEAD_ROWS].dropna()
     if len(head) < _FEWEST_ROWS or holds_vectors(head) or head.nunique() < 0.9 * len(head):
         return False
     kind = kind_of(column)
@@ -49,6 +53,27 @@ def is_identifier(column: pd.Series) -> bool:
     return float(values.max() - values.min()) < (
         3 if len(values) > 100 or values.is_monotonic_increasing else 1.2
     ) * len(values)
+
+
+def plain_numbers(frame: pd.DataFrame) -> Iterator[tuple[pd.Index, np.ndarray]]:
+    """The names and the values of the columns that NumPy's numbers hold, many at a time."""
+    is_plain = [isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes]
+    places = np.flatnonzero(is_plain)
+    for some in np.array_split(places, len(places) * len(frame) // _CELLS_AT_ONCE + 1):
+        if len(some) and len(frame):
+            yield frame.columns[some], frame.iloc[:, some].to_numpy(float)
+
+
+def identifiers_among(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Hashable]:
+    """Those of ``names`` that ``is_identifier`` holds of. Measurements are passed over many at a time."""
+    measurements = set()
+    for columns, values in plain_numbers(frame.iloc[:_HEAD_ROWS]):
+        values = np.sort(values, axis=0)
+        repeats = (values[1:] == values[:-1]).sum(axis=0)
+        has_fractions = (np.floor(values) < values).any(axis=0)
+        measurements.update(columns[has_fractions | (repeats > 0.1 * len(values))])
+    doubtful = (name for name in names if name not in measurements or may_name_people(name))
+    return [name for name in doubtful if is_identifier(frame[name])]
 
 
 def ending_in_codes(table: np.ndarray) -> list[int]:

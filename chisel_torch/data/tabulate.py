@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from chisel_torch.data.covariates import OTHER, TABLE, Schema, as_array, labels, numbers
+from chisel_torch.data.batches import as_array
+from chisel_torch.data.covariates import OTHER, TABLE, Schema, labels, numbers
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, listed
 
@@ -160,12 +161,15 @@ class Tabulator:
 
 def require_table(schema: Schema) -> None:
     """Refuse covariates that are no table, and name the scorer that takes them."""
+    if schema.is_sparse:
+        raise InputError("This scorer needs a dense table. For a sparse matrix, use the default scorer.")
     if schema.content == OTHER:
         rows = f"arrays of shape {schema.shape}, such as series," if schema.shape else "objects"
         raise InputError(
             f"The covariates are {rows} that are no table, text or image. Pass a backbone that reads them, "
-            "as in scorer=scorers.RLearner(backbone), or flatten them to a table. If they are images, name "
-            "an encoder: scorers.DefaultScorer(image_encoder=...)."
+            "as in scorer=scorers.RLearner(backbone), or flatten them to a table. Rows of differing size "
+            "also need NeuralScorer(..., collate_fn=...). If they are images, name an encoder: "
+            "scorers.DefaultScorer(image_encoder=...)."
         )
     if not schema.is_table:
         raise InputError(

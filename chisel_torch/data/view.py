@@ -1,7 +1,7 @@
 """A study's covariates, as the parts of its design see them."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import Schema, as_array, kind_of, numbers, take
+from chisel_torch.data.batches import as_array, take
+from chisel_torch.data.covariates import Schema, kind_of, numbers
+from chisel_torch.data.suspects import plain_numbers
 from chisel_torch.data.tabulate import Tabulator, rows_at_once
 from chisel_torch.designs.columns import codes_of
 from chisel_torch.files.values import CATEGORY, DATE, NUMBER
@@ -38,8 +40,8 @@ class CovariateView:
     def frames(self) -> list[pd.DataFrame]:
         return [each for each in (self.x, self.unused) if isinstance(each, pd.DataFrame)]
 
-    def whole_columns(self) -> dict[Hashable, pd.Series]:
-        return {name: self.x[name] for name in self.kinds} if isinstance(self.x, pd.DataFrame) else {}
+    def whole_columns(self, names: Iterable[Hashable]) -> dict[Hashable, pd.Series]:
+        return {name: self.x[name] for name in names} if isinstance(self.x, pd.DataFrame) else {}
 
     def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
         if not self.kinds:
@@ -47,7 +49,13 @@ class CovariateView:
         x = take(self.x, rows)
         if not isinstance(x, pd.DataFrame):
             return dict(enumerate(as_array(x).reshape(len(x), -1).T.astype(float, order="C")))
-        return {name: _as_floats(x[name], kind) for name, kind in self.kinds.items()}
+        plain: dict[Hashable, np.ndarray] = {}
+        for names, table in plain_numbers(x):
+            plain.update(zip(names, table.T, strict=True))
+        return {
+            name: plain[name] if kind == NUMBER and name in plain else _as_floats(x[name], kind)
+            for name, kind in self.kinds.items()
+        }
 
     def unused_values(self, rows: np.ndarray) -> dict[Hashable, tuple[str, np.ndarray]]:
         return {name: _unparsed(column.iloc[rows]) for name, column in self.unused.items()}

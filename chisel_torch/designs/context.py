@@ -1,6 +1,6 @@
 """What a part of a design is given: a study's arguments to read, and the rest of the study to check."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -42,8 +42,8 @@ class Covariates(Protocol):
     def unused(self) -> pd.DataFrame:
         """The table's columns that have no role. They can still betray the design."""
 
-    def whole_columns(self) -> dict[Hashable, pd.Series]:
-        """The columns of ``kinds`` as they were given, if they have names."""
+    def whole_columns(self, names: Iterable[Hashable]) -> dict[Hashable, pd.Series]:
+        """These columns of ``kinds`` as they were given, if they have names."""
 
     def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
         """The columns of ``kinds`` as numbers or as codes of categories, with NaN where missing."""

@@ -67,6 +67,11 @@ def is_called(name: Hashable, names: set[str], extras: Collection[str] = ()) -> 
     return bool(words(name) & names) and words(name) <= {*names, *_QUALIFIERS, *extras}
 
 
+def may_name_people(name: Hashable) -> bool:
+    """Whether a column of numbers could be one of identifiers, by its name."""
+    return not (words(name).isdisjoint(_NUMBERED) and words(name).isdisjoint(_CONTACT))
+
+
 def is_personal(column: pd.Series) -> bool:
     """Whether a column holds addresses, names, or numbers of records, by its name or by its values."""
     name = re.sub(r"^\w+ '(.*)'$", r"\1", str(column.name))  # A column's role may precede its name.

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data import words
-from chisel_torch.data.covariates import Selection, take, texts_of
+from chisel_torch.data.batches import Selection, take
+from chisel_torch.data.covariates import media_column, texts_of
 from chisel_torch.files.values import TEXT
 from chisel_torch.report.members import Members
 from chisel_torch.results.region import TieBreak
@@ -134,4 +135,4 @@ def _evenly(rows: np.ndarray, count: int) -> np.ndarray:
 def _items(members: Members, name: Hashable, rows: np.ndarray) -> list[Any]:
     if isinstance(members.x, Selection):
         return list(take(members.x, rows))
-    return members.x[name].take(rows).fillna("").tolist()
+    return list(media_column(members.x.take(rows), name))

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from torch.utils.data import Subset
 
-from chisel_torch.data.covariates import Selection, as_array, column_names, kind_of, labels, take
+from chisel_torch.data.batches import Selection, as_array, take
+from chisel_torch.data.covariates import column_names, kind_of, labels
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.designs.columns import groups
 from chisel_torch.errors import InputError
@@ -26,6 +26,8 @@ _MOST_ROWS = 20_000
 _MOST_MEDIA_ROWS = 1000
 #: A label that fewer rows have could point to one of them.
 _FEWEST_OF_A_LABEL = 5
+#: The columns of a sparse matrix that are described.
+_SPARSE_COLUMNS = 30
 
 
 @dataclass(frozen=True)
@@ -74,26 +76,35 @@ class Members:
         else:
             x = scored = region.schema.conform(x)
             whole = region.clustered
-        is_cheap = region.schema.is_table or (region.encoder is None and region.rule is not None)
+        is_cheap = (
+            region.schema.is_table
+            or region.schema.is_sparse
+            or (region.encoder is None and bool(region.rule))
+        )
         most = _MOST_ROWS if is_cheap else _MOST_MEDIA_ROWS
         rows = np.linspace(0, len(x) - 1, len(x) if whole else min(len(x), most)).astype(int)
         if len(rows) < len(x):  # A Dataset stays one, as its items may not stack into rows.
             is_dataset = region.schema.form == "items" and not isinstance(scored, list)
-            scored = Subset(scored, rows.tolist()) if is_dataset else take(scored, rows)
+            scored = Selection(scored, rows) if is_dataset else take(scored, rows)
         arm = region.best_arm(scored, cluster) if region.arms else None
         inside = region.contains(scored, cluster) if arm is None else arm != region.arms[0]
         is_table = isinstance(x, pd.DataFrame) or result.region.schema.is_table
+        shown = take(x, rows) if is_table else Selection(x, rows)
+        kinds = result.region.schema.columns
+        if region.schema.is_sparse:
+            shown = _most_different(take(x, rows), inside)
+            kinds = dict.fromkeys(shown.columns, NUMBER)
         return cls(
             result=result,
             rows=rows,
-            x=take(x, rows) if is_table else Selection(x, rows),
+            x=shown,
             scored=scored if region.encoder is None or not region.cuts else region.encoder(scored),
             inside=inside,
             weight=np.ones(len(rows)) if weights is None else weights[rows],
             unit=rows if cluster is None else groups(pd.Series(cluster, name="cluster"))[rows],
             arm=arm,
             written=written,
-            kinds=result.region.schema.columns,
+            kinds=kinds,
             used=categories(result.region),
         )
 
@@ -124,6 +135,13 @@ class Members:
             if counts[code] >= _FEWEST_OF_A_LABEL
             and (self.used is None or names[code] in self.used.get(name, ()))
         }
+
+
+def _most_different(x: Any, inside: np.ndarray) -> pd.DataFrame:
+    """The columns of a sparse matrix whose means inside and outside differ most, for their size."""
+    difference = np.abs(x.T @ (inside - inside.mean())) / np.sqrt(x.multiply(x).sum(axis=0) + 1e-12)
+    columns = np.argsort(-difference, kind="stable")[:_SPARSE_COLUMNS]
+    return pd.DataFrame(x[:, columns].toarray(), columns=columns.tolist())
 
 
 def aligned(by: Any, x: Any) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import labels, numbers
 from chisel_torch.files.values import CATEGORY, DATE, label
 from chisel_torch.files.written import Written
@@ -18,6 +19,8 @@ def column_of(x: Any, name: Hashable) -> pd.Series:
     """A frame's column by name, or an array's by position."""
     if isinstance(x, pd.DataFrame):
         return x[name]
+    if isinstance(x, SparseRows):
+        return pd.Series(x[:, [name]].toarray()[:, 0])
     table: Any = np.asarray(x).reshape(len(x), -1)
     return pd.Series(table[:, name])
 

@@ -43,25 +43,26 @@ def _switch_off_tf32(stack: ExitStack) -> None:
         cudnn = backends.cudnn
         mkldnn = backends.mkldnn
         flags = [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
-    elif backends.cudnn.allow_tf32:  # Before torch 2.9.
-        stack.callback(setattr, backends.cudnn, "allow_tf32", True)
-        backends.cudnn.allow_tf32 = False
-    lowered = [flag for flag in flags if flag.fp32_precision not in ("none", "ieee")]
-    for flag in lowered:
+    for flag in flags:
         stack.callback(_restore, flag, flag.fp32_precision)
-    # Torch refuses to read the older switch once the newer ones disagree with it, so they move together.
+    # Torch refuses to read an older switch once the newer ones disagree with it, so they move together.
     with suppress(RuntimeError):
         if (older := torch.get_float32_matmul_precision()) != "highest":
-            for flag in flags:
-                stack.callback(_restore, flag, flag.fp32_precision)
             stack.callback(torch.set_float32_matmul_precision, older)
             torch.set_float32_matmul_precision("highest")
-    for flag in lowered:
-        flag.fp32_precision = "ieee"
+    with suppress(RuntimeError):
+        if backends.cudnn.allow_tf32:
+            stack.callback(setattr, backends.cudnn, "allow_tf32", True)
+            backends.cudnn.allow_tf32 = False
+    for flag in flags:
+        if flag.fp32_precision not in ("none", "ieee"):
+            flag.fp32_precision = "ieee"
 
 
 def _restore(flag: Any, value: str) -> None:
     """A flag reads as its parent's unless it is set, so it is left unset where that gives the same."""
+    if flag.fp32_precision == value:
+        return
     flag.fp32_precision = "none"
     if flag.fp32_precision != value:
         flag.fp32_precision = value

@@ -200,7 +200,7 @@ class Region:
         if self.cuts and self.clustered:
             raise not_traceable("is one of whole clusters")
         if self.cuts and self.encoder is not None:
-            raise not_traceable("uses a pretrained encoder")
+            raise not_traceable("uses an encoder or a collate_fn")
         parts = (self, self.joined) if self.joined else (self,)
         module = Membership(tuple(part.cuts for part in parts if part.cuts is not None))
         module(torch.zeros(2, *self.schema.shape))  # Any score that torch cannot compute is refused now.

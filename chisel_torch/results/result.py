@@ -127,7 +127,9 @@ def _report() -> Any:
     return report
 
 
-def load(folder: str | os.PathLike[str], *, allow_pickle: bool = False, module: Any = None) -> Result:
+def load(
+    folder: str | os.PathLike[str], *, allow_pickle: bool = False, module: Any = None, collate_fn: Any = None
+) -> Result:
     """Open a saved result, on the CPU.
 
     Args:
@@ -135,5 +137,6 @@ def load(folder: str | os.PathLike[str], *, allow_pickle: bool = False, module: 
         allow_pickle: run the pickled code of your own function or estimator. Use it only on folders that
             you trust. If only the model of all rows needs it, the run opens without it but cannot predict.
         module: your own network, built as for the run. A copy takes the saved weights, with no pickle.
+        collate_fn: the one that the run had, if any, which then needs no pickle either.
     """
-    return folders.read(Path(folder), "result", Result, allow_pickle, module)[0]
+    return folders.read(Path(folder), "result", Result, allow_pickle, module, collate_fn)[0]

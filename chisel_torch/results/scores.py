@@ -10,7 +10,8 @@ import pandas as pd
 import torch
 from torch import nn
 
-from chisel_torch.data.covariates import as_tensor, take, to_device
+from chisel_torch.data.batches import as_tensor, batches, to_device
+from chisel_torch.data.containers import SparseRows
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
 from chisel_torch.storage.modules import frozen_copy
@@ -23,6 +24,8 @@ Share = Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]
 _CELLS_PER_BATCH = 2**19
 #: A batch of images fits a small accelerator.
 _ITEMS_PER_BATCH = 128
+#: A network makes a sparse batch dense, which then takes 128 MB.
+_SPARSE_CELLS_PER_BATCH = 2**25
 
 
 class Evaluable:
@@ -136,10 +139,12 @@ def evaluate(function: Score, x: Any, rows: np.ndarray, width: int | None = 1) -
     if isinstance(x, np.ndarray | torch.Tensor | pd.DataFrame) and x.ndim <= 2:
         cells = _CELLS_PER_BATCH * (8 if isinstance(x, pd.DataFrame) else 1)  # A frame costs much per call.
         size = max(size, cells // int(np.prod(x.shape[1:])))
+    if isinstance(x, SparseRows):
+        size = max(size, _SPARSE_CELLS_PER_BATCH // x.shape[1])
     parts = []
-    for start in range(0, len(rows), size):
-        some = rows[start : start + size]
-        values = apply(function, take(x, some))
+    batched = [rows[start : start + size] for start in range(0, len(rows), size)]
+    for some, batch in zip(batched, batches(x, batched), strict=True):
+        values = apply(function, batch)
         fits = values.size == len(some) * width if width else len(values) == len(some)
         if not fits:
             raise InputError(

@@ -27,6 +27,8 @@ class Settings:
         findable_share: the smallest share for which it is known what the run would have found.
         searches: where there were several, how many divided alpha, with any that were skipped.
         slices: with ``Slices``, how many cells divided alpha. The findings are then disjoint.
+        network_share: with your own network, the share of the last score's variance that came from it.
+        network_idle: true where that network added nothing.
         other: what a part of the design, the command line or a user has added.
     """
 
@@ -57,6 +59,8 @@ class Settings:
     findable_share: float | None = None
     searches: int | None = None
     slices: int | None = None
+    network_share: float | None = None
+    network_idle: bool | None = None
     scorer: str | None = None
     strategy: str | None = None
     tested_outcome: str | None = None

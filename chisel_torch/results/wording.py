@@ -27,9 +27,23 @@ def sentences(result: Findings) -> list[str]:
     else:
         lines = _slices(result) if has_slices(result) else _certified(result)
     lines += _censoring(facts)
+    if facts.network_share is not None and result.region.cuts:
+        lines.append(network_sentence(facts))
     if any(not row["simultaneous"] for row in result.estimates):
         lines.append("Pointwise intervals do not share alpha with the tests or with one another.")
     return lines + [note for note in result.notes if note not in lines]
+
+
+def network_sentence(facts: Settings) -> str:
+    """How far the user's network made the region."""
+    if facts.network_idle:
+        return (
+            "Your network added nothing: the last layer found this region without it. Check its loss and its "
+            "learning rate. NeuralScorer(..., last_layer=False) ranks rows by the network alone."
+        )
+    share = round(facts.network_share or 0.0, 2)
+    rest = "" if share == 1 else " The last layer made the rest from the columns themselves."
+    return f"Your network accounts for {share:.0%} of the score's variance.{rest}"
 
 
 def quantity(facts: Settings) -> str:

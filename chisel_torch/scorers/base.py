@@ -72,6 +72,13 @@ class Scorer(ABC):
         """What the run's notes should say about the last fit."""
         return ()
 
+    def fit_facts(self) -> dict[str, Any]:
+        """What the run's settings should hold about the last fit."""
+        return {}
+
+    def finish(self) -> None:  # noqa: B027
+        """Release what ``start`` took, as the run is over."""
+
     def state(self) -> Any:
         """What a checkpoint must hold, as tensors, arrays and plain containers."""
         return None

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
@@ -14,14 +15,16 @@ from chisel_torch.errors import InputError
 from chisel_torch.scorers.derived import TopicColumns, WordColumns
 from chisel_torch.scorers.encoders.columns import encode_columns
 from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
-from chisel_torch.scorers.last_layer.table import Table
+from chisel_torch.scorers.last_layer.sparse import SparseRidge
+from chisel_torch.scorers.last_layer.table import Table, tensor_like
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.pipeline import Pipeline
 
-PARTS = ("curves", "pairs", "rules", "boxes", "network", "kernel", "ties", "thumbnails", "topics")
+PARTS = ("curves", "pairs", "rules", "boxes", "network", "kernel", "factors", "ties", "thumbnails", "topics")
 #: On fewer rows, the layer never finds a use for the network.
 _NETWORK_ROWS = 200
 #: The share of its steps that the network takes until something is seen that a line cannot fit.
@@ -33,15 +36,16 @@ class DefaultScorer(Pipeline):
     """The pipeline with a backbone to suit the covariates: a small ensemble, after a pretrained encoder.
 
     Args:
-        text_encoder: the pretrained model for texts, by name or folder.
+        text_encoder: the pretrained model for texts, by name or folder; or a module of your own, from a list
+            of texts to their features. It is not trained.
         image_encoder: the same for images.
         hardware: where it trains and scores.
         without: parts to switch off, for ablations: any of ``PARTS``.
         loggers: Lightning loggers. They get the network's held-out loss, of revealed rows only.
     """
 
-    text_encoder: Encoder | str | None = None
-    image_encoder: Encoder | str | None = None
+    text_encoder: Encoder | nn.Module | str | None = None
+    image_encoder: Encoder | nn.Module | str | None = None
     hardware: Hardware = field(default_factory=Hardware)
     without: tuple[str, ...] = ()
     loggers: Any = field(default=None, repr=False)
@@ -63,7 +67,7 @@ class DefaultScorer(Pipeline):
     def start(self, chiseler: Chiseler) -> None:
         from chisel_torch.scorers.neural.ensemble import OnlineEnsemble
 
-        if not (self.from_words and chiseler.schema.media):
+        if not (chiseler.schema.is_sparse or (self.from_words and chiseler.schema.media)):
             require_table(chiseler.schema)
         super().start(chiseler)
         self._layer = LastLayer(self.without)
@@ -72,13 +76,17 @@ class DefaultScorer(Pipeline):
     def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
         if schema.media:
             return WordColumns.fit(rows, schema)
-        return None if "topics" in self.without else TopicColumns.fit(rows, schema)
+        topics = None if "topics" in self.without else TopicColumns.fit(rows, schema)
+        return topics or super()._derivation(rows, schema)
 
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
-    ) -> tuple[Ensemble, NetworkFit] | None:
+    ) -> tuple[Ensemble | SparseRidge, NetworkFit] | None:
         if "network" in self.without or len(positions) < _NETWORK_ROWS or not table.names:
             return None
+        if chiseler.schema.is_sparse:
+            ridge, held_out = chiseler.agree(SparseRidge.fit(chiseler.revealed()[positions]))
+            return ridge, NetworkFit(Activations(tensor_like(table.z, held_out)))
         inputs, effort = chiseler.agree((screening.inputs, 1.0 if self._layer.is_bent() else _LOW_EFFORT))
         rows = chiseler.revealed()[positions]
         return self._network.update(table, rows, inputs, screening.remainder, chiseler.rng("network"), effort)

@@ -49,7 +49,7 @@ class EstimatorScorer(Scorer):
         target: in a trial, ``"centred"`` or ``"ipw"`` pseudo-outcomes (the paper's), or ``"arms"`` for one
             fit to each arm. A classifier always fits the arms.
         raw: pass the covariates as they are, to a pipeline that prepares them itself. Otherwise they are
-            standardized, imputed and one-hot encoded.
+            standardized, imputed and one-hot encoded. A sparse matrix is always passed as it is.
     """
 
     estimator: Any
@@ -74,7 +74,7 @@ class EstimatorScorer(Scorer):
         if classifies and not chiseler.binary:
             raise InputError("A classifier needs a 0/1 outcome. Use a regressor.")
         tabulator = None
-        if not self.raw:
+        if not (self.raw or chiseler.schema.is_sparse):
             derive = WordColumns.fit(rows, chiseler.schema) if self.from_words else None
             tabulator = Tabulator.fit(rows.x, chiseler.schema, as_given=True, derive=derive)
 

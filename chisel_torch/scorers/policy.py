@@ -12,7 +12,7 @@ import torch
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
-from chisel_torch.data.covariates import count_rows, take
+from chisel_torch.data.batches import count_rows, take
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating

@@ -6,10 +6,11 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from joblib import cpu_count, parallel_config
+from joblib import parallel_config
 from joblib.parallel import ParallelBackendBase
 
 from chisel_torch.errors import InputError, require
+from chisel_torch.strategies.instances import processes
 
 
 @contextmanager
@@ -17,17 +18,18 @@ def running_on(backend: str, jobs: int) -> Iterator[None]:
     """Make joblib use this backend. Dask and Ray join the cluster that their variable names, or start one."""
     chosen: Any = backend
     local: dict[str, Any]
+    workers = processes(jobs)
     with ExitStack() as stack:
         if backend == "dask":
             distributed = require("distributed", "dask", "The Dask backend")
-            local = {"n_workers": jobs, "threads_per_worker": 1, "dashboard_address": None}
+            local = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
             remote = require("dask", "dask", "The Dask backend").config.get("scheduler-address", None)
             stack.enter_context(distributed.Client(**({} if remote else local)))
         elif backend == "ray":
             ray = require("ray", "ray", "The Ray backend")
             local = {
                 "address": "local",
-                "num_cpus": jobs if jobs > 0 else cpu_count(),
+                "num_cpus": workers,
                 "include_dashboard": False,
             }
             stack.enter_context(ray.init(**({} if os.environ.get("RAY_ADDRESS") else local)))

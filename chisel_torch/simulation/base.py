@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from chisel_torch.data.covariates import is_array, take
+from chisel_torch.data.batches import is_array, take
 from chisel_torch.data.study import Study
 
 

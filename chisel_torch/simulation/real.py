@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import take
+from chisel_torch.data.batches import take
 from chisel_torch.data.study import Study
 from chisel_torch.errors import require
 from chisel_torch.files.reading import read_table

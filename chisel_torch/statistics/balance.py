@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import bdtr, logsumexp, ndtr
+from scipy.special import bdtr, logsumexp, ndtr, rel_entr
 
 #: The shifts in the log odds of treatment that a group of units is tried for.
 _TILTS = np.array([0.0, *(sign * 2.0**power for power in range(-4, 4) for sign in (-1, 1))])
@@ -24,6 +24,21 @@ def _tilt_ratios(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.nd
 def tilt_evidence(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
     """For each cell, the log evidence that its units are not treated at their stated chances."""
     return logsumexp(_tilt_ratios(cell, arm, chance) + _TILT_WEIGHTS, axis=1)
+
+
+def most_evidence(cells: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """For each row of ``cells``, (columns, units), the log likelihood ratio at each cell's own best tilt.
+
+    No average of ratios can pass it, so a column under the bar here needs no closer look.
+    """
+    width = int(cells.max(initial=0)) + 1
+    places = (cells + width * np.arange(len(cells))[:, None]).ravel()
+    size, treated, expected = (
+        np.bincount(places, np.tile(each, len(cells)), width * len(cells))
+        for each in (np.ones(len(arm)), arm, chance)
+    )
+    ratios = rel_entr(treated, expected) + rel_entr(size - treated, size - expected)
+    return ratios.reshape(-1, width).sum(axis=1)
 
 
 def spread_evidence(cell: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> float:
@@ -67,12 +82,20 @@ def all_or_one(evidence: np.ndarray) -> float:
 
 def cluster_evidence(codes: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> float:
     """The log evidence that rows with one code were given one arm. A code of -1 is missing."""
+    return float(cluster_evidences(np.where(codes < 0, np.nan, codes)[None], arm, chance)[0])
+
+
+def cluster_evidences(table: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """The same for the values of each of some columns, (columns, units). NaN is missing."""
+    evidence = np.zeros(len(table))
+    in_order = np.sort(table, axis=1)
+    repeats = in_order[:, 1:] == in_order[:, :-1]
+    some = repeats.any(axis=1)
     # In the file's own order, a table that is sorted by arm would seem to be of clusters.
-    shuffled = np.random.default_rng(0).permutation(len(codes))
-    order = shuffled[np.argsort(codes[shuffled], kind="stable")]
-    codes = codes[order]
-    arm = arm[order]
-    repeats = np.flatnonzero((codes[1:] == codes[:-1]) & (codes[1:] >= 0)) + 1
-    by_coin = np.where(arm == 1, chance[order], 1 - chance[order])[repeats]
-    by_cluster = np.where(arm[repeats] == arm[repeats - 1], _SAME_ARM, 1 - _SAME_ARM)
-    return float(np.log(by_cluster / by_coin).sum())
+    shuffled = np.random.default_rng(0).permutation(len(arm))
+    order = shuffled[np.argsort(table[some][:, shuffled], axis=1, kind="stable")]
+    by_coin = np.log(np.where(arm == 1, chance, 1 - chance))[order[:, 1:]]
+    arms = (arm == 1)[order]
+    by_cluster = np.where(arms[:, 1:] == arms[:, :-1], math.log(_SAME_ARM), math.log(1 - _SAME_ARM))
+    evidence[some] = ((by_cluster - by_coin) * repeats[some]).sum(axis=1)
+    return evidence

@@ -149,12 +149,18 @@ class Unpacker:
     """Rebuilds what a ``Packer`` wrote. A user's own code needs a ``module`` to fill, or ``allow_pickle``."""
 
     def __init__(
-        self, objects: list[Any], tensors: dict[str, torch.Tensor], allow_pickle: bool, module: Any
+        self,
+        objects: list[Any],
+        tensors: dict[str, torch.Tensor],
+        allow_pickle: bool,
+        module: Any,
+        collate_fn: Any = None,
     ) -> None:
         self._objects = objects
         self._tensors = tensors
         self._allow_pickle = allow_pickle
         self._module = module
+        self._collate_fn = collate_fn
         self._built: dict[int, Any] = {}
 
     def unpack(self, node: Any) -> Any:
@@ -192,9 +198,13 @@ class Unpacker:
 
     def _fields(self, node: dict[str, Any]) -> dict[str, Any]:
         """A record's fields. A region does not need the model of all rows, which may so stay unopened."""
+        if node["record"] == "batching" and self._collate_fn is not None:
+            return {"collate_fn": self._collate_fn}
         try:
             return {key: self.unpack(item) for key, item in node["fields"].items()}
         except _UnopenedCodeError as error:
+            if node["record"] == "batching":
+                raise _UnopenedCodeError(f"{error} Or pass the run's own function as collate_fn=.") from None
             if node["record"] != "predictor":
                 raise
             return {"schema": self.unpack(node["fields"]["schema"]), "reason": str(error), "unopened": True}

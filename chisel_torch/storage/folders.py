@@ -92,7 +92,9 @@ def _write(folder: Path, kind: str, value: Any, overwrite: bool, run: str) -> No
         shutil.rmtree(staging, ignore_errors=True)
 
 
-def read(folder: Path, kind: str, expected: type, allow_pickle: bool, module: Any) -> tuple[Any, int]:
+def read(
+    folder: Path, kind: str, expected: type, allow_pickle: bool, module: Any, collate_fn: Any = None
+) -> tuple[Any, int]:
     """Load what ``write`` saved, and give the format that it was in."""
     path = folder / f"{kind}.json"
     if not path.is_file():
@@ -112,7 +114,7 @@ def read(folder: Path, kind: str, expected: type, allow_pickle: bool, module: An
         ):
             raise ValueError("its checksum does not match")
         unpacker = _UNPACKERS[manifest["format"]](
-            content["objects"], safetensors.torch.load(weights), allow_pickle, module
+            content["objects"], safetensors.torch.load(weights), allow_pickle, module, collate_fn
         )
         value = unpacker.unpack(content["root"])
         if not isinstance(value, expected):

@@ -24,6 +24,8 @@ KEYS = {
         "tabulator": "columns gaps levels centre scale derive",
         "word columns": "terms",
         "topic columns": "topics",
+        "leading columns": "columns width",
+        "other columns": "columns",
         # Scores
         "tie-break": "seed",
         "column": "column",
@@ -50,7 +52,10 @@ KEYS = {
         **dict.fromkeys(("contrasted", "frozen contrasted"), "model tabulator contrasts"),
         "contrasts": "inputs kinds kernels weights",
         "network": "module inputs trial centre scale projector arm_heads",
-        "inputs": "tabulator image_size column tokens",
+        "inputs": "tabulator image_size column tokens by_column",
+        "by column": "tabulator media",
+        "factors": "axes",
+        "sparse ridge": "weights intercept",
         "layer": "tabulator terms kernels weights logistic rules boxes",
         "boxes": "inputs low high",
         "rules": "conditions factors",
@@ -60,11 +65,14 @@ KEYS = {
         "calibration": "knots values spread",
         "encoder": "name revision size cache recipe prefix",
         "study encoder": "encoders thumbnail",
+        "module encoder": "module kind size layout",
+        "batching": "collate_fn",
         "concept encoder": "embed concepts",
         # Modules
         "ensemble": "columns inner bias outer",
+        "transformer": "model",
         "image layers": "layers",
-        "fine-tuned": "encoder names weights",
+        "fine-tuned": "encoder names weights column",
         **dict.fromkeys(("direct", "tarnet", "t-learner", "r-learner", "dr-learner"), "layers buffers"),
         # Checkpoints
         "ledger": "alpha charged sequence",
@@ -116,7 +124,8 @@ def record_kind(value: Any) -> str | None:
 def to_record(value: Any) -> dict[str, Any]:
     """The fields of a stored object, by the keys of its record."""
     kind = _KINDS[type(value)]
-    found = value.to_record() if isinstance(value, OwnRecord) else vars(value)
+    # An object from an earlier release's pickle has only the class's default for a newer field.
+    found = value.to_record() if isinstance(value, OwnRecord) else {**vars(type(value)), **vars(value)}
     return {key: found[_RENAMED[kind].get(key, key)] for key in KEYS[kind]}
 
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import draw_seed, stream
-from chisel_torch.data.covariates import Selection, take
+from chisel_torch.data.batches import Selection, take
 from chisel_torch.data.study import Study
 from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.region import Region, best_arms, members_among
@@ -117,6 +117,7 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
         if model is None:
             chiseler.reveal_random(chiseler.n)
             model = scorer.fit(chiseler)
+            scorer.finish()
         ranker = ranker.with_model(model, chiseler)
     except Exception as error:
         reason = f"The scorer could not be fitted on all rows ({type(error).__name__}: {error})."

@@ -110,6 +110,9 @@ class Strategy(Procedure):
                     bar.update(chiseler.n - chiseler.n_masked - bar.n)
         result = chiseler.finish()
         result.notes += scorer.fit_notes()
+        if facts := scorer.fit_facts():
+            result.settings = result.facts.updated(**facts).as_dict()
+        scorer.finish()
         return result
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from chisel_torch.core.chiseler import reveal_pilot
 from chisel_torch.core.randomness import seeded_globals, stream
-from chisel_torch.data.covariates import take
+from chisel_torch.data.batches import take
 from chisel_torch.scorers.base import FixedScorer, Scorer
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.estimator import EstimatorScorer
@@ -39,7 +39,9 @@ def fresh_copy(scorer: Scorer, *, logs: bool = False) -> Scorer:
     if type(learner) is FixedScorer:
         unchanging.append(learner.function)
     if type(learner) is NeuralScorer:
-        unchanging.append(learner.module)  # It trains a copy of its own.
+        unchanging += [learner.module, learner.collate_fn]  # It trains a copy of its own.
+    if type(learner) is DefaultScorer:
+        unchanging += [learner.text_encoder, learner.image_encoder]
     replaced = {id(part): part for part in unchanging}
     if isinstance(learner, Pipeline) and learner.loggers:
         replaced[id(learner.loggers)] = learner.loggers if logs else None

@@ -10,8 +10,9 @@ from torch import nn
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.randomness import stream
 from chisel_torch.data.study import Study
-from chisel_torch.errors import InputError
+from chisel_torch.errors import InputError, warn
 from chisel_torch.results.result import Result
+from chisel_torch.results.wording import network_sentence
 from chisel_torch.scorers.base import FixedScorer, Scorer
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.encoders.columns import plain_recipes
@@ -84,6 +85,8 @@ def chisel(
     if not (result.certified or facts.ratio):
         facts = facts.updated(findable_share=findable_share(job, strategy))
     result.settings = facts.as_dict()
+    if facts.network_idle and result.region.cuts:
+        warn(network_sentence(facts))
     return result
 
 

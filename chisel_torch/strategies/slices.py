@@ -108,6 +108,7 @@ class Slices(Procedure):
             return saved
         reveal_pilot(chiseler, *pilot)
         found = _fit_cells(chiseler, scorer, job.scorer, self.count) if self.count > 1 else []
+        scorer.finish()
         cells = chiseler.agree(found if len(found) > 1 else [None])
         if checkpoint:
             checkpoint.save(chiseler, cells, settings)
@@ -126,7 +127,8 @@ def _fit_cells(chiseler: Chiseler, learner: Scorer, scorer: Scorer, count: int) 
     noise = float(np.std(weight * (chiseler.sign * pseudo_outcomes(rows) - gain)))
     evidence = Evidence(weight * gain, max(noise, TINY) / math.sqrt(max(tested_rows, TINY)))
 
-    if isinstance(scorer, BoxScorer) or chiseler.region.schema.is_table:
+    schema = chiseler.region.schema
+    if isinstance(scorer, BoxScorer) or schema.is_table or schema.is_sparse:
         box = scorer if isinstance(scorer, BoxScorer) else BoxScorer()
         return box_cells(Grids.of(box, chiseler, rows), rows, evidence, count, box.max_columns or len(rows))
     columns = tuple(name for each in embedding_columns(chiseler.schema).values() for name in each)

@@ -106,8 +106,8 @@ def test_sample_texts_are_called_rows_of_data_and_can_be_left_out(tmp_path):
     study = ct.Study(texts, np.arange(200) % 2 - 0.6 + np.random.default_rng(0).normal(0, 0.1, 200))
     result = run(study, scorer=lambda batch: np.array([("good" in text) - 0.6 for text in batch]))
     text = text_of(result, tmp_path)
-    assert "These are rows of the data" in text and "good &lt;b&gt;film" in text
-    assert "film" not in text_of(result, tmp_path, examples=False)
+    assert "are rows of the data" in text and "good &lt;b&gt;film" in text
+    assert "&lt;b&gt;film" not in text_of(result, tmp_path, examples=False)
     assert "&lt;b&gt;" in result.describe()._repr_html_()
 
 

@@ -84,7 +84,7 @@ def test_a_box_can_be_an_interval_with_round_ends():
 
 def test_the_description_is_marked_as_not_certified():
     description = run(frame_study(trial_frame(1500))).describe()
-    assert repr(description).startswith("Not certified")
+    assert "It is no part of the certificate" in repr(description).splitlines()[-1]
     assert set(description.differences["covariate"][:2]) == {"age", "site is west"}
 
 

@@ -7,6 +7,7 @@ Each check of a column is a likelihood ratio against the stated design. By Marko
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,8 @@ from chisel_torch.files.values import CATEGORY, listed
 from chisel_torch.statistics.balance import (
     all_or_one,
     cluster_evidence,
+    cluster_evidences,
+    most_evidence,
     share_p_value,
     spread_evidence,
     tilt_evidence,
@@ -45,6 +48,8 @@ _BESIDE_THOSE = words(
 #: The most cells that are checked, which bounds the time; and the fewest rows, which keeps some power.
 _MOST_CELLS = 3_000_000
 _FEWEST_ROWS = 2000
+#: So many columns fit the processor's cache.
+_COLUMNS_AT_ONCE = 256
 #: The fewest repeated values in each arm that make a column one of clusters.
 _FEWEST_CLUSTERS = 4
 
@@ -115,17 +120,35 @@ class Balance:
         stride = math.ceil(len(self.rows) / max(_MOST_CELLS // width, _FEWEST_ROWS))
         some = np.arange(0, len(self.rows), stride)
         values = covariates.values(self.rows[some])
-        whole = covariates.whole_columns() | dict(covariates.unused.items())
+        sampled = Balance(self.arm[some], self.chance[some], self.rows[some])
+        values = sampled._not_cleared(values, covariates.kinds, bar, has_all_rows=stride == 1)
+        whole = covariates.whole_columns(values) | dict(covariates.unused.items())
         if (cluster := self._cluster(values, whole, some, bar)) is not None:
             # That explains a share that is off, and whatever else such rows have in common.
             return [
                 f"Rows with the same {cluster!r} are in the same arm, so they seem to be one cluster or one "
                 "person, and are not independent. Declare that column with cluster= (--cluster)."
             ]
-        sampled = Balance(self.arm[some], self.chance[some], self.rows[some])
         doubt = sampled._followed_covariates(values, covariates.kinds, bar)
         doubt = doubt or sampled._followed_unused_column(covariates, bar)
         return [*of_shares, doubt] if doubt else of_shares
+
+    def _not_cleared(
+        self, values: dict[Hashable, np.ndarray], kinds: dict[Hashable, str], bar: float, has_all_rows: bool
+    ) -> dict[Hashable, np.ndarray]:
+        """The columns, less the numbers that surely pass every check. Those are told many at a time."""
+        numeric = [name for name in values if kinds[name] != CATEGORY]
+        cleared: set[Hashable] = set()
+        for start in range(0, len(numeric), _COLUMNS_AT_ONCE):
+            names = numeric[start : start + _COLUMNS_AT_ONCE]
+            table = np.array([values[name] for name in names])
+            tilted = most_evidence(_fifths(table), self.arm, self.chance) > bar
+            clustered = cluster_evidences(table, self.arm, self.chance)
+            is_clear = ~tilted & (clustered <= bar)
+            if not has_all_rows:  # Whole numbers that are not ruled out must be read whole.
+                is_clear &= (clustered < -bar) | (np.floor(table) < table).any(axis=1)
+            cleared.update(compress(names, is_clear))
+        return {name: each for name, each in values.items() if name not in cleared}
 
     def _followed_covariates(
         self, values: dict[Hashable, np.ndarray], kinds: dict[Hashable, str], bar: float
@@ -216,12 +239,20 @@ def _repeats_in_each_arm(codes: np.ndarray, arm: np.ndarray) -> bool:
 
 def _cells(values: np.ndarray, kind: str) -> np.ndarray:
     """Categories, or about fifths of a number with each common value apart. Gaps are the cell 0."""
-    missing = np.isnan(values)
-    if kind != CATEGORY and not missing.all():
-        known = np.sort(values[~missing])
-        edges = known[len(known) * np.arange(1, 5) // 5]
-        values = edges.searchsorted(values) + edges.searchsorted(values, side="right")
-    return np.where(missing, 0, values + 1).astype(int)
+    if kind != CATEGORY:
+        return _fifths(values[None])[0].astype(int)
+    return np.where(np.isnan(values), 0, values + 1).astype(int)
+
+
+def _fifths(table: np.ndarray) -> np.ndarray:
+    """``_cells`` of each of some numeric columns, (columns, units)."""
+    known = ~np.isnan(table)
+    places = known.sum(axis=1, keepdims=True) * np.arange(1, 5) // 5
+    cells = known.astype(np.int8)
+    for edge in np.take_along_axis(np.sort(table, axis=1), places, axis=1).T:
+        cells += table > edge[:, None]
+        cells += table >= edge[:, None]
+    return cells
 
 
 def _separates_arms(values: np.ndarray, kind: str, arm: np.ndarray) -> bool:

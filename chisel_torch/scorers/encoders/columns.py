@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from chisel_torch.core.ranks import Ranks
-from chisel_torch.data.covariates import OTHER, Schema, media_column, take
+from chisel_torch.data.batches import take
+from chisel_torch.data.covariates import OTHER, Schema, media_column
 from chisel_torch.data.images import THUMBNAIL_MARK, thumbnails
 from chisel_torch.data.study import Study
 from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
+from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.encoders.pretrained import PLAIN
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.storage.records import stored
@@ -26,6 +29,9 @@ _THUMBNAIL_SIDE = 14
 #: Images are decoded so many at a time, which bounds the memory.
 _IMAGES_AT_ONCE = 32
 _ALL_PLAIN = ContextVar("all_plain", default=False)
+
+#: An encoder as a user may name it.
+Given = Encoder | nn.Module | str | None
 
 
 @stored("study encoder")
@@ -39,7 +45,7 @@ class StudyEncoder(Frozen):
         thumbnail: the side of a grey thumbnail whose pixels follow an image's embedding, or 0 for none.
     """
 
-    encoders: dict[Hashable, Encoder]
+    encoders: dict[Hashable, Encoder | ModuleEncoder]
     thumbnail: int = 0
 
     def __call__(self, x: Any, **options: Any) -> pd.DataFrame:
@@ -48,7 +54,7 @@ class StudyEncoder(Frozen):
         for name, encoder in self.encoders.items():
             items = media_column(x, name)
             parts = {"::": encoder(items, **options)}
-            if self.thumbnail and encoder.backbone.tokenizer is None:
+            if self.thumbnail and encoder.kind == IMAGE:
                 chunks = np.array_split(np.arange(len(items)), -(-len(items) // _IMAGES_AT_ONCE))
                 parts[THUMBNAIL_MARK] = np.concatenate(
                     [thumbnails(take(items, rows), self.thumbnail) for rows in chunks]
@@ -77,8 +83,8 @@ def plain_recipes(wanted: bool) -> Iterator[None]:
 
 def encode(
     study: Study,
-    text: Encoder | str | None = None,
-    image: Encoder | str | None = None,
+    text: Given = None,
+    image: Given = None,
     *,
     hardware: Hardware | None = None,
     progress: bool = False,
@@ -89,7 +95,7 @@ def encode(
 
     Args:
         study: the data.
-        text: the pretrained model for texts, by name or folder.
+        text: the pretrained model for texts, by name or folder; or a module of your own.
         image: the same for images.
         hardware: where they run.
         progress: show a progress bar.
@@ -105,32 +111,34 @@ def media_of(schema: Schema, named_encoder: bool) -> dict[Hashable, str]:
 
 def encode_columns(
     study: Study,
-    text: Encoder | str | None,
-    image: Encoder | str | None,
+    text: Given,
+    image: Given,
     hardware: Hardware,
     progress: bool,
     with_thumbnails: bool,
 ) -> Study:
     """As ``encode``. With thumbnails, an image's pixels follow its embedding."""
-    encoder = study_encoder(study.schema, text, image, with_thumbnails)
+    encoder = study_encoder(study, text, image, with_thumbnails)
     return study if encoder is None else encoded_by(study, encoder, hardware, progress)
 
 
-def study_encoder(
-    schema: Schema, text: Encoder | str | None, image: Encoder | str | None, with_thumbnails: bool
-) -> StudyEncoder | None:
-    """What embeds the texts and images of such covariates, or None if they have none."""
-    media = media_of(schema, bool(image or _ALL_PLAIN.get()))
+def study_encoder(study: Study, text: Given, image: Given, with_thumbnails: bool) -> StudyEncoder | None:
+    """What embeds the texts and images of the study, or None if it has none."""
+    schema = study.schema
+    media = media_of(schema, image is not None or _ALL_PLAIN.get())
     if not media:
         return None
-    chosen = {TEXT: text or DEFAULT_TEXT, IMAGE: image or DEFAULT_IMAGE}
+    chosen = {TEXT: DEFAULT_TEXT if text is None else text, IMAGE: DEFAULT_IMAGE if image is None else image}
     side = max(schema.shape) if schema.form != "frame" and schema.shape else None
-    encoders = {}
+    encoders: dict[Hashable, Encoder | ModuleEncoder] = {}
     for name, kind in media.items():
         given = chosen[kind]
+        if isinstance(given, nn.Module):
+            encoders[name] = ModuleEncoder.of(given, kind, media_column(study.x, name))
+            continue
         each = given if isinstance(given, Encoder) else Encoder(str(given))
         encoders[name] = (replace(each, recipe=PLAIN) if _ALL_PLAIN.get() else each).pinned(kind, side)
-    plain = all(each.recipe == PLAIN for each in encoders.values())
+    plain = all(isinstance(each, Encoder) and each.recipe == PLAIN for each in encoders.values())
     return StudyEncoder(encoders, _THUMBNAIL_SIDE if with_thumbnails and not plain else 0)
 
 

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch.utils._pytree import tree_map_only
 
 from chisel_torch.core.ranks import Ranks
-from chisel_torch.data.covariates import take
+from chisel_torch.data.batches import as_array, is_array, take
 from chisel_torch.data.images import open_image
 from chisel_torch.display import progress_bar
-from chisel_torch.errors import ChiselWarning, InputError
+from chisel_torch.errors import ChiselWarning, InputError, warn
 from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
@@ -30,6 +32,10 @@ _CHUNK = 512
 _ENLARGEMENT = 4
 #: The side of a patch of the default encoder. A size is a whole number of them.
 _PATCH = 14
+#: More than float32 can move an embedding by, as a share of its largest entry.
+_ROUNDING = 1e-3
+#: Resizing can take a pixel this far out of its range.
+_OVERSHOOT = 0.15
 
 
 @stored("encoder")
@@ -62,6 +68,11 @@ class Encoder(Frozen):
     def backbone(self) -> Backbone:
         return load_backbone(self.name, self.revision, self.recipe)
 
+    @property
+    def kind(self) -> str:
+        """What it reads: "text" or "image"."""
+        return IMAGE if self.backbone.tokenizer is None else TEXT
+
     def pinned(self, kind: str, side: int | None = None) -> "Encoder":
         """This encoder with its revision, prefix and size settled. ``side`` is that of image arrays.
 
@@ -69,7 +80,7 @@ class Encoder(Frozen):
             kind: "text" or "image".
         """
         backbone = self.backbone
-        if (backbone.tokenizer is not None) != (kind == TEXT):
+        if self.kind != kind:
             raise InputError(f"The encoder {self.name!r} is not a model of {kind}s. Choose one that is.")
         name = str(Path(self.name).resolve()) if Path(self.name).is_dir() else self.name
         size = self.size
@@ -93,6 +104,8 @@ class Encoder(Frozen):
             leave=False,
         )
         too_long = 0
+        if self.kind == IMAGE and len(items):
+            _warn_unless_pixels(take(items, np.arange(min(len(items), _BATCH))), self.name)
 
         def work(rows: np.ndarray) -> np.ndarray:
             nonlocal too_long
@@ -101,7 +114,7 @@ class Encoder(Frozen):
             with bar, closing(Cache(self.cache)) as cache:
                 for start in range(0, len(rows), step):
                     chunk = take(items, rows[start : start + step])
-                    vectors, over = self._embed(chunk, cache, device)
+                    vectors, over = self._embed(chunk, cache, device, check=not start)
                     out = out if len(out) else np.empty((len(rows), vectors.shape[1]), dtype=np.float32)
                     out[start : start + len(vectors)] = vectors
                     too_long += over
@@ -119,8 +132,8 @@ class Encoder(Frozen):
             warnings.warn(message, ChiselWarning, stacklevel=2)
         return embeddings
 
-    def _embed(self, chunk: Any, cache: Cache, device: Any) -> tuple[np.ndarray, int]:
-        """The embeddings of some items, and how many of them are too long."""
+    def _embed(self, chunk: Any, cache: Cache, device: Any, check: bool) -> tuple[np.ndarray, int]:
+        """The embeddings of some items, and how many are too long. With ``check``, some are made twice."""
         backbone = self.backbone
         prefix = self.prefix or ""
         too_long = 0
@@ -130,12 +143,14 @@ class Encoder(Frozen):
                 open_image(path)
             lengths = [0] * len(chunk)
         else:
+            chunk = [backbone.shortened(text) for text in chunk]
             tokens = backbone.tokenizer(
                 [prefix + text for text in chunk], truncation=True, max_length=backbone.most_tokens + 1
             )
             lengths = [len(ids) for ids in tokens["input_ids"]]
             too_long = sum(length > backbone.most_tokens for length in lengths)
-        keys = [cache_key(item, repr((backbone.revision, self.size, self.recipe, prefix))) for item in chunk]
+        recipe = repr((backbone.revision, self.size, self.recipe, prefix)) + backbone.settings
+        keys = [cache_key(item, recipe) for item in chunk]
         known = cache.get(keys)
         made = dict[bytes, np.ndarray]()
         # Texts of like length share a batch, which saves padding.
@@ -145,10 +160,32 @@ class Encoder(Frozen):
         for start in range(0, len(new), _BATCH):
             some = new[start : start + _BATCH]
             with evaluating():
-                vectors = backbone.embed(
-                    backbone.inputs([chunk[i] for i in some], self.size, prefix), device, {}
-                )
+                inputs = backbone.inputs([chunk[i] for i in some], self.size, prefix)
+                vectors = backbone.embed(inputs, device, {})
+                if check and not start:
+                    first = tree_map_only(torch.Tensor, lambda part: part[:2], inputs)
+                    check_repeats(vectors[:2], backbone.embed(first, device, {}), self.name)
             made |= zip((keys[i] for i in some), vectors.cpu().numpy(), strict=True)
         cache.put(made)
         known |= made
         return np.stack([known[key] for key in keys]), too_long
+
+
+def check_repeats(first: torch.Tensor, again: torch.Tensor, name: str) -> None:
+    """Refuse an encoder that gave the same rows two embeddings, as a region would then be left to chance."""
+    if not (first - again).abs().max() <= _ROUNDING * first.abs().max():
+        raise InputError(
+            f"The encoder {name!r} does not give a row the same finite embedding twice. It may mask or drop "
+            "parts at random, as ViT-MAE does, or depend on the rest of the batch. Choose another encoder."
+        )
+
+
+def _warn_unless_pixels(images: Any, name: str) -> None:
+    arrays = [as_array(image) for image in images if is_array(image)]
+    floats = [each for each in arrays if each.dtype.kind == "f"]
+    if any(each.min() < -_OVERSHOOT or each.max() > 1 + _OVERSHOOT for each in floats):
+        warn(
+            f"The images have float values outside 0 to 1, so they may be normalized already. The encoder "
+            f"{name!r} normalizes them itself, and will see them distorted. Pass them from 0 to 1, or pass "
+            "your own module as image_encoder=, which gets them as they are."
+        )

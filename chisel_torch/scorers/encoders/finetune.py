@@ -1,12 +1,13 @@
 """A pretrained encoder as a trainable backbone."""
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import torch
 from torch import nn
 
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import IMAGE, TEXT
+from chisel_torch.files.values import TEXT, listed
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.storage.records import stored
 
@@ -21,12 +22,19 @@ class FineTuned(nn.Module):
     Args:
         encoder: the pretrained model, or its name or folder.
         layers: how many of the last layers to train, or None for the whole encoder.
+        column: which column of a table to read, if it has several of the encoder's kind.
     """
 
-    def __init__(self, encoder: Encoder | str, layers: int | None = 1) -> None:
+    #: An earlier release's pickle has none.
+    column: Hashable | None = None
+
+    def __init__(
+        self, encoder: Encoder | str, layers: int | None = 1, column: Hashable | None = None
+    ) -> None:
         super().__init__()
         encoder = encoder if isinstance(encoder, Encoder) else Encoder(encoder)
-        self.encoder = encoder.pinned(IMAGE if encoder.backbone.tokenizer is None else TEXT)
+        self.encoder = encoder.pinned(encoder.kind)
+        self.column = column
         model = self.encoder.backbone.model
         stack, blocks = next(
             ((name, len(part)) for name, part in model.named_modules() if isinstance(part, nn.ModuleList)),
@@ -41,23 +49,43 @@ class FineTuned(nn.Module):
 
     def forward(self, items: Any) -> torch.Tensor:
         encoder = self.encoder
+        if isinstance(items, Mapping):
+            items = self._own_column(items)
         weights = dict(zip(self.names, self.weights, strict=True))
         inputs = encoder.backbone.inputs(items, encoder.size, encoder.prefix or "")
         pooled = encoder.backbone.embed(inputs, self.weights[0].device, weights)
         return nn.functional.layer_norm(pooled, pooled.shape[1:])
 
+    def _own_column(self, batch: Mapping[Hashable, Any]) -> Any:
+        kind = self.encoder.kind
+        fitting = [
+            name
+            for name, part in batch.items()
+            if (isinstance(part, list) if kind == TEXT else isinstance(part, torch.Tensor) and part.ndim > 2)
+            and self.column in (None, name)
+        ]
+        if len(fitting) != 1:
+            raise InputError(
+                f"FineTuned reads one column of {kind}s, and the table has {listed(batch)}. Declare it with "
+                f"{kind}_columns=, and if there are several, choose it with FineTuned(..., column=...)."
+            )
+        return batch[fitting[0]]
+
     def extra_repr(self) -> str:
-        return repr(self.encoder)
+        return repr(self.encoder) + ("" if self.column is None else f", column={self.column!r}")
 
     def to_record(self) -> dict[str, Any]:
-        return {"encoder": self.encoder, "names": self.names, "weights": self.weights}
+        return {"encoder": self.encoder, "names": self.names, "weights": self.weights, "column": self.column}
 
     @classmethod
-    def from_record(cls, encoder: Encoder, names: list[str], weights: nn.ParameterList) -> "FineTuned":
+    def from_record(
+        cls, encoder: Encoder, names: list[str], weights: nn.ParameterList, column: Hashable | None = None
+    ) -> "FineTuned":
         """The pretrained model is not loaded until it is used."""
         tuned = cls.__new__(cls)
         nn.Module.__init__(tuned)
         tuned.encoder = encoder
         tuned.names = names
+        tuned.column = column
         tuned.weights = weights
         return tuned.eval()

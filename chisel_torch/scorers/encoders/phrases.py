@@ -10,14 +10,23 @@ import numpy as np
 import torch
 
 from chisel_torch.errors import InputError, require
+from chisel_torch.files.values import TEXT
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.encoders.own import ModuleEncoder
 
 
-def embed_phrases(encoder: Encoder, phrases: Sequence[str]) -> tuple[np.ndarray, np.ndarray | None]:
+def embed_phrases(
+    encoder: Encoder | ModuleEncoder, phrases: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Each phrase's embedding; and any matrix that takes the encoder's embeddings to the same space."""
-    if encoder.backbone.tokenizer is not None:
-        return replace(encoder, cache=False)(list(phrases)), None
+    if encoder.kind == TEXT:
+        uncached = replace(encoder, cache=False) if isinstance(encoder, Encoder) else encoder
+        return uncached(list(phrases)), None
+    if not isinstance(encoder, Encoder):
+        raise InputError(
+            "Concepts of images needs a model that reads phrases too. Give its name, as for CLIP."
+        )
     return _as_captions(encoder.name, encoder.revision, tuple(phrases))
 
 
@@ -33,7 +42,8 @@ def _as_captions(name: str, revision: str | None, phrases: tuple[str, ...]) -> t
             "or SigLIP. Leave encoder= out for the default."
         )
     if settings["model_type"] == "siglip":
-        require("sentencepiece", "encoders", f"The encoder {name!r}")
+        for library in ("sentencepiece", "google.protobuf"):
+            require(library, "encoders", f"The encoder {name!r}")
     with torch.random.fork_rng([]):
         model = transformers.AutoModel.from_pretrained(
             name, use_safetensors=True, dtype=torch.float32, trust_remote_code=False, **options

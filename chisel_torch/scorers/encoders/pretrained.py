@@ -5,7 +5,7 @@ Only safetensors weights are read, and no code of the model's own is run.
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import torch
 from torch import nn
 from torch.func import functional_call
 
-from chisel_torch.data.covariates import to_device
+from chisel_torch.data.batches import to_device
 from chisel_torch.data.digest import digest
 from chisel_torch.data.images import image_tensor
 from chisel_torch.errors import InputError, require
@@ -26,6 +26,10 @@ PLAIN = "plain"
 _PLAIN_TOKENS = 512
 #: The side that most encoders of images are trained on.
 _USUAL_SIDE = 224
+#: Far more than a token ever takes on average.
+_CHARACTERS_A_TOKEN = 64
+#: The files that hold a model's tokenizer and pooling, and any layers after it.
+_SETTINGS_SUFFIXES = (".json", ".txt", ".model", ".safetensors")
 _OF_ANY_SIZE = ("dinov2", "resnet", "convnext")
 
 
@@ -38,6 +42,7 @@ class Backbone:
         pooled: for images, whether the model has a trained pooler.
         side: the side of the images that it was trained on.
         any_size: whether it also takes smaller ones.
+        settings: for a model in a folder, a hash of the files beside its weights, such as its pooling.
     """
 
     model: Any
@@ -50,6 +55,7 @@ class Backbone:
     pooled: bool = False
     side: int = _USUAL_SIDE
     any_size: bool = False
+    settings: str = ""
 
     @property
     def most_tokens(self) -> int:
@@ -70,10 +76,18 @@ class Backbone:
         is_e5 = re.search(r"(^|/|multilingual-)e5-(small|base|large)(?!.*instruct)", name)
         return stated or ("query: " if is_e5 else "")
 
+    def shortened(self, text: str) -> str:
+        """The text, without an end that no token will come from. A tokenizer would work through it all."""
+        most = _CHARACTERS_A_TOKEN * self.most_tokens
+        if len(text) <= most:
+            return text
+        return text[-most:] if self.tokenizer.truncation_side == "left" else text[:most]
+
     def inputs(self, items: Any, size: int | None, prefix: str = "") -> dict[str, Any]:
         if self.tokenizer is None:
             mean, std = (torch.tensor(value).reshape(-1, 1, 1) for value in (self.mean, self.std))
             return {"pixel_values": (image_tensor(items, size, stretch=self.recipe == OWN) - mean) / std}
+        items = [self.shortened(text) for text in items]
         if self.sentences is not None:
             # A tokenizer that adds no token of its own would make nothing of an empty text.
             texts = [text or self.tokenizer.eos_token or "" for text in items]
@@ -112,10 +126,15 @@ def load_backbone(name: str, revision: str | None, recipe: str) -> Backbone:
         try:
             with torch.random.fork_rng([]):
                 backbone = _read(name, revision, recipe)
-        except OSError as error:
+        except InputError:
+            raise
+        except (OSError, ValueError) as error:
             raise InputError(
                 f"The encoder {name!r} cannot be loaded. Give a hub name or a folder: {error}"
             ) from error
+        if Path(name).is_dir():
+            files = [path for path in sorted(Path(name).rglob("*")) if path.suffix in _SETTINGS_SUFFIXES]
+            backbone = replace(backbone, settings=digest(files).hex())
         backbone.whole.eval().requires_grad_(False)
         _LOADED[name, revision, recipe] = _LOADED.setdefault((name, backbone.revision, recipe), backbone)
     return _LOADED[name, revision, recipe]
@@ -137,6 +156,12 @@ def _read(name: str, revision: str | None, recipe: str) -> Backbone:
     if local and revision not in (None, found):
         raise InputError(f"The encoder in {name} has changed since the region was made. Restore its weights.")
     settings = transformers.PreTrainedConfig.get_config_dict(name, **options)[0]
+    if "auto_map" in settings and settings.get("model_type") not in transformers.CONFIG_MAPPING:
+        raise InputError(
+            f"The encoder {name!r} needs code of its own, which is never run unasked. If you trust it, "
+            "load it yourself, and pass the module as text_encoder= or image_encoder=."
+        )
+    options["trust_remote_code"] = False  # Otherwise a tokenizer's own code would stop at a prompt.
     if "pretrained_cfg" in settings:
         require("timm", "timm", f"The encoder {name!r}")
     weights = {"use_safetensors": True, "dtype": torch.float32}

@@ -8,6 +8,7 @@ import torch
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.scorers.last_layer.boxes import Boxes
 from chisel_torch.scorers.last_layer.conditions import Rules
+from chisel_torch.scorers.last_layer.factors import Factors
 from chisel_torch.scorers.last_layer.features import Terms
 from chisel_torch.scorers.last_layer.kernel import Kernel
 from chisel_torch.scorers.models import Prediction, TensorPrediction
@@ -46,7 +47,7 @@ def design(z: torch.Tensor, terms: Terms, experts: list[torch.Tensor]) -> torch.
 @stored("layer")
 @dataclass(frozen=True)
 class Layer:
-    """A linear model of a table's rules, terms and boxes, the kernels' outputs and the network's.
+    """A linear model of a table's rules, terms, boxes and factors, and of kernels' and a network's outputs.
 
     Attributes:
         weights: for each arm, the posterior mean and then draws around it, (features, arms, 1 + draws).
@@ -54,7 +55,7 @@ class Layer:
 
     tabulator: Tabulator | None
     terms: Terms
-    kernels: tuple[Kernel, ...]
+    kernels: tuple[Kernel | Factors, ...]
     weights: torch.Tensor
     logistic: bool
     rules: Rules | None

@@ -9,6 +9,7 @@ from scipy.special import expit
 from chisel_torch.scorers.last_layer import solver
 from chisel_torch.scorers.last_layer.averaging import Fit, average
 from chisel_torch.scorers.last_layer.boxes import INPUTS, Boxes, fit_boxes
+from chisel_torch.scorers.last_layer.factors import Factors, fit_factors
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer, design
 from chisel_torch.scorers.last_layer.kernel import (
     HeldOut,
@@ -37,6 +38,8 @@ _HIDDEN = 0.4
 _NETWORK_ERROR = 0.4
 #: On fewer rows, leave-one-out cannot tell whether a kernel helps.
 KERNEL_ROWS = 50
+#: On fewer rows, no factor can be told from noise.
+_FACTOR_ROWS = 20
 #: The most relevant inputs, which are all that the default's network reads.
 LEADING_INPUTS = 8
 #: Log odds from which rules do not come back, so that later fits save the time of searching them.
@@ -100,7 +103,7 @@ class LastLayer:
     def is_bent(self) -> bool:
         """Whether the last fit found a use for a curve, a pair or the network."""
         return any(
-            key[0] > LINE and key[:2] != (EXPERT, "kernel") and chance > 0.7
+            key[0] > LINE and key[:2] not in ((EXPERT, "kernel"), (EXPERT, "factors")) and chance > 0.7
             for key, chance, _ in self.known()
         )
 
@@ -127,7 +130,13 @@ class LastLayer:
         """The fitted layer, whose weights are the posterior mean and then draws around it."""
         fitted = self._kernels(table, network_fit, target)
         experts = {("kernel", kernel.source): held_out for kernel, held_out in fitted}
+        kernels: tuple[Kernel | Factors, ...] = tuple(kernel for kernel, _ in fitted)
         width = len(table.names)
+        if (factors := self._factors(table)) is not None:
+            scores = factors(table.z)
+            # They differ from fit to fit, so their name must, or old weights would be reused.
+            experts["factors", str(len(scores))] = HeldOut(scores, np.zeros(scores.shape[1]))
+            kernels = (*kernels, factors)
         if network_fit is not None:
             outputs = network_fit.activations.outputs
             features = network_fit.activations.features
@@ -157,8 +166,14 @@ class LastLayer:
             draws = draws[0] + np.array([-target.propensity, 1 - target.propensity])[:, None, None] * draws[1]
             draws[1, -1] += target.offset
         weights = tensor_like(table.z, draws.transpose(1, 0, 2))
-        kernels = tuple(kernel for kernel, _ in fitted)
         return Layer(table.tabulator, screening.terms, kernels, weights, target.logistic, rules, boxes)
+
+    def _factors(self, table: Table) -> Factors | None:
+        """The factors of a table that has too many numeric columns for lines, if they are correlated."""
+        numeric = table.tabulator.n_numeric if table.tabulator else 0
+        if "factors" in self.without or numeric <= LINES or len(table.z) < _FACTOR_ROWS:
+            return None
+        return fit_factors(table.z[:, :numeric])
 
     def _boxes(self, table: Table, screening: Screening, fit: Fit, target: Target) -> Boxes | None:
         """A sum of boxes, if the smooth fit falls short of one."""

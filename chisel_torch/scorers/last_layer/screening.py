@@ -103,7 +103,8 @@ def screen(table: Table, target: Target, known: list[Known], without: tuple[str,
     keys: list[Any] = [(LINE, names[j]) for j in new_lines]
     keys += [(CURVE, names[j], kind) for j, kind in new_curves.tolist()]
     keys += [(PAIR, names[a], names[b]) for a, b in new_pairs.tolist()]
-    candidates = np.array([width, width * N_CURVES / 2, width * (width - 1) / 2])
+    chosen_from = max(width, table.chosen_from)
+    candidates = np.array([chosen_from, chosen_from * N_CURVES / 2, chosen_from * (width - 1) / 2])
     inputs = best(relevance, width, 6.0 if (relevance > 6).sum() > 1 else -1.0)
     return Screening(
         Terms.fit(z, new_lines, new_curves, new_pairs), keys, candidates, fitted, inputs, remainder

@@ -1,15 +1,18 @@
 """A table's rows as the last layer sees them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Derivation, Tabulator
+from chisel_torch.storage.records import stored
 
 #: The most cells, rows of a table, and other rows that the layer is solved on, which bounds its time and
 #: memory. A network is still trained on every revealed row.
@@ -18,13 +21,33 @@ _MOST_ROWS = 100_000
 _MOST_ITEMS = 20_000
 
 
+@stored("other columns")
+@dataclass(frozen=True)
+class OtherColumns:
+    """The ``columns`` of a frame that are no texts or images."""
+
+    columns: tuple[Hashable, ...]
+
+    @property
+    def kinds(self) -> dict[Hashable, str]:
+        return {}
+
+    def __call__(self, x: pd.DataFrame) -> pd.DataFrame:
+        return x[list(self.columns)]
+
+
 @dataclass(frozen=True)
 class Table:
-    """Standardized inputs on the device, (rows, names). Covariates that are no table have none."""
+    """Standardized inputs on the device, (rows, names). Covariates that are no table have none.
+
+    Attributes:
+        chosen_from: where the outcome chose the inputs, among how many.
+    """
 
     tabulator: Tabulator | None
     z: torch.Tensor
     names: list[str]
+    chosen_from: int = 0
 
     @property
     def n_filled(self) -> int:
@@ -32,10 +55,13 @@ class Table:
 
     @classmethod
     def of(cls, rows: Rows, schema: Schema, device: Any, derive: Derivation | None = None) -> "Table":
+        if derive is None and schema.media and set(schema.kinds) - set(schema.media):
+            derive = OtherColumns(tuple(name for name in schema.kinds if name not in schema.media))
         if not schema.is_table and derive is None:
             return cls(None, torch.zeros(len(rows), 0, device=device), [])
         tabulator = Tabulator.fit(rows.x, schema, derive=derive)
-        return cls(tabulator, torch.from_numpy(tabulator(rows.x)).to(device), tabulator.names)
+        z = torch.from_numpy(tabulator(rows.x)).to(device)
+        return cls(tabulator, z, tabulator.names, schema.shape[0] if schema.is_sparse else 0)
 
 
 def tensor_like(tensor: torch.Tensor, values: Any) -> torch.Tensor:
@@ -56,7 +82,7 @@ def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
 def layer_positions(chiseler: Chiseler) -> np.ndarray:
     """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
     count = len(chiseler.revealed())
-    most = _MOST_ITEMS
+    most = _MOST_ROWS if chiseler.schema.is_sparse else _MOST_ITEMS
     if chiseler.schema.is_table:
         most = min(_MOST_ROWS, max(_MOST_CELLS // int(np.prod(chiseler.schema.shape)), 2000))
     return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

@@ -1,6 +1,6 @@
 """Small backbones that need no download."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -19,6 +19,62 @@ def flat_features(output: Any) -> torch.Tensor:
             "a module that picks the features."
         )
     return output.reshape(output.shape[0], -1)
+
+
+def pooled(x: torch.Tensor, size: int) -> torch.Tensor:
+    """Adaptive average pooling of the last dimension, as a product. On MPS, torch's fails for most sizes."""
+    length = x.shape[-1]
+    places = torch.arange(length)[:, None]
+    bins = torch.arange(size)
+    within = (places >= bins * length // size) & (places * size < (bins + 1) * length)
+    return x @ (within / within.sum(0)).to(x)
+
+
+def as_backbone(module: nn.Module) -> nn.Module:
+    """The module; or if it is a model of ``transformers``, one that calls it and picks its features."""
+    is_transformer = any(cls.__name__ == "PreTrainedModel" for cls in type(module).__mro__)
+    return Transformer(module) if is_transformer else module
+
+
+@stored("transformer")
+class Transformer(nn.Module):
+    """It gives a classifier's logits, or else the mean of the last hidden states that are not padding."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Any) -> torch.Tensor:
+        if isinstance(x, list):
+            raise InputError(
+                "A transformers model takes tokens or pixels. Pass the tokenizer's output as the covariates, "
+                "tokenize in NeuralScorer(..., collate_fn=...), or use scorers.FineTuned(name)."
+            )
+        if isinstance(x, Mapping) and (labels := {"label", "labels"} & set(x)):
+            raise InputError(f"The covariates hold {labels.pop()!r}, which may be the outcome. Remove it.")
+        inputs = dict(x) if isinstance(x, Mapping) else {str(self.model.main_input_name): x}
+        output = self.model(**inputs, return_dict=True)
+        for name in ("text_embeds", "image_embeds", "logits"):
+            if name in output and output[name].ndim == 2:
+                return output[name]
+        if "last_hidden_state" not in output:
+            raise InputError(
+                f"{type(self.model).__name__} gives no features of a row. Load it with AutoModel."
+            )
+        hidden = output["last_hidden_state"]
+        if hidden.ndim == 4:
+            return hidden.mean((2, 3))
+        present = inputs.get("attention_mask")
+        if present is None or present.shape != hidden.shape[:2]:
+            return hidden.mean(1)
+        return (hidden * present[..., None]).sum(1) / present.sum(1, keepdim=True).clamp(min=1)
+
+    def to_record(self) -> dict[str, Any]:
+        return {"model": self.model}
+
+    @classmethod
+    def from_record(cls, model: nn.Module) -> "Transformer":
+        return cls(model).eval()
 
 
 def mlp(width: int = 64) -> nn.Sequential:
@@ -43,7 +99,13 @@ class ImageLayers(nn.Sequential):
     """Layers that want (rows, channels, height, width), for images in any layout."""
 
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        return super().forward(channels_first(input))
+        x = channels_first(input)
+        for layer in self:
+            if isinstance(layer, nn.AdaptiveAvgPool2d) and isinstance(side := layer.output_size, int):
+                x = pooled(pooled(x, side).mT, side).mT
+            else:
+                x = layer(x)
+        return x
 
     def to_record(self) -> dict[str, Any]:
         return {"layers": list(self)}

@@ -16,9 +16,12 @@ _RESIDENT_BYTES = 2**28
 _CHUNK_BYTES = 2**24
 
 
-def read(chiseler: Chiseler, parts: Sequence[np.ndarray], transform: Callable[[Rows], Any]) -> Iterator[Any]:
+def read(
+    chiseler: Chiseler, parts: Sequence[np.ndarray], transform: Callable[[Rows], Any], workers: int = 0
+) -> Iterator[Any]:
     """``transform`` of the rows at each of ``parts``, which count rows in the order of their reveal."""
-    return iter(chiseler.dataloader(batch_sampler=parts, transform=transform))
+    workers = min(workers, len(parts)) if len(parts) > 1 else 0
+    return iter(chiseler.dataloader(batch_sampler=parts, transform=transform, num_workers=workers))
 
 
 def chunks(positions: np.ndarray, size: int) -> list[np.ndarray]:
@@ -27,20 +30,32 @@ def chunks(positions: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 class Feed:
-    """Batches of the rows revealed so far. Rows too large to keep are read again for each pass."""
+    """Batches of the rows revealed so far. Rows too large to keep are read again for each pass.
 
-    def __init__(self, chiseler: Chiseler, convert: Callable[[Rows], Batch], device: torch.device) -> None:
+    Args:
+        may_keep: false where a batch is not simply its rows stacked.
+    """
+
+    def __init__(
+        self,
+        chiseler: Chiseler,
+        convert: Callable[[Rows], Batch],
+        device: torch.device,
+        workers: int,
+        may_keep: bool,
+    ) -> None:
         self._chiseler = chiseler
         self._convert = convert
         self._device = device
-        self._resident = self._load()
+        self._workers = workers
+        self._resident = self._load() if may_keep else None
 
     def __call__(self, parts: Sequence[np.ndarray]) -> Iterator[Batch]:
         if self._resident is None:
-            return (
-                batch.to(self._device, non_blocking=True)
-                for batch in read(self._chiseler, parts, self._convert)
-            )
+            # Only CUDA has finished reading the host's memory by the time such a copy returns.
+            options = {"non_blocking": self._device.type == "cuda"}
+            batches = read(self._chiseler, parts, self._convert, self._workers)
+            return (batch.to(self._device, **options) for batch in batches)
         order = torch.from_numpy(np.concatenate(parts)).to(self._device)
         return map(self._gather, order.split([len(part) for part in parts]))
 
@@ -55,7 +70,7 @@ class Feed:
         if not isinstance(first, torch.Tensor) or first.nbytes * count > _RESIDENT_BYTES:
             return None
         parts = chunks(np.arange(count), max(_CHUNK_BYTES // max(first.nbytes, 1), 1))
-        batches = list(read(self._chiseler, parts, self._convert))
+        batches = list(read(self._chiseler, parts, self._convert, self._workers))
         if any(
             not isinstance(batch.x, torch.Tensor) or batch.x.shape[1:] != first.shape[1:] for batch in batches
         ):

@@ -31,6 +31,12 @@ class Hardware:
     strategy: str = "auto"
     num_nodes: int = 1
 
+    @property
+    def _is_one_device(self) -> bool:
+        devices = self.devices
+        is_one = len(devices) == 1 if isinstance(devices, tuple | list) else devices in (1, "1")
+        return is_one and self.num_nodes == 1 and "ddp" not in str(self.strategy).lower()
+
     def fabric(self, **options: Any) -> "Fabric":
         """A launched Fabric. With several devices, this starts the script again for each further rank.
 
@@ -38,20 +44,30 @@ class Hardware:
             options: go to Fabric.
         """
         from lightning_fabric import Fabric
+        from lightning_fabric.plugins.environments import LightningEnvironment
 
         if "-true" in self.precision and self.precision != "32-true":
             raise InputError(
                 f"Precision {self.precision!r} would change the weights that score rows. Use '32-true', "
                 "'bf16-mixed' or '16-mixed'."
             )
-        if not any(name in str(self.strategy).lower() for name in ("auto", "single", "ddp")):
+        strategy = str(self.strategy).lower()
+        if not any(name in strategy for name in ("auto", "single", "ddp")):
             raise InputError(
                 f"Fabric's strategy {self.strategy!r} is not supported. Use 'ddp', or one device."
+            )
+        if any(name in strategy for name in ("notebook", "fork", "spawn")):
+            raise InputError(
+                f"Fabric's strategy {self.strategy!r} is not supported, as every rank must run the whole "
+                "script. Use 'ddp' in a script, or one device in a notebook."
             )
         settings = asdict(self)
         launched = os.environ.get("LT_CLI_USED") == "1"
         if launched:  # By `fabric run`, whose flags stand in for what is left at its default.
             settings = {key: value for key, value in settings.items() if value != getattr(Hardware, key)}
+        elif self._is_one_device and not options.get("plugins"):
+            # Lightning would otherwise hold it to the tasks of any Slurm job that it runs within.
+            options["plugins"] = LightningEnvironment()
         try:
             with _quiet():
                 fabric = Fabric(**settings, **options)

@@ -9,7 +9,7 @@ from torch.nn.functional import mse_loss
 
 from chisel_torch.core.rows import Batch
 from chisel_torch.errors import InputError
-from chisel_torch.scorers.neural.backbones import flat_features, mlp
+from chisel_torch.scorers.neural.backbones import as_backbone, flat_features, mlp
 from chisel_torch.statistics.outcomes import ipw
 from chisel_torch.storage.modules import copy_module
 from chisel_torch.storage.records import stored
@@ -20,16 +20,18 @@ class Head(LightningModule):
 
     ``outcomes``, if it is defined, gives the control and treated outcome, (rows, 2), and lowers the
     variance of the test. With one arm, each of the library's heads regresses the outcome. A head's
-    ``batch.y`` is standardized; for a time to an event, it is the estimated outcome at the horizon.
+    ``batch.y`` is standardized, unless the class sets ``standardize_outcome = False``, as a cross-entropy
+    loss needs. For a time to an event, it is the estimated outcome at the horizon.
 
     Args:
-        backbone: by default, a small multilayer perceptron.
+        backbone: any module, or a model of ``transformers``. By default, a small multilayer perceptron.
         lr: AdamW's learning rate.
         weight_decay: AdamW's weight decay.
         backbone_lr: the backbone's learning rate, if it differs, as in fine-tuning.
     """
 
     n_outputs = 2
+    standardize_outcome = True
 
     def __init__(
         self,
@@ -39,7 +41,7 @@ class Head(LightningModule):
         backbone_lr: float | None = None,
     ) -> None:
         super().__init__()
-        self.backbone = mlp() if backbone is None else backbone
+        self.backbone = mlp() if backbone is None else as_backbone(backbone)
         self.last = nn.LazyLinear(self.n_outputs)
         self.lr = lr
         self.weight_decay = weight_decay

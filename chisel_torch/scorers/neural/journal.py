@@ -32,13 +32,19 @@ class Journal:
         self.muted = False
         self.latest: dict[str, torch.Tensor] = {}
         self._pending: list[tuple[int, str, torch.Tensor]] = []
-        self._epoch: dict[str, list[tuple[Any, int, Any]]] = defaultdict(list)
+        #: For training and for validation, each name's values with their batch sizes and reductions.
+        self._epoch: dict[bool, dict[str, list[tuple[Any, int, Any]]]] = {
+            training: defaultdict(list) for training in (True, False)
+        }
 
-    def add(self, name: str, value: Any, step: int, training: bool, options: dict[str, Any]) -> None:
+    def add(
+        self, name: str, value: Any, step: int, training: bool, in_batch: bool, options: dict[str, Any]
+    ) -> None:
+        """By default, a value is of its step only if it is logged within a training batch."""
         if self.muted:
             return
-        on_step = training if options.get("on_step") is None else options["on_step"]
-        on_epoch = not training if options.get("on_epoch") is None else options["on_epoch"]
+        on_step = in_batch if options.get("on_step") is None else options["on_step"]
+        on_epoch = not in_batch if options.get("on_epoch") is None else options["on_epoch"]
         metric = isinstance(value, _Metric)
         value = value if metric else torch.as_tensor(value).detach().float().reshape(()).clone()
         both = on_step and on_epoch
@@ -49,17 +55,19 @@ class Journal:
             key = f"{name}_epoch" if both else name
             if not on_epoch:  # It is kept only to be reset.
                 key = f"_{name}"
-            self._epoch[key].append((value, options.get("batch_size") or self.rows, options.get("reduce_fx")))
+            self._epoch[training][key].append(
+                (value, options.get("batch_size") or self.rows, options.get("reduce_fx"))
+            )
 
     def note(self, name: str, value: torch.Tensor, step: int) -> None:
         self.latest[name] = value
         if self._loggers:
             self._pending.append((step, name, value))
 
-    def close_epoch(self, step: int) -> None:
-        """Reduce what was logged for the epoch, and reset its metrics."""
+    def close_epoch(self, step: int, training: bool) -> None:
+        """Reduce what was logged for the epoch of ``training`` or of validation, and reset its metrics."""
         metrics = []
-        for name, entries in self._epoch.items():
+        for name, entries in self._epoch[training].items():
             values, sizes, (reduction, *_) = zip(*entries, strict=True)
             if isinstance(values[0], _Metric):
                 metrics.append(values[0])
@@ -76,7 +84,7 @@ class Journal:
             self.latest[name.removesuffix("_epoch")] = total
         for metric in metrics:
             metric.reset()
-        self._epoch.clear()
+        self._epoch[training].clear()
 
     def flush(self) -> None:
         """Hand the loggers what has gathered."""

@@ -1,8 +1,9 @@
 """One user's network through a run: built, trained further at each reveal, and frozen."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -11,8 +12,9 @@ from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch, Rows
-from chisel_torch.data.covariates import is_array
-from chisel_torch.errors import InputError
+from chisel_torch.data.batches import is_array
+from chisel_torch.data.containers import Collated
+from chisel_torch.errors import InputError, ProtocolError
 from chisel_torch.files.values import IMAGE
 from chisel_torch.results.precision import in_eval_mode
 from chisel_torch.scorers.neural.arm_heads import ArmHeads
@@ -22,7 +24,7 @@ from chisel_torch.scorers.neural.feed import Feed, chunks
 from chisel_torch.scorers.neural.heads import Direct, Head, RLearner
 from chisel_torch.scorers.neural.inputs import Inputs
 from chisel_torch.scorers.neural.lightning import lightning_base, own_hook
-from chisel_torch.scorers.neural.network import Freezer, Network
+from chisel_torch.scorers.neural.network import Freezer, Network, check_effect
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
 from chisel_torch.storage.modules import copy_module, unwrapped
 
@@ -35,6 +37,8 @@ _HOLD_OUT_ONE_IN = 5
 _TABLE_BATCH = 4096
 #: Enough rows to give lazy layers their shapes.
 _SAMPLE_ROWS = 8
+#: More than float32 can move an output by.
+_ROUNDING = 1e-3
 
 
 class Training(Protocol):
@@ -47,6 +51,8 @@ class Training(Protocol):
     augment: Callable[[Any], Any] | None
     last_layer: bool
     self_supervised: bool | None
+    collate_fn: Callable[[list[Any]], Any] | None
+    num_workers: int
 
 
 class Learner:
@@ -54,6 +60,7 @@ class Learner:
 
     Attributes:
         trained_on: how many rows were revealed when it last trained.
+        has_learned: whether training has ever lowered the held-out loss.
     """
 
     def __init__(
@@ -70,15 +77,20 @@ class Learner:
         self._is_table = chiseler.schema.is_table
         self.fits = 0
         self.trained_on = 0
+        self.has_learned = False
         built = _as_lightning(scorer.module, chiseler.trial)
         self.module: Any = unwrapped(built)
         self._is_head = isinstance(self.module, Head)
         #: Whether its own output is the ranking, as there is no backbone to take features from.
         self.is_whole = not self._is_head or isinstance(self.module.last, nn.Identity)
         # A user's own training step gets the outcome as it is.
-        self.recipe = (inputs, centre, scale) if self._is_head else (inputs, 0.0, 1.0)
-        sample = inputs(chiseler.revealed()[:_SAMPLE_ROWS].x)
-        self._take_shapes(sample)
+        is_standardized = self._is_head and self.module.standardize_outcome
+        self.recipe = (inputs, centre, scale) if is_standardized else (inputs, 0.0, 1.0)
+        rows = chiseler.revealed()[:_SAMPLE_ROWS]
+        sample = inputs(rows.x)
+        self._take_shapes(sample, len(rows))
+        if isinstance(rows.x, Collated):
+            self._check_batches(rows)
         contrastive = self._contrastive = self._contrastive_loss(chiseler, sample)
         self._arm_heads = None
         if not self.is_whole and self.module.automatic_optimization:
@@ -92,21 +104,35 @@ class Learner:
         self.trainer = OnlineTrainer(built, fabric, extras)
         self._freeze = Freezer()
 
-    def _take_shapes(self, sample: Any) -> None:
+    def _take_shapes(self, sample: Any, count: int) -> None:
         """Run the hooks that build the module, and one batch, so that lazy layers get their sizes."""
         for name, arguments in (("prepare_data", ()), ("setup", ("fit",)), ("configure_model", ())):
             if hook := own_hook(self.module, name):
                 hook(*arguments)
         try:
             with in_eval_mode([self.module]):
-                self.module.cpu()(sample)
-        except (RuntimeError, IndexError) as error:
-            shape = tuple(sample.shape) if is_array(sample) else ()
+                effect = self.module.cpu()(sample)
+        except InputError:
+            raise
+        except Exception as error:
             raise InputError(
-                f"The module fails on a batch of shape {shape}: {error}. "
-                "Categories and missing values add columns to a table, so start with nn.LazyLinear if it "
-                "has any."
+                f"The module fails on a batch {_form(sample)}: {type(error).__name__}: {error}. "
+                f"{_advice(sample)}"
             ) from error
+        check_effect(effect, count)
+
+    def _check_batches(self, rows: Rows) -> None:
+        """Refuse now, and not after training, a network whose output changes with a batch's padding."""
+        inputs = self.recipe[0]
+        with in_eval_mode([self.module]):
+            together = self.module(inputs(rows.x)).flatten()
+            alone = torch.cat([self.module(inputs(rows[[k, k]].x)).flatten()[:1] for k in range(len(rows))])
+        if (alone - together).abs().max() > _ROUNDING * together.abs().max().clamp(min=1):
+            raise ProtocolError(
+                "The score of a row depends on the other rows in its batch, so it defines no region. If "
+                "collate_fn pads, have it return the lengths or a mask too, and make the network ignore the "
+                "padding."
+            )
 
     def _contrastive_loss(self, chiseler: Chiseler, sample: Any) -> Contrastive | None:
         scorer = self._scorer
@@ -126,13 +152,11 @@ class Learner:
             return flat_features(self.module.backbone(sample)).shape[1]
 
     def feed(self, chiseler: Chiseler) -> Feed:
-        inputs, centre, scale = self.recipe
-
-        def convert(rows: Rows) -> Batch:
-            y = (rows.outcome - centre) / scale if self._is_head else rows.y
-            return replace(rows.batch(inputs(rows.x)), y=torch.tensor(y, dtype=torch.float32))
-
-        return Feed(chiseler, convert, self._fabric.device)
+        convert = partial(_as_batch, *self.recipe, self._is_head)
+        is_collated = self._scorer.collate_fn is not None
+        return Feed(
+            chiseler, convert, self._fabric.device, self._scorer.num_workers, may_keep=not is_collated
+        )
 
     def held_out(self, rows: Rows) -> np.ndarray:
         """Which revealed rows it has not trained on."""
@@ -174,6 +198,7 @@ class Learner:
                 trainer.train(map(self._augmented, feed(mine)))
                 loss = held_out_loss()
                 waited = waited + 1
+                self.has_learned = self.has_learned or loss < lowest
                 trainer.end_epoch(loss)
                 if stops_early and not loss >= lowest:
                     best = trainer.weights()
@@ -215,6 +240,28 @@ class Learner:
         return Network(
             self._freeze(self.module), self.recipe[0], trial, *self.recipe[1:], projector, arm_heads
         )
+
+
+def _as_batch(inputs: Inputs, centre: float, scale: float, is_head: bool, rows: Rows) -> Batch:
+    y = (rows.outcome - centre) / scale if is_head else rows.y
+    return replace(rows.batch(inputs(rows.x)), y=torch.tensor(y, dtype=torch.float32))
+
+
+def _form(batch: Any) -> str:
+    if isinstance(batch, Mapping):
+        parts = (f"{key!r} {_form(part)}" for key, part in batch.items())
+        return f"that is a dict of {', '.join(parts)}"
+    return f"of shape {tuple(batch.shape)}" if is_array(batch) else f"of type {type(batch).__name__}"
+
+
+def _advice(batch: Any) -> str:
+    if isinstance(batch, torch.Tensor) and batch.ndim == 2:
+        return (
+            "Categories and missing values add columns to a table, so start with nn.LazyLinear if it has any."
+        )
+    if isinstance(batch, list):
+        return "To pad or tokenize rows, pass NeuralScorer(module, collate_fn=...)."
+    return "Its forward takes the whole batch as one argument. docs/networks.md lists what a batch holds."
 
 
 def _as_lightning(module: nn.Module | None, trial: bool) -> nn.Module:

@@ -64,6 +64,8 @@ def check_supported(module: nn.Module) -> None:
             f"{name}.configure_callbacks is not supported, as no Trainer runs. Move the work into the "
             "module's own hooks. For early stopping, use NeuralScorer(patience=...)."
         )
+    if own_hook(module, "configure_sharded_model"):
+        raise InputError(f"{name}.configure_sharded_model is not supported. Rename it to configure_model.")
     if lacking := _lacking(cls, lightning_base(module)):
         raise InputError(
             f"{name} uses self.trainer.{lacking[0]}, which is not supported, as no Trainer runs. "
@@ -97,6 +99,7 @@ class Driver(Protocol):
     """What a view needs of the trainer that it stands for."""
 
     fabric: Any
+    module: Any
     journal: Journal
     optimization: Optimization
 
@@ -114,6 +117,7 @@ class TrainerView:
     gradient_clip_val = gradient_clip_algorithm = None
     training = True
     validating = False
+    in_batch = False
     is_last_batch = False
     should_stop = False
     sanity_checking = testing = predicting = fast_dev_run = False
@@ -147,6 +151,12 @@ class TrainerView:
     @property
     def estimated_stepping_batches(self) -> int:
         return self.max_epochs * self._batches
+
+    @property
+    def model(self) -> nn.Module:
+        return self._trainer.module
+
+    lightning_module = model
 
     @property
     def optimizers(self) -> list[torch.optim.Optimizer]:
@@ -187,7 +197,7 @@ class TrainerView:
 
     def log(self, name: str, value: Any, *flags: Any, **options: Any) -> None:
         options |= dict(zip(("prog_bar", "logger", "on_step", "on_epoch", "reduce_fx"), flags, strict=False))
-        self._trainer.journal.add(name, value, self.global_step, self.training, options)
+        self._trainer.journal.add(name, value, self.global_step, self.training, self.in_batch, options)
 
     def log_dict(self, metrics: Any, *flags: Any, **options: Any) -> None:
         for name, value in metrics.items():

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import nn
 
-from chisel_torch.data.covariates import count_rows
+from chisel_torch.data.batches import count_rows
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
 from chisel_torch.results.traceable import with_tensors
 from chisel_torch.scorers.last_layer.calibration import Calibration
 from chisel_torch.scorers.last_layer.contrasts import Contrasts, with_contrasts
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer
+from chisel_torch.scorers.last_layer.sparse import SparseRidge
 from chisel_torch.scorers.models import Model, Prediction, TensorPrediction
 from chisel_torch.scorers.neural.network import Ensemble, Network
 from chisel_torch.storage.modules import frozen_copy
@@ -29,7 +30,7 @@ _RESIDENT: "weakref.WeakKeyDictionary[PipelineModel, Any]" = weakref.WeakKeyDict
 class PipelineModel(Model, Frozen):
     """A network with a last layer on top. With a ``calibration``, the network's own ranking stands."""
 
-    network: Network | Ensemble | None
+    network: Network | Ensemble | SparseRidge | None
     layer: Layer | None
     calibration: Calibration | None = None
     rows_wanted: int = 0

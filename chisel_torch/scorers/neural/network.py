@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import nn
 
-from chisel_torch.data.covariates import to_device
+from chisel_torch.data.batches import to_device
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.last_layer.features import tanh
 from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.table import columns
-from chisel_torch.scorers.neural.backbones import flat_features
+from chisel_torch.scorers.neural.backbones import flat_features, pooled
 from chisel_torch.scorers.neural.inputs import Inputs
 from chisel_torch.storage.modules import frozen_copy, predicts_outcomes
 from chisel_torch.storage.records import stored
@@ -47,11 +47,7 @@ class Network:
         """The effect, the outcomes and the features of ``count`` rows, from one pass through the backbone."""
         module = _remembering(self.module)
         effect = module(x)
-        if not isinstance(effect, torch.Tensor) or effect.numel() != count:
-            raise InputError(
-                f"The module's forward must give the effect, one number a row, but for {count} rows it gives "
-                f"{tuple(effect.shape) if isinstance(effect, torch.Tensor) else type(effect).__name__}."
-            )
+        check_effect(effect, count)
         outputs = effect.float().reshape(-1, 1) * self.scale + (0.0 if self.trial else self.centre)
         outcomes = None
         features = None
@@ -61,13 +57,22 @@ class Network:
         if self.projector is not None:
             features = self.projector(flat_features(module.backbone(x)).float())
             if features.shape[1] > _MOST_FEATURES:
-                features = nn.functional.adaptive_avg_pool1d(features, _MOST_FEATURES)
+                features = pooled(features, _MOST_FEATURES)
             if not isinstance(self.projector, nn.Identity):  # The contrastive loss shapes directions only.
                 features = nn.functional.normalize(features)
         if self.arm_heads is None:
             return Activations(outputs, features, outcomes)
         arms = self.arm_heads(flat_features(module.backbone(x)).float())[:, 1:] * self.scale
         return Activations(outputs, features, outcomes, arms - arms.mean(1, keepdim=True))
+
+
+def check_effect(effect: Any, count: int) -> None:
+    """Refuse an output that is not one number for each of ``count`` rows."""
+    if not isinstance(effect, torch.Tensor) or effect.numel() != count:
+        raise InputError(
+            f"The module's forward must give the effect, one number a row, but for {count} rows it gives "
+            f"{tuple(effect.shape) if isinstance(effect, torch.Tensor) else type(effect).__name__}."
+        )
 
 
 def _remembering(module: nn.Module) -> Any:

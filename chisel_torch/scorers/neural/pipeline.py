@@ -14,9 +14,11 @@ from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.last_layer.calibration import Calibration
 from chisel_torch.scorers.last_layer.contrasts import contrasts_if_any
+from chisel_torch.scorers.last_layer.fitted import Layer
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.normal_scores import with_normal_scores
 from chisel_torch.scorers.last_layer.screening import LINES, Screening
+from chisel_torch.scorers.last_layer.sparse import LeadingColumns, SparseRidge
 from chisel_torch.scorers.last_layer.table import Table, layer_positions, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
 from chisel_torch.scorers.models import Model
@@ -52,7 +54,7 @@ class Pipeline(Scorer):
     @abstractmethod
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
-    ) -> tuple[Network | Ensemble, NetworkFit] | None:
+    ) -> tuple[Network | Ensemble | SparseRidge, NetworkFit] | None:
         """Train further. Returns a frozen copy, and what it makes of the rows at ``positions``."""
 
     @abstractmethod
@@ -65,7 +67,10 @@ class Pipeline(Scorer):
 
     def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
         """Any columns to derive for the layer, as learned from these rows."""
-        return None
+        return LeadingColumns.fit(rows) if schema.is_sparse else None
+
+    def _judge_network(self, layer: Layer, table: Table, fit: NetworkFit) -> None:
+        """Take note of how far the layer uses the network."""
 
     def _keeps_its_ranking(self) -> bool:
         """Whether rows are ranked by the network's own output, which the layer then only calibrates."""
@@ -103,6 +108,8 @@ class Pipeline(Scorer):
                 table.z,
                 network_fit.activations if network_fit else None,
             )
+            if network_fit is not None:
+                self._judge_network(layer, table, network_fit)
             contrasts = contrasts_if_any(chiseler, positions, table, pooled, network_fit)
         fit = moved(layer, "cpu"), calibration, self._rows_wanted(chiseler, table), moved(contrasts, "cpu")
         layer, calibration, rows_wanted, contrasts = chiseler.agree(fit)

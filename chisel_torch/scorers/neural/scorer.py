@@ -1,8 +1,8 @@
 """Any network as a scorer: the pipeline, with a user's backbone or module in it."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,18 +14,21 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import check_usable
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
-from chisel_torch.scorers.last_layer.fitted import Activations
+from chisel_torch.scorers.encoders.finetune import FineTuned
+from chisel_torch.scorers.last_layer.fitted import Activations, Layer
 from chisel_torch.scorers.last_layer.layer import NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.table import Table
 from chisel_torch.scorers.models import Model
+from chisel_torch.scorers.neural.batching import Batching
 from chisel_torch.scorers.neural.feed import Feed
 from chisel_torch.scorers.neural.hardware import Hardware
-from chisel_torch.scorers.neural.inputs import Inputs, are_tokens
+from chisel_torch.scorers.neural.inputs import Inputs
 from chisel_torch.scorers.neural.lightning import check_supported, lightning_base, own_hook
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.neural.network import Network
 from chisel_torch.scorers.neural.pipeline import Pipeline
+from chisel_torch.scorers.neural.usage import Usage
 from chisel_torch.storage.modules import predicts_outcomes, unwrapped
 
 if TYPE_CHECKING:
@@ -58,6 +61,9 @@ class NeuralScorer(Pipeline):
         last_layer: False scores by the network's own output, with no layer on top and no spread.
         self_supervised: also train a head's backbone to match two views of each revealed row. By default,
             only a convolutional backbone that is trained from scratch on images.
+        collate_fn: as in a DataLoader, a function from a list of rows to the batch that the network gets. It
+            must keep nothing of what it sees, and a row's score must not depend on the rest of its batch.
+        num_workers: as in a DataLoader, how many processes read a Dataset. It does not change the result.
     """
 
     module: nn.Module | None = None
@@ -72,22 +78,42 @@ class NeuralScorer(Pipeline):
     loggers: Any = field(default=None, repr=False)
     last_layer: bool = True
     self_supervised: bool | None = None
+    # These are not part of a checkpoint's settings, so that those of earlier releases still match.
+    collate_fn: Callable[[list[Any]], Any] | None = field(default=None, repr=False)
+    num_workers: int = field(default=0, repr=False)
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.num_workers, Integral) and self.num_workers >= 0):
+            raise InputError(f"num_workers is a whole number of 0 or more, not {self.num_workers!r}.")
+        if not (self.collate_fn is None or callable(self.collate_fn)):
+            raise InputError(f"collate_fn is a function of a list of rows, not {self.collate_fn!r}.")
 
     def prepare(self, study: Study, progress: bool = False) -> Study:
-        check_usable(study.x, study.schema)
-        return study
+        if self.collate_fn is None:
+            check_usable(study.x, study.schema)
+            if not (self.num_workers and study.schema.form == "items"):
+                return study
+        if study.encoder is not None and not isinstance(study.encoder, Batching):
+            raise InputError(
+                "collate_fn takes the rows as they were given. Pass a study that is not encoded."
+            )
+        batching = Batching(self.collate_fn, self.num_workers)
+        return study.source.encoded(batching, batching(study.source.x))
 
     def start(self, chiseler: Chiseler) -> None:
         self._check(chiseler)
         super().start(chiseler)
         self._chiseler = chiseler
         self._revealed = 0
+        self._usage: Usage | None = None
         self._learner: Learner | None = None
 
     def _check(self, chiseler: Chiseler) -> None:
         """Refuse what cannot work, before any row is revealed."""
         from chisel_torch.scorers.neural.heads import Head
 
+        if self.collate_fn is not None and not isinstance(chiseler.region.encoder, Batching):
+            raise InputError("A collate_fn needs Chiseler(scorer.prepare(study)), so that cuts use it too.")
         module = unwrapped(self.module)
         is_head = module is None or (isinstance(module, Head) and not isinstance(module.last, nn.Identity))
         built_later = False
@@ -154,6 +180,23 @@ class NeuralScorer(Pipeline):
                 learner.train(chiseler, feed, rng)
         return learner, feed
 
+    def _judge_network(self, layer: Layer, table: Table, fit: NetworkFit) -> None:
+        if not self._keeps_its_ranking():
+            self._usage = Usage.of(layer, table.z, fit.activations)
+
+    def fit_facts(self) -> dict[str, Any]:
+        if self._learner is None:
+            return {}
+        usage = self._usage or Usage(1.0, 1.0)
+        return {
+            "network_share": usage.share,
+            "network_idle": usage.is_idle(self._learner.has_learned) or None,
+        }
+
+    def finish(self) -> None:
+        if self._learner is not None:
+            self._learner.trainer.teardown()
+
     def fit_notes(self) -> list[str]:
         if self._learner is None or self._learner.trained_on >= self._revealed:
             return []
@@ -171,21 +214,32 @@ class NeuralScorer(Pipeline):
         before = learner and learner.recipe[0].tabulator
         if learner and (before is None or learner.trained_on >= _FEW_ROWS):
             return learner
-        inputs = Inputs.fit(
-            rows, chiseler.schema, self.standardize, self.image_size, self._reads_by_position()
+        candidates = Inputs.candidates(
+            rows, chiseler.schema, self.standardize, self._image_size(), self._reads_by_position()
         )
-        if learner and before and inputs.tabulator and set(inputs.tabulator.names) <= set(before.names):
-            return learner
         moments = float(rows.outcome.mean()), float(rows.outcome.std()) or 1.0
-        try:
-            return Learner(self, chiseler, self._fabric, inputs, *moments)
-        except InputError:
-            if learner is None and are_tokens(rows[:1].x):
-                with suppress(InputError):
-                    return Learner(self, chiseler, self._fabric, Inputs(tokens=True), *moments)
-            if learner is None:
-                raise
-            return learner
+        failures = []
+        for inputs in candidates:
+            if (
+                learner
+                and before
+                and set(inputs.tabulator.names if inputs.tabulator else ()) <= set(before.names)
+            ):
+                return learner
+            try:
+                return Learner(self, chiseler, self._fabric, inputs, *moments)
+            except InputError as error:
+                if learner:
+                    return learner
+                failures.append(error)
+        raise failures[0]
+
+    def _image_size(self) -> int | None:
+        """The size that was asked for, or else that of a pretrained encoder which is fine-tuned."""
+        parts = () if self.module is None else self.module.modules()
+        sizes = (part.encoder.size for part in parts if isinstance(part, FineTuned))
+        is_frame = self._chiseler.schema.form == "frame"
+        return self.image_size or (next(filter(None, sizes), None) if is_frame else None)
 
     def _reads_by_position(self) -> bool:
         """Whether the user's code may count on the order of the columns. A blank linear layer cannot."""
@@ -200,7 +254,7 @@ class NeuralScorer(Pipeline):
         return self._learner is not None and self._learner.is_whole
 
     def _rows_wanted(self, chiseler: Chiseler, table: Table) -> int:
-        if table.tabulator is None:
+        if not chiseler.schema.is_table:
             return _ROWS_FOR_FEATURES
         return max(super()._rows_wanted(chiseler, table), _FEW_ROWS * self._keeps_its_ranking())
 
@@ -210,6 +264,8 @@ class NeuralScorer(Pipeline):
             "recipe": learner.recipe,
             "trainer": learner.trainer.state(),
             "counts": (learner.fits, learner.trained_on),
+            "has_learned": learner.has_learned,
+            "usage": self._usage and list(self._usage),
         }
 
     def _load_network(self, state: Any) -> None:
@@ -220,3 +276,5 @@ class NeuralScorer(Pipeline):
                 self._learner = Learner(self, self._chiseler, self._fabric, *state["recipe"])
             self._learner.trainer.load_state(state["trainer"])
             self._learner.fits, self._learner.trained_on = state["counts"]
+            self._learner.has_learned = state.get("has_learned", True)
+            self._usage = state.get("usage") and Usage(*state["usage"])

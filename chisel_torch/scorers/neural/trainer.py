@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +15,7 @@ from chisel_torch.results.precision import in_eval_mode
 from chisel_torch.scorers.neural.journal import Journal
 from chisel_torch.scorers.neural.lightning import TrainerView, own_hook, step_hook
 from chisel_torch.scorers.neural.optimization import Optimization
+from chisel_torch.scorers.neural.scaling import scaled
 from chisel_torch.storage.modules import unwrapped
 
 if TYPE_CHECKING:
@@ -58,8 +59,10 @@ class OnlineTrainer:
             wrapper: Any = module
             self._step = wrapper.dynamo_ctx(self._step)
         self._precision: Any = fabric.strategy.precision
+        self._scaler: Any = vars(self._precision).get("scaler")
         self._trained = nn.ModuleList([self.module.to(fabric.device), *extras]).to(fabric.device)
         self._total: Any = 0.0
+        self._losses = 0
         self._batches_seen = 0
         self._share_from_first_rank(self._trained.state_dict().values())
         with self.view.attached(self.module):
@@ -73,14 +76,13 @@ class OnlineTrainer:
         optimizers = self.optimization.optimizers
         if not optimizers:
             raise InputError("configure_optimizers returned no optimizer.")
-        # Fabric's wrappers only add time, unless they have a loss to unscale.
-        scaled = vars(self._precision).get("scaler") is not None
-        self._steppers: list[Any] = [
-            self.fabric.setup_optimizers(each) if scaled else each for each in optimizers
-        ]
-        if not self.module.automatic_optimization:
+        ready = None if self.module.automatic_optimization else self._before_manual_step
+        self._steppers: list[Any] = list(optimizers)
+        if self._scaler is not None:
+            self._steppers = [scaled(each, self._scaler, ready) for each in optimizers]
+        elif ready:
             for optimizer in optimizers:
-                optimizer.register_step_pre_hook(self._before_manual_step)
+                optimizer.register_step_pre_hook(ready)
 
     @contextmanager
     def fitting(self, epochs: int, batches: int) -> Iterator[None]:
@@ -111,6 +113,7 @@ class OnlineTrainer:
             for index, given in enumerate(batches):
                 batch = self._arrived(given)
                 view.start_batch(index)
+                view.in_batch = True
                 if hooks("on_train_batch_start", batch, index) == -1:
                     break
                 output = self._optimize(batch, index) if automatic else self._forward(batch, index)
@@ -126,6 +129,7 @@ class OnlineTrainer:
                     )
                 if view.should_stop:
                     break
+        view.in_batch = False
 
     def validate(self, batches: Iterable[Any], fallback: Callable[[Any], torch.Tensor]) -> float:
         """The mean loss that ``validation_step`` returns or logs as ``val_loss``, or else the fallback's."""
@@ -135,11 +139,10 @@ class OnlineTrainer:
         step = step_hook(self.module, "validation_step")
         total = torch.zeros(())
         rows = 0
-        journal.close_epoch(view.global_step)
         view.training = False
         view.validating = True
         earlier = journal.latest.get("val_loss")
-        with in_eval_mode([self.module]):
+        with self._validation_mode(step is not None):
             if step is not None:
                 hooks("on_validation_start")
                 hooks("on_validation_epoch_start")
@@ -159,7 +162,7 @@ class OnlineTrainer:
                 rows = rows + len(given)
             if step is not None:
                 hooks("on_validation_epoch_end")
-            journal.close_epoch(view.global_step)
+            journal.close_epoch(view.global_step, training=False)
             if step is not None:
                 hooks("on_validation_end")
         view.training = True
@@ -167,28 +170,53 @@ class OnlineTrainer:
         logged = journal.latest.get("val_loss")
         return float(total / rows if stated or logged is None or logged is earlier else logged)
 
+    @contextmanager
+    def _validation_mode(self, has_step: bool) -> Iterator[None]:
+        """Eval mode, and then the modes as they were, unless the module's own hooks set them."""
+        hooks = self._hooks
+        if has_step:
+            hooks("on_validation_model_zero_grad")
+        modes = [(part, part.training) for part in self.module.modules()]
+        with in_eval_mode([self.module]):
+            if has_step and hooks["on_validation_model_eval"]:
+                for part, mode in modes:
+                    part.training = mode
+                hooks("on_validation_model_eval")
+            yield
+        if has_step and hooks["on_validation_model_train"]:
+            self.module.eval()
+            hooks("on_validation_model_train")
+
+    def teardown(self) -> None:
+        """Undo the module's ``setup``, which also runs once in a search."""
+        with self.view.attached(self.module):
+            self._hooks("teardown", "fit")
+
     def end_epoch(self, held_out_loss: float) -> None:
         view = self.view
-        scaled = self._steppers[0] is not self.optimization.optimizers[0]
-        total = torch.as_tensor(
-            0.0 if scaled else self._total, device=self.fabric.device
-        )  # A scaler skips overflows.
-        if not math.isfinite(held_out_loss + float(self.fabric.all_reduce(total))):
+        total = torch.as_tensor(self._total / max(self._losses, 1), device=self.fabric.device)
+        training_loss = float(self.fabric.all_reduce(total))
+        # A scaler skips the steps that overflow.
+        if not math.isfinite(held_out_loss + (training_loss if self._scaler is None else 0.0)):
             raise InputError(
                 f"The loss of {type(self.module).__name__} is NaN or infinite by step {view.global_step}, so "
                 "it has learned nothing. Lower the learning rate, clip gradients, or look for missing "
                 "values in the covariates and for a log or a division in the loss."
             )
+        if self._losses:
+            self.journal.note("training_loss", torch.tensor(training_loss), view.global_step)
         self._total = 0.0
+        self._losses = 0
         self.journal.note("held_out_loss", torch.tensor(held_out_loss), view.global_step)
         self._hooks("on_train_epoch_end")
-        self.journal.close_epoch(view.global_step)
+        self.journal.close_epoch(view.global_step, training=True)
         view.current_epoch += 1
         if self.module.automatic_optimization:
             self._step_schedules("epoch", view.current_epoch)
 
     def backward(self, loss: torch.Tensor, *arguments: Any, **options: Any) -> None:
         self._total = self._total + loss.detach().float().sum()
+        self._losses += 1
         self._hooks("on_before_backward", loss)
         self._precision.backward(loss, None, *arguments, **options)
         self._hooks("on_after_backward")
@@ -220,10 +248,10 @@ class OnlineTrainer:
         optimizers = self.optimization.optimizers
         output = None
         first = self._steppers[0]
-        scaled = self._steppers[0] is not optimizers[0]
+        unscaled = False
 
         def closure() -> Any:
-            nonlocal output
+            nonlocal output, unscaled
             output = self._forward(batch, index)
             hooks("on_before_zero_grad", first)
             if hooks["optimizer_zero_grad"]:
@@ -235,25 +263,30 @@ class OnlineTrainer:
             loss = output["loss"] if isinstance(output, Mapping) else output
             (hooks["backward"] or self.backward)(loss)
             loss = self._average_gradients(loss.detach())
-            for optimizer in optimizers if scaled else ():
-                self._precision.unscale_gradients(optimizer)
+            if self._scaler is not None:
+                unscaled = True
+                for optimizer in optimizers:
+                    self._scaler.unscale_(optimizer)
             hooks("on_before_optimizer_step", first)
             hooks("configure_gradient_clipping", first, None, None)
             return loss
 
         if hooks["optimizer_step"]:
             hooks("optimizer_step", self.view.current_epoch, index, first, closure)
-        elif not scaled:
+        else:
             first.step(closure)
-        elif closure() is not None:
-            first.step()
         for optimizer in self._steppers[1:] if output is not None else ():
             optimizer.step()
+        if unscaled:
+            self._scaler.update()
         self.view.global_step += 1
         return output
 
     def _before_manual_step(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
         self._average_gradients(torch.zeros((), device=self.fabric.device))
+        if self._scaler is not None:
+            with suppress(RuntimeError):  # The module may have done so, to clip the gradients.
+                self._scaler.unscale_(optimizer)
         self._hooks("on_before_optimizer_step", optimizer)
         self.view.global_step += 1
 
@@ -303,8 +336,10 @@ class OnlineTrainer:
 
     def state(self) -> dict[str, Any]:
         """All that a checkpoint needs."""
-        own: dict[str, Any] = {}
-        self._hooks("on_save_checkpoint", own)
+        usual = self._as_lightning_has_it()
+        given = dict(usual)
+        self._hooks("on_save_checkpoint", given)
+        own = {key: value for key, value in given.items() if key not in usual}
         rest = {
             "groups": [each.state_dict()["param_groups"] for each in self.optimization.optimizers],
             "parts": [part.state_dict() for part in self._stateful()],
@@ -313,13 +348,28 @@ class OnlineTrainer:
         }
         return self.weights() | _copied(rest)
 
+    def _as_lightning_has_it(self) -> dict[str, Any]:
+        """The entries that a module's hooks expect of a checkpoint. Only those that they add are kept."""
+        return {
+            "epoch": self.view.current_epoch,
+            "global_step": self.view.global_step,
+            "state_dict": self.module.state_dict(),
+            "optimizer_states": [each.state_dict() for each in self.optimization.optimizers],
+            "lr_schedulers": [each.scheduler.state_dict() for each in self.optimization.schedules],
+        }
+
     def load_state(self, state: dict[str, Any]) -> None:
-        self._hooks("on_load_checkpoint", state["own"])
+        # The module is the first of the trained parts. Its hook may adapt it to the saved weights.
+        saved = {name[2:]: value for name, value in state["weights"].items() if name.startswith("0.")}
+        usual = self._as_lightning_has_it()
+        usual["state_dict"].update(saved)
+        usual["epoch"], usual["global_step"], _ = state["counts"]
+        self._hooks("on_load_checkpoint", usual | state["own"])
         for optimizer, groups in zip(self.optimization.optimizers, state["groups"], strict=True):
             optimizer.load_state_dict({"state": {}, "param_groups": groups})
         self.load_weights(state)
-        for part, saved in zip(self._stateful(), _copied(state["parts"]), strict=True):
-            part.load_state_dict(saved)
+        for part, its_state in zip(self._stateful(), _copied(state["parts"]), strict=True):
+            part.load_state_dict(its_state)
         self.view.current_epoch, self.view.global_step, self._batches_seen = state["counts"]
 
     def _stateful(self) -> list[Any]:

@@ -14,7 +14,7 @@ from chisel_torch.data import words
 from chisel_torch.data.covariates import texts_of
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import TEXT
+from chisel_torch.files.values import NUMBER, TEXT
 from chisel_torch.results.conditions import Condition
 from chisel_torch.results.rule import BoxScore, Steps, lists_of
 from chisel_torch.results.scores import Score
@@ -23,6 +23,7 @@ from chisel_torch.scorers.base import Scorer, module_of
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.derived import MOST_TERMS
 from chisel_torch.scorers.estimator import EstimatorScorer
+from chisel_torch.scorers.last_layer.sparse import LeadingColumns
 from chisel_torch.scorers.models import FixedModel, Gain, Model, Prediction
 from chisel_torch.scorers.policy import as_tested, with_policy
 from chisel_torch.scorers.rules.lists import Candidates
@@ -198,7 +199,7 @@ class BoxScorer(Scorer):
     def prepare(self, study: Study, progress: bool = False) -> Study:
         refuse_clusters(study)
         schema = study.source.schema
-        if schema.is_table:
+        if schema.is_table or schema.is_sparse:
             return study
         if set(schema.media.values()) != {TEXT} or study.encoder is not None:
             raise InputError(
@@ -240,7 +241,7 @@ class BoxScorer(Scorer):
             for steps in grids
         ]
         positions = [steps.positions(rows.x) for steps in grids]
-        is_table = chiseler.region.schema.is_table
+        has_terms = bool(chiseler.region.schema.media)
         return BoxModel(
             grids=grids,
             positions=np.array(positions, dtype=np.int16).reshape(len(grids), len(rows)),
@@ -251,7 +252,7 @@ class BoxScorer(Scorer):
             teacher=teacher,
             cutoff=chiseler.cutoff,
             sign=chiseler.sign,
-            rows_wanted=round((_RANDOM_SHARE if is_table else _RANDOM_SHARE_FOR_TERMS) * chiseler.n),
+            rows_wanted=round((_RANDOM_SHARE_FOR_TERMS if has_terms else _RANDOM_SHARE) * chiseler.n),
             weight=gains.weight,
             policy=None if policy.arm_score() is None else policy,
         )
@@ -264,6 +265,13 @@ class BoxScorer(Scorer):
 
     def fit_notes(self) -> Sequence[str]:
         return self._teacher.fit_notes() if self._teacher else ()
+
+    def fit_facts(self) -> dict[str, Any]:
+        return self._teacher.fit_facts() if self._teacher else {}
+
+    def finish(self) -> None:
+        if self._teacher:
+            self._teacher.finish()
 
     @property
     def module(self) -> Any:
@@ -292,6 +300,8 @@ class Grids:
         kinds = {
             name: kind for name, kind in region.schema.by_name.items() if name not in region.schema.media
         }
+        if region.schema.is_sparse:
+            kinds = LeadingColumns.fit(rows).kinds | dict.fromkeys(region.columns, NUMBER)
         of_columns = [grid(rows.x, name, kind) for name, kind in kinds.items()]
         return cls(of_columns, list(scorer._candidates(chiseler, rows, made)), made)
 

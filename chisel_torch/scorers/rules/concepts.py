@@ -18,6 +18,7 @@ from chisel_torch.results.terms import AnyOf, Reader
 from chisel_torch.scorers.clusters import unit_length
 from chisel_torch.scorers.encoders.columns import StudyEncoder, encoded_by
 from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.encoders.phrases import embed_phrases
 from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
 from chisel_torch.scorers.rules.lists import Candidates
@@ -46,14 +47,16 @@ class ConceptReader(Reader):
     """
 
     column: Hashable
-    encoder: Encoder
+    encoder: Encoder | ModuleEncoder
     phrases: tuple[str, ...]
     directions: np.ndarray
     projection: np.ndarray | None
     kind: ClassVar[str] = "concepts"
 
     @classmethod
-    def of(cls, column: Hashable, encoder: Encoder, phrases: tuple[str, ...]) -> "ConceptReader":
+    def of(
+        cls, column: Hashable, encoder: Encoder | ModuleEncoder, phrases: tuple[str, ...]
+    ) -> "ConceptReader":
         vectors, projection = embed_phrases(encoder, [*phrases, *_BACKGROUND])
         vectors = unit_length(vectors)
         return cls(column, encoder, phrases, vectors[: len(phrases)] - vectors.mean(axis=0), projection)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.data.covariates import media_column
@@ -14,13 +15,14 @@ from chisel_torch.errors import InputError
 from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.encoders.columns import StudyEncoder, media_of, study_encoder
+from chisel_torch.scorers.encoders.columns import Given, StudyEncoder, media_of, study_encoder
 from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.rules.box import BoxScorer, refuse_clusters
 
 
-def embeddings(x: Any, column: Hashable, encoder: Encoder) -> np.ndarray:
+def embeddings(x: Any, column: Hashable, encoder: Encoder | ModuleEncoder) -> np.ndarray:
     """A column's embeddings: those that the rows hold if they are encoded, and otherwise new ones."""
     if not (isinstance(x, pd.DataFrame) and f"{column}::0" in x):
         return encoder(media_column(x, column))
@@ -45,7 +47,7 @@ class EmbeddedBox(BoxScorer):
         super().__post_init__()
         self.teacher = self.teacher or DefaultScorer(hardware=self.hardware)
 
-    def _study_encoder(self, study: Study, encoder: Encoder | str | None) -> StudyEncoder:
+    def _study_encoder(self, study: Study, encoder: Given) -> StudyEncoder:
         """What embeds the study's texts and images. A named ``encoder`` is for those of its own kind."""
         refuse_clusters(study)
         schema = study.source.schema
@@ -55,12 +57,13 @@ class EmbeddedBox(BoxScorer):
                 f"{type(self).__name__} needs texts or images, and the covariates have none. In a table, "
                 "name them with text_columns= (--text-column) or image_columns= (--image-column)."
             )
-        chosen: dict[str, Encoder | str] = dict(self.default_encoders)
-        if encoder is not None:
+        chosen: dict[str, Given] = dict(self.default_encoders)
+        if isinstance(encoder, nn.Module):
+            chosen |= dict.fromkeys(kinds, encoder)
+        elif encoder is not None:
             encoder = encoder if isinstance(encoder, Encoder) else Encoder(str(encoder))
-            own_kind = IMAGE if encoder.backbone.tokenizer is None else TEXT
-            chosen |= dict.fromkeys({own_kind} & kinds or kinds, encoder)
-        embed = study_encoder(schema, chosen[TEXT], chosen[IMAGE], with_thumbnails=False)
+            chosen |= dict.fromkeys({encoder.kind} & kinds or kinds, encoder)
+        embed = study_encoder(study.source, chosen[TEXT], chosen[IMAGE], with_thumbnails=False)
         assert embed is not None
         return embed
 

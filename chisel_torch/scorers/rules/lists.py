@@ -42,7 +42,7 @@ class Candidates:
         return np.array([self.reader.name(term) for term in self.terms], dtype=object)
 
     def grids(self, gain: np.ndarray, weight: np.ndarray, made: Sequence[AnyOf]) -> list[TermSteps]:
-        """A grid that narrows each list that is already ``made``, then new ones, and those of terms to bar."""
+        """A grid that narrows each list that is already ``made``, then new ones, then those to bar."""
         made = [each for each in made if each.reader == self.reader]
         if not self.terms:
             return []

@@ -17,8 +17,9 @@ from chisel_torch.errors import InputError
 from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.terms import AnyOf, Reader
 from chisel_torch.scorers.clusters import closeness, nearest, unit_centres
-from chisel_torch.scorers.encoders.columns import StudyEncoder, encoded_by
+from chisel_torch.scorers.encoders.columns import Given, StudyEncoder, encoded_by
 from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
+from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.storage.records import stored
@@ -42,7 +43,7 @@ class TopicReader(Reader):
     """A row's topic is its nearest centre. A term is the place of a centre."""
 
     column: Hashable
-    encoder: Encoder
+    encoder: Encoder | ModuleEncoder
     centres: np.ndarray
     names: tuple[str, ...]
     kind: ClassVar[str] = "topics"
@@ -91,11 +92,11 @@ class Topics(EmbeddedBox):
 
     Args:
         count: how many topics to find. By default, one for every 50 revealed rows, and at most 24.
-        encoder: the pretrained model, by name or folder.
+        encoder: the pretrained model, by name or folder; or a module of your own.
     """
 
     count: int | None = None
-    encoder: Encoder | str | None = None
+    encoder: Given = None
     default_encoders: ClassVar[dict[str, str]] = {TEXT: DEFAULT_TEXT, IMAGE: DEFAULT_IMAGE}
 
     def __post_init__(self) -> None:
@@ -114,12 +115,12 @@ class Topics(EmbeddedBox):
             assert isinstance(reader, TopicReader)
             yield Candidates.of(reader, range(len(reader.names)), rows.x, made)
 
-    def _found(self, rows: Rows, column: Hashable, encoder: Encoder) -> TopicReader:
+    def _found(self, rows: Rows, column: Hashable, encoder: Encoder | ModuleEncoder) -> TopicReader:
         vectors = embeddings(rows.x, column, encoder)
         count = self.count or min(max(len(rows) // _ROWS_A_TOPIC, 2), _MOST_TOPICS)
         centres = unit_centres(vectors, rows.unit, count, _STARTS)
         names = [""] * len(centres)
-        if encoder.backbone.tokenizer is not None:
+        if encoder.kind == TEXT:
             texts = texts_of(rows.source_x, column)
             names = _names(texts, rows.unit, nearest(vectors, centres), len(centres))
         repeated = pd.Series(names).duplicated()

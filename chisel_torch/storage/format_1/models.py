@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from chisel_torch.data.covariates import as_tensor
+from chisel_torch.data.batches import as_tensor
 from chisel_torch.data.images import image_tensor
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.storage import records

@@ -113,7 +113,7 @@ def test_the_command_runs_on_a_folder_of_images(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["certified"]
     assert main(["apply", out, table, "--out", f"{tmp_path}/flagged.csv"]) == 0
     assert np.mean(pd.read_csv(tmp_path / "flagged.csv")["in_subgroup"] == GOOD) > 0.8
-    assert (tmp_path / "run/report.html").read_text().count('class="thumbnail"') == 24
+    assert (tmp_path / "run/report.html").read_text().count('class="thumbnail"') == 36
 
 
 def test_every_kind_of_image_becomes_the_same_upright_rgb(tmp_path):

@@ -88,3 +88,55 @@ def test_a_released_checkpoint_resumes_on_the_embeddings_that_made_its_cuts(tmp_
         result = run(study, checkpoint=state)
         assert result.region.encoder.encoders["text"].recipe == "plain"
         assert result.certified and result.region.contains(study.x)[result.reveal_step < 0].all()
+
+
+def saved_vision_model(model, folder):
+    model.save_pretrained(folder)
+    (folder / "preprocessor_config.json").write_text("{}")
+    return Encoder(str(folder))
+
+
+def test_an_encoder_that_masks_at_random_is_refused(tmp_path):
+    encoder = saved_vision_model(
+        transformers.ViTMAEModel(transformers.ViTMAEConfig(**VISION)), tmp_path / "mae"
+    )
+    with pytest.raises(ct.InputError, match="twice"):
+        encoder.pinned("image")(PIXELS)
+
+
+def test_images_that_are_already_normalized_get_a_warning(tmp_path):
+    encoder = saved_vision_model(transformers.ViTModel(transformers.ViTConfig(**VISION)), tmp_path / "vit")
+    with pytest.warns(ct.ChiselWarning, match="normalized already"):
+        encoder.pinned("image")((PIXELS - 0.5) / 0.25)
+
+
+def test_a_model_with_code_of_its_own_is_refused_without_a_prompt(tmp_path):
+    settings = {"model_type": "own", "auto_map": {"AutoConfig": "own.Config", "AutoModel": "own.Model"}}
+    (tmp_path / "config.json").write_text(json.dumps(settings))
+    with pytest.raises(ct.InputError, match="code of its own"):
+        Encoder(str(tmp_path)).pinned("text")
+
+
+def test_the_cache_tells_apart_models_that_differ_only_in_their_pooling(tmp_path):
+    SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2").save(str(tmp_path / "mean"))
+    shutil.copytree(tmp_path / "mean", tmp_path / "cls")
+    pooling = tmp_path / "cls" / "1_Pooling" / "config.json"
+    pooling.write_text(json.dumps(json.loads(pooling.read_text()) | {"pooling_mode": "cls"}))
+    mean, cls = (Encoder(str(tmp_path / name)).pinned("text")(TEXTS) for name in ("mean", "cls"))
+    assert np.abs(mean - cls).max() > 0.01
+
+
+@pytest.mark.filterwarnings("ignore:1 text")
+def test_a_huge_text_is_cut_before_it_is_tokenized(monkeypatch):
+    encoder = Encoder("sentence-transformers/all-MiniLM-L6-v2", cache=False).pinned("text")
+    tokenizer = type(encoder.backbone.tokenizer)
+    lengths = []
+    call = tokenizer.__call__
+
+    def noting(self, text, *given, **options):
+        lengths.extend(map(len, text))
+        return call(self, text, *given, **options)
+
+    monkeypatch.setattr(tokenizer, "__call__", noting)
+    np.testing.assert_allclose(encoder(["good film " * 10**6]), encoder(["good film " * 200]), atol=1e-6)
+    assert max(lengths) < 20_000

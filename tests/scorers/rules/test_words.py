@@ -91,7 +91,7 @@ def test_a_rule_joins_words_and_columns_and_takes_missing_texts(tmp_path):
 def test_other_scripts(planted, filler, glue):
     texts, has = messages(600, [planted], filler, glue=glue)
     result = run(ct.Study(texts, errors(has[:, 0])), 0.5, shape="box", strategy=ONE)
-    assert str(result.region.rule) == f'text mentions "{planted}"'
+    assert str(result.region.rule).partition(",")[0] == f'text mentions "{planted}"'
 
 
 def test_a_script_that_needs_a_dictionary_is_refused_by_name():

@@ -1,0 +1,73 @@
+"""The few factors behind many correlated columns, as in gene expression. They are fitted on revealed rows."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+
+from chisel_torch.scorers.last_layer.table import tensor_like, to_numpy
+from chisel_torch.storage.records import stored
+
+#: Each is one more feature of the layer, whose solve is cubic in them.
+_MOST_FACTORS = 40
+#: Enough rows to find a factor that many columns share.
+_MOST_ROWS = 1500
+#: A component is a factor if its variance is so many times the most that independent columns would give.
+_ABOVE_NOISE = 1.3
+#: The rotation has settled well before so many steps.
+_ROTATIONS = 30
+
+
+@stored("factors")
+@dataclass(frozen=True)
+class Factors:
+    """Scores along some ``axes``, (inputs, factors), of a table's leading inputs."""
+
+    axes: torch.Tensor
+    source: ClassVar[str] = "table"
+
+    def __call__(self, z: torch.Tensor) -> torch.Tensor:
+        return z[:, : self.axes.shape[0]] @ self.axes
+
+
+def fit_factors(z: torch.Tensor) -> Factors | None:
+    """The principal components that stand out of the noise, after a varimax rotation; or None."""
+    z = z[:_MOST_ROWS]
+    z = z - z.mean(0)
+    n, width = z.shape
+    values, vectors = np.linalg.eigh(to_numpy(z @ z.T if n < width else z.T @ z))
+    values = values[::-1]
+    count = _count(values[: min(n - 1, width)], n, width)
+    if not count:
+        return None
+    leading = tensor_like(z, vectors[:, ::-1][:, :count])
+    sizes = np.sqrt(values[:count])
+    axes = to_numpy(z.T @ leading) / sizes if n < width else to_numpy(leading)
+    return Factors(tensor_like(z, axes * (np.sqrt(n) / sizes) @ _varimax(axes * sizes)))
+
+
+def _count(values: np.ndarray, n: int, width: int) -> int:
+    """How many eigenvalues pass the edge of the Marchenko-Pastur law, for the noise that the rest show."""
+    most = min(_MOST_FACTORS, len(values) // 3)
+    count = 0
+    for _ in range(3):  # The noise is estimated again without the factors that were found.
+        noise = values[count:].sum() / ((n - 1 - count) * (width - count))
+        edge = noise * (np.sqrt(n) + np.sqrt(width)) ** 2
+        count = int((values[:most] > _ABOVE_NOISE * edge).sum())
+    return count
+
+
+def _varimax(loadings: np.ndarray) -> np.ndarray:
+    """The rotation under which each factor loads on few columns (Kaiser 1958).
+
+    Factors of like strength come out of the decomposition mixed, and an effect of one would need them all.
+    """
+    loadings = (loadings / np.abs(loadings).max()).astype(np.float32)
+    rotation = np.eye(loadings.shape[1], dtype=np.float32)
+    for _ in range(_ROTATIONS):
+        turned = loadings @ rotation
+        squares = turned * turned
+        left, _, right = np.linalg.svd(loadings.T @ (turned * (squares - squares.mean(axis=0))))
+        rotation = left @ right
+    return rotation
