@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from chisel_torch.core.chiseler import Chiseler
     from chisel_torch.data.study import Study
     from chisel_torch.files.reading import read_table
+    from chisel_torch.planning.plan import plan
     from chisel_torch.results.region import Region
     from chisel_torch.results.result import Result, load
     from chisel_torch.strategies.run import chisel
@@ -27,6 +28,7 @@ __all__ = [
     "chisel",
     "designs",
     "load",
+    "plan",
     "read_table",
     "scorers",
     "simulation",
@@ -42,6 +44,7 @@ _HOMES = {
     "Study": "data.study",
     "chisel": "strategies.run",
     "load": "results.result",
+    "plan": "planning.plan",
     "read_table": "files.reading",
 }
 

@@ -42,11 +42,15 @@ def main(flags: dict[str, Any]) -> None:
         } | design
         say(json.dumps(facts | {"test": chiseler.test_name, "exact": chiseler.exact, "warnings": cautions}))
         return
-    say(f"Rows: {len(study):,}" + ("" if study.cluster is None else f", in {study.n_units:,} clusters"))
+    say(
+        f"Rows: {len(study):,}"
+        + ("" if study.cluster is None else f", in {study.cluster.max() + 1:,} clusters")
+    )
     if "effective_rows" in design:
         say(f"Weights: the rows are worth {design['effective_rows']:,} equal ones")
+    capped = "" if config.cap is None else f", capped at {config.cap:g}"
     kind = "binary" if chiseler.binary else "numeric"
-    say(f"Outcome: {study.outcome_name} ({'time to an event' if study.follow_up else kind})")
+    say(f"Outcome: {study.outcome_name}{capped} ({'time to an event' if study.follow_up else kind})")
     if study.follow_up:
         say(
             "By the horizon {horizon:g} ({measure}): {events:,} events, {censored:,} censored before it, "
@@ -64,6 +68,8 @@ def main(flags: dict[str, Any]) -> None:
             f"Arms: {treated:,} treated and {len(study) - treated:,} control; propensity "
             f"{study.propensity.mean():.3g}"
         )
+    for name, text in (study.design.guardrails.overview() | study.design.adjustment.overview()).items():
+        say(f"{name}: {text}")
     say(f"Test: {chiseler.test_name} ({'exact' if chiseler.exact else 'asymptotic'})")
     if chiseler.guarantee not in ("exact", "asymptotic"):
         say(f"In full, its guarantee is {chiseler.guarantee}.")

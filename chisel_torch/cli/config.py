@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import yaml
-from pydantic import BaseModel, ConfigDict, Field, StrictBool, ValidationError, field_validator
+from pydantic import AliasChoices, BaseModel, ConfigDict, Field, StrictBool, ValidationError, field_validator
 
 from chisel_torch import limits
 from chisel_torch.errors import InputError
@@ -45,6 +45,8 @@ class FileConfig(Strict):
         "text_column",
         "image_column",
         "where",
+        "adjust",
+        "guardrail",
         mode="before",
         check_fields=False,
     )
@@ -103,6 +105,11 @@ class RunConfig(FileConfig, MethodConfig):
     horizon: float | None = None
     measure: Literal["survival", "rmst"] = "survival"
     choose_arm: bool = False
+    scale: Literal["difference", "relative"] = "difference"
+    cap: float | None = None
+    within_clusters: bool = False
+    adjust: list[str] = []
+    guardrail: list[str] = Field([], validation_alias=AliasChoices("guardrail", "guardrails"))
     examples: bool = True
     cutoff: float = 0.0
     seed: int = 0
@@ -126,6 +133,15 @@ class RunConfig(FileConfig, MethodConfig):
         if isinstance(value, str) and "=" in value and not re.sub(pair, "", value):
             return {arm.strip(): chance for arm, chance in re.findall(pair, value)}
         return {str(arm): chance for arm, chance in value.items()} if isinstance(value, dict) else value
+
+
+class PlanConfig(RunConfig):
+    """All settings of the command plan."""
+
+    effect: float
+    share: float
+    power: float = 0.8
+    runs: int = 80
 
 
 class SimulatedMethod(MethodConfig):

@@ -82,6 +82,9 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     add("--image-column", action="append", help="a column of image paths, relative to the table")
     add("--strata", help="the column of blocks within which treatment was randomized")
     add("--cluster", help="the column of clusters, which are then the units")
+    add("--within-clusters", action="store_true", help="look for a subgroup of rows, not of whole clusters")
+    add("--adjust", type=_names, action="extend", metavar="A,B", help="columns that only lower the noise")
+    add("--cap", type=float, help="a highest value for a long-tailed outcome; choose it in advance")
     add(
         "--missing-outcome",
         choices=["refuse", "drop", "worst"],
@@ -94,6 +97,8 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     add("--measure", choices=["survival", "rmst"], help="free of the event then (default), or mean time free")
     add = parser.add_argument_group("the question").add_argument
     add("--cutoff", type=float, help="the mean or effect to beat (default 0)")
+    add("--scale", choices=["difference", "relative"], help="with 'relative', 0.05 is 5%% more than control")
+    add("--guardrail", action="append", metavar="LIMIT", help='another outcome, as in "nausea < 0.02"')
     add("--direction", choices=["above", "below"], help="'below' if a lower outcome is better")
     add("--alpha", type=float, help="the chance of a false claim (default 0.05)")
     add("--test", help="auto, normal, robust, binomial, hypergeometric, pairs or risk-ratio")
@@ -155,6 +160,19 @@ def build_parser() -> argparse.ArgumentParser:
         "--allow-pickle", action="store_true", help="run pickled code in a folder that you trust"
     )
     _file_options(apply)
+
+    plan = command("plan", "say how many rows a trial needs, by simulation on pilot data")
+    _study_options(plan)
+    add = plan.add_argument_group("the plan").add_argument
+    add("--effect", type=float, help="the subgroup's lead over the cutoff; everyone else is at the cutoff")
+    add("--share", type=float, help="the subgroup's share of the population, such as 0.25")
+    add("--power", type=float, help="the chance of certifying that is wanted (default 0.8)")
+    add("--shape", choices=["free", "box"], help="the shape that the trial will ask for")
+    add("--runs", type=int, help="how many trials to simulate (default 80)")
+    add("--jobs", type=int, metavar="N", help="how many run at once; the result is the same")
+    add("--seed", type=int)
+    add("--out", metavar="FILE", help="a .png file, or a folder, for a plot of power against size")
+    add("--overwrite", action="store_true", help="replace that plot")
 
     simulate = command("simulate", "measure error, power and utility on scenarios with known truth")
     simulate.add_argument("--config", required=True, help="a YAML file of scenarios and methods")

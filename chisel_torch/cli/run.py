@@ -24,7 +24,20 @@ from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
 
-_OF_SOME_DESIGNS = ("horizon", "measure", "censored", "arms", "control", "effective_rows", "where")
+_OF_SOME_DESIGNS = (
+    "horizon",
+    "measure",
+    "censored",
+    "arms",
+    "control",
+    "effective_rows",
+    "where",
+    "scale",
+    "cap",
+    "guardrails",
+    "adjust",
+    "within_clusters",
+)
 
 
 def main(flags: dict[str, Any]) -> None:

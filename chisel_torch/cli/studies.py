@@ -14,6 +14,7 @@ from chisel_torch.data.selection import default_covariates, existing, spelt_as
 from chisel_torch.data.study import Study
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.data.where import Where, restrict
+from chisel_torch.designs.guardrails import Limit
 from chisel_torch.designs.reading import ROLES
 from chisel_torch.errors import InputError
 from chisel_torch.files.cells import MixedColumnWarning, Spelling
@@ -88,7 +89,10 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     texts = columns(config.text_column, "text column")
     images = columns(config.image_column, "image column")
     excluded = columns(config.exclude, "excluded column")
+    adjusting = columns(config.adjust, "adjusting column")
+    guarded = columns([Limit.parse(text).name for text in config.guardrail], "guardrail")
     if config.covariates is None:
+        excluded += [*adjusting, *guarded]
         excluded += [name for role, name in roles.items() if role != "strata"]
         excluded += columns(config.describe_by, "column to describe by")
     chosen = header.columns if config.covariates is None else columns(config.covariates, "covariate")
@@ -104,14 +108,16 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
         kinds[roles["outcome"]] = NUMBER  # Codes may share a label, so a scale is read by its codes.
 
     # Rows are left out before the other columns are parsed, as what they hold is then no matter.
-    conditions = [Where.parse(text, header, (roles["outcome"], roles.get("event"))) for text in config.where]
+    measured = (roles["outcome"], roles.get("event"), *guarded)
+    conditions = [Where.parse(text, header, measured) for text in config.where]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixedColumnWarning)
         spelling = Spelling(tuple(config.missing), config.decimal, config.dayfirst)
         deciding = interpret(sheet, spelling, {}, [each.column for each in conditions])
     restriction = restrict(deciding, conditions)
     kept = replace(sheet, cells=sheet.cells.loc[deciding.index[restriction.rows]], captions=0)
-    table = parse(kept, config.data, config, kinds, [*roles.values(), *covariates, *texts, *images])
+    used = [*roles.values(), *covariates, *texts, *images, *adjusting, *guarded]
+    table = parse(kept, config.data, config, kinds, used)
     attributes = table.attrs
     table.attrs = {}
     for name, kind in kinds.items():
@@ -131,6 +137,7 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     # Each setting that from_frame has an argument for goes there, unless it was applied above.
     options = {name: settings[name] for name in signature(Study.from_frame).parameters if name in settings}
     options |= roles | {"covariates": covariates, "text_columns": texts, "image_columns": images, "where": ()}
+    options |= {"adjust": adjusting, "guardrails": config.guardrail}
     study = Study.from_frame(table, **options)
     study.notes[:0] = [*restriction.notes, *notes]
     population = replace(study.design.population, conditions=tuple(restriction.conditions))

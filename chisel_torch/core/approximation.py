@@ -38,7 +38,7 @@ class Approximation:
     def min_rows(self, test: SequentialTest) -> int:
         """A cut down to the minimum stays testable, even if what it reveals raises the minimum."""
         fewest = self._rows_needed(test, self._revealed_skew(test))
-        if fewest > self._mask.n_masked:
+        if fewest > self._mask.n_hidden:
             fewest = min(fewest, self._rows_needed(test, self._revealed_skew(test, steps_back=1)))
         return fewest
 
@@ -59,7 +59,8 @@ class Approximation:
         if test.exact or not len(rows):
             return 0.0
         if len(rows) not in self._skew_by_rows:
-            y = self._tested.outcome.among(mask.revealed_rows())
+            outcome = self._tested.outcome
+            y = outcome.among(mask.revealed_rows()) if outcome.known is None else outcome.known
             self._skew_by_rows = {len(rows): self._tested.skew(rows, y)}
         return self._skew_by_rows[len(rows)]
 
@@ -124,5 +125,6 @@ def _with_copy_of(sample: Sample, unit: int, gain: float) -> Sample:
         treatment=extended(sample.treatment),
         propensity=extended(sample.propensity),
         weight=extended(sample.weight),
+        control=extended(sample.control),
         block=None if sample.block is None else np.r_[sample.block, sample.block.max() + 1],
     )

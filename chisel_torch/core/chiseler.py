@@ -1,5 +1,6 @@
 """The interactive protocol: reveal, cut and test, in any order, with the guarantee intact."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
@@ -23,6 +24,7 @@ from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
 from chisel_torch.core.scoring import Scoring
 from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.data.study import Study
+from chisel_torch.designs.guardrails import Guardrail
 from chisel_torch.designs.part import Method
 from chisel_torch.display import card
 from chisel_torch.errors import InputError, ProtocolError
@@ -32,6 +34,7 @@ from chisel_torch.results.scores import Score
 from chisel_torch.statistics.base import Design, SequentialTest
 from chisel_torch.statistics.choose import choose_test
 from chisel_torch.statistics.intervals import Estimand, mean_interval, median_interval
+from chisel_torch.statistics.untruncated import Untruncated
 from chisel_torch.storage.checkpoints import Saved
 
 if TYPE_CHECKING:
@@ -62,6 +65,9 @@ class Chiseler:
         sign: 1 if higher is better, else -1.
         trial: whether there is a treatment.
         ratio: whether the cutoff is a risk ratio.
+        relative: whether it is a share of the control mean.
+        cuts_reveal: false for rows within clusters. A cut then reveals nothing, and ``n_masked`` counts all
+            rows of the masked clusters.
         binary: whether the outcome is 0 or 1.
         arms: with ``choose_arm``, the labels of the treated arms; otherwise empty.
         schema: the types of the covariates.
@@ -100,14 +106,25 @@ class Chiseler:
         if not self.ratio:
             design.estimand.check_cutoff(self.cutoff, self.sign, design.outcome.limits(), self.trial)
 
-        self._mask = Mask(len(study), design.units, design.blocks(study.context().covariates))
+        self.relative = design.estimand.is_relative
+        if self.relative and not study.y[study.treatment == 0].any():
+            raise InputError(
+                "The outcome is 0 in every control row, so no effect is relative to it. Leave scale out."
+            )
+
+        blocks = design.blocks(study.context().covariates)
+        self.cuts_reveal = blocks.cuts_reveal
+        if not design.truncates:
+            chosen = Untruncated(chosen, blocks.fewest)
+        self._mask = Mask(len(study), design.units, blocks)
         self._ranks = Ranks()
         self._tiebreak = TieBreak(draw_seed(stream(seed, "ties")))
         self._scoring = Scoring(study.x, self._ranks)
         self._cutter = Cutter(self._mask, self._scoring)
-        nuisance = Nuisance(study, self._outcome, self._mask, outcome, question.seed)
-        tested = TestedOutcome(design, self._outcome, nuisance, self._mask, question)
-        self._examiner = Examiner(self._mask, tested, chosen, question)
+        self._guardrails = [self._about(each) for each in design.guardrails.each]
+        # An estimator of the outcome was chosen for the main one, and may not suit a guardrail.
+        others = [each._tested(outcome if isinstance(outcome, str) else "model") for each in self._guardrails]
+        self._examiner = Examiner(self._mask, self._tested(outcome), chosen, question, others)
         self._result: Result | None = None
         if test == "auto":
             self._examiner.consider_adjusting()
@@ -118,6 +135,32 @@ class Chiseler:
                 f"There are too few rows: the {chosen.name} test needs {fewest} "
                 f"{design.weights.described(design.units.name)}, and the study has {self.n}."
             )
+
+    def _tested(self, kind: Any) -> TestedOutcome:
+        nuisance = Nuisance(self._study, self._outcome, self._mask, kind, self._question.seed)
+        return TestedOutcome(self._study.design, self._outcome, nuisance, self._mask, self._question)
+
+    def _about(self, guardrail: Guardrail) -> "Chiseler":
+        """This run, with a guardrail in the place of its outcome. It shares the mask."""
+        view = copy.copy(self)
+        limit = guardrail.limit
+        view._question = replace(self._question, cutoff=limit.cutoff, direction=limit.direction)
+        view._study = self._study.with_design(self._study.design.of_guardrail(guardrail))
+        view._outcome = OutcomeValues(view._study)
+        view._guardrails = []
+        view.cutoff = limit.cutoff
+        view.sign = view._question.sign
+        view.binary = view._outcome.binary
+        view.relative = False
+        return view
+
+    @property
+    def guardrails(self) -> list["Chiseler"]:
+        """For each guardrail, this run with that outcome, cutoff and direction, to fit a scorer on."""
+        for view in self._guardrails:
+            view._examiner = self._examiner
+            view._result = self._result
+        return self._guardrails
 
     def __repr__(self) -> str:
         return f"Chiseler({self.n_masked:,} of {self.n:,} masked, alpha left {self.alpha_left:.4g})"
@@ -150,7 +193,7 @@ class Chiseler:
 
     @property
     def n_masked(self) -> int:
-        return self._mask.n_masked
+        return self._mask.n_hidden
 
     @property
     def alpha(self) -> float:
@@ -187,12 +230,19 @@ class Chiseler:
     @property
     def share(self) -> float:
         """The estimated share of the population in the current region."""
-        return float(self._mask.shares(self._study.design.weights.per_row)[-1])
+        return self._share(self._study.design.weights.per_row)
 
     @property
     def row_share(self) -> float:
         """The same share if all rows counted equally, whatever their weights."""
-        return float(self._mask.shares()[-1])
+        return self._share(None)
+
+    def _share(self, weight: np.ndarray | None) -> float:
+        if self.cuts_reveal or not self._cutter.cuts:
+            return float(self._mask.shares(weight)[-1])
+        rows = self._mask.revealed_rows()
+        inside = np.isin(rows, self._cutter.revealed_inside())
+        return float(np.average(inside, weights=None if weight is None else weight[rows]))
 
     @property
     def needs_arms(self) -> bool:
@@ -264,6 +314,8 @@ class Chiseler:
             arm: 1 for treated rows only, or 0 for control rows only.
         """
         rows, arm = self._begin((_count(rows), arm))
+        if not self.cuts_reveal and any(self._mask.cuts):
+            raise ProtocolError("Within clusters, rows are revealed at random only before the first cut.")
         units = self._mask.masked()
         if arm is not None:
             units = units[self._examiner.in_arm(arm)[units]]
@@ -370,6 +422,8 @@ class Chiseler:
             estimand: a function from the masked ``Sample`` and a level to (estimate, lower, upper).
             simultaneous: pay for it from the run's alpha.
         """
+        if self.relative:
+            raise InputError("A relative effect has a bound, and no interval. Use a strategy that tests.")
         if estimand is median_interval:
             self._study.design.require(Method.MEDIAN, "Use the mean.")
         self._examiner.estimate(estimand, self._begin(float(alpha)), simultaneous)

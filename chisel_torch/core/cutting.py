@@ -8,6 +8,7 @@ import numpy as np
 
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.scoring import Scoring
+from chisel_torch.errors import ProtocolError
 from chisel_torch.results.region import Cut, TieBreak
 from chisel_torch.results.scores import Score
 
@@ -48,6 +49,8 @@ class Cutter:
 
     def cut(self, scores: Sequence[Score | TieBreak], count: int, cap: float) -> int:
         """Reveal the ``count`` lowest units and their ties. Each later score orders the ties of the last."""
+        if not self._mask.blocks.cuts_reveal:
+            return self._cut_unseen(scores, count, cap)
         first = self._first_ranking(scores[0])
         ranking = first
         frozen = []
@@ -73,6 +76,33 @@ class Cutter:
         self._ranking = first if len(frozen) == 1 else None
         self._record(Cut(tuple(frozen), tuple(bands)))
         return len(units)
+
+    def _cut_unseen(self, scores: Sequence[Score | TieBreak], count: int, cap: float) -> int:
+        """Cut rows that stay hidden. The threshold is that which takes as large a share of revealed ones."""
+        if len(scores) > 1:
+            raise ProtocolError("Within clusters, a cut takes one score, and no tie-break.")
+        mask = self._mask
+        known = self.revealed_inside()
+        masked = mask.masked()
+        if not len(known):
+            raise ProtocolError(
+                "Within clusters, revealed rows of the region place a cut. Reveal some first."
+            )
+        scored = self._scoring(scores[0], np.r_[known, masked])
+        values = np.sort(scored.values[: len(known)]).astype(float)
+        ranking = _Ranking(scored.frozen, known, values, scored.noise, float(np.median(np.abs(values))))
+        _, threshold = ranking.band(math.ceil(count / mask.n_hidden * len(known)), cap)
+        mask.reveal(masked[scored.values[len(known) :].astype(float) <= threshold], cut=True)
+        self._record(Cut((scored.frozen,), ((threshold, threshold),)))
+        return 0
+
+    def revealed_inside(self) -> np.ndarray:
+        """The revealed rows that every cut keeps, where each cut has one score."""
+        rows = self._mask.revealed_rows()
+        for cut in self.cuts:
+            if len(rows):
+                rows = rows[self._scoring.of_frozen(cut.scores[0], rows) > cut.bands[0][1]]
+        return rows
 
     def _record(self, cut: Cut) -> None:
         """Keep the cut. A further cut under the same score only moves the last one's threshold."""

@@ -1,6 +1,7 @@
 """Tests the masked units. Until the run is finished, it gives out one bit a test."""
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,12 +22,17 @@ from chisel_torch.statistics.discrete import HypergeometricTest
 from chisel_torch.statistics.intervals import Estimand
 from chisel_torch.statistics.ledger import Ledger
 from chisel_torch.statistics.normal import RobustTest
+from chisel_torch.statistics.variance import lacks_a_control_mean
 from chisel_torch.statistics.weighting import TINY
 
 #: A trial trades its exact test for an adjusted one only if each cell of its table expects so many rows.
 _COMMON_EVENTS = 25
 #: Its covariates must also predict this share of the outcome's variance. Less gains under 0.03 in power.
 _WORTH_ADJUSTING = 0.08
+_NO_CONTROL_MEAN = (
+    "The control mean in this region cannot be told from 0, so an effect relative to it means little. Ask "
+    "about the difference, or get more rows."
+)
 
 
 class TestInputs(NamedTuple):
@@ -53,7 +59,14 @@ class Examiner:
         chosen: the test that was chosen for the design. ``test`` is the one in use.
     """
 
-    def __init__(self, mask: Mask, tested: TestedOutcome, test: SequentialTest, question: Question) -> None:
+    def __init__(
+        self,
+        mask: Mask,
+        tested: TestedOutcome,
+        test: SequentialTest,
+        question: Question,
+        guardrails: Sequence[TestedOutcome] = (),
+    ) -> None:
         self.tested = tested
         self.chosen = test
         self.record = Record(Ledger(question.alpha))
@@ -61,6 +74,7 @@ class Examiner:
         self._question = question
         self._assignment = tested.design.assignment
         self._approximation = Approximation(tested, mask)
+        self._guardrails = {each: Approximation(each, mask) for each in guardrails}
 
     @property
     def test(self) -> SequentialTest:
@@ -133,13 +147,25 @@ class Examiner:
         return self.tested.gain(self.record.predicted, regress=not self.test.exact)
 
     def min_rows(self) -> int:
-        return self._approximation.min_rows(self.test)
+        return max(each.min_rows(self.test) for each in (self._approximation, *self._guardrails.values()))
+
+    def _sample(self, gain: np.ndarray, step: int, earlier_steps: Sequence[int] = ()) -> Sample:
+        """As ``TestedOutcome.sample``, with that of each guardrail."""
+        sample = self.tested.sample(gain, step, earlier_steps)
+        if not self._guardrails:
+            return sample
+        record = self.record
+        record.guardrail_gains = record.guardrail_gains or [
+            each.gain(None, True) for each in self._guardrails
+        ]
+        gains = zip(self._guardrails, record.guardrail_gains, strict=True)
+        return replace(sample, guardrails=tuple(each.sample(its_gain, step) for each, its_gain in gains))
 
     def _admit(self, level: float) -> None:
         """Refuse a test of too few units, or at too low a level."""
         self._require_arms()
         name = self.test.name
-        n = self._mask.n_masked
+        n = self._mask.n_hidden
         fewest = self.min_rows()
         lowest = self.test.min_alpha(self._question.alpha)
         if n < fewest:
@@ -172,7 +198,7 @@ class Examiner:
         earlier = record.tests[record.first_truncating : count]
         if record.hidden_verdict is not None and not record.hidden_verdict.rejected:
             earlier.insert(0, replace(record.nominated[0], verdict=record.hidden_verdict))
-        sample = self.tested.sample(record.gain, step, [claim.step for claim in earlier])
+        sample = self._sample(record.gain, step, [claim.step for claim in earlier])
         uniform = stream(self._question.seed, "test", count).random() if self.test.exact else 0.0
         return TestInputs(sample, level, [claim.verdict for claim in earlier if claim.verdict], uniform)
 
@@ -224,7 +250,7 @@ class Examiner:
             claim = replace(record.nominated[place], verdict=verdict)
             total += claim.level
             inputs = TestInputs(
-                self.tested.sample(record.nominated_gain, claim.step), total, [], self._uniforms()[place]
+                self._sample(record.nominated_gain, claim.step), total, [], self._uniforms()[place]
             )
             # The first gives half its share to later tests, if any can follow, and its bound has the rest.
             shared = place == 0 and claim.level < record.ledger.alpha
@@ -245,7 +271,9 @@ class Examiner:
         if self.test.exact:
             return Judged(claim, bound)
         rows = self._mask.units.rows_of(self.tested.counted_at(claim.step)[0])
-        doubts = self.tested.outcome.of_all.doubts(rows)
+        doubts = [*self.tested.outcome.of_all.doubts(rows), *self._doubts_of_guardrails(claim, inputs)]
+        if lacks_a_control_mean(inputs.sample):
+            doubts.append(_NO_CONTROL_MEAN)
         sample = self._approximation.stressed(inputs.sample, claim.step)
         if sample is not None and (caution := self._approximation.caution(self.test, sample)):
             stressed = inputs._replace(sample=sample)
@@ -255,6 +283,18 @@ class Examiner:
                 bound, self._bound(stressed, level_of_bound), key=lambda each: self._question.sign * each
             )
         return Judged(claim, bound, tuple(doubts))
+
+    def _doubts_of_guardrails(self, claim: Claim, inputs: TestInputs) -> Iterator[str]:
+        """The same check of the tail, for each guardrail."""
+        limits = (each.limit for each in self.tested.design.guardrails.each)
+        for limit, approximation, sample in zip(
+            limits, self._guardrails.values(), inputs.sample.guardrails, strict=True
+        ):
+            stressed = approximation.stressed(sample, claim.step)
+            if stressed is None or not (caution := approximation.caution(self.test, stressed)):
+                continue
+            if not self.test.decide(*inputs._replace(sample=stressed)).rejected:
+                yield f"The guardrail on {limit.name} is in doubt. {caution}"
 
     def _bound(self, inputs: TestInputs, level: float) -> float:
         inputs = inputs._replace(level=level)
@@ -268,7 +308,7 @@ class Examiner:
         if gain is None:
             return []
         steps = [claim.step for claim in self.record.nominated]
-        samples = [self.tested.sample(gain, step, steps[:place]) for place, step in enumerate(steps)]
+        samples = [self._sample(gain, step, steps[:place]) for place, step in enumerate(steps)]
         totals = np.cumsum([claim.level for claim in self.record.nominated]).tolist()
         return closed_test(self.test, samples, totals, self._uniforms())
 

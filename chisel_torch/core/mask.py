@@ -30,6 +30,11 @@ class Mask:
     def n_steps(self) -> int:
         return len(self.cuts)
 
+    @property
+    def n_hidden(self) -> int:
+        """The count of masked units that may be told. If cuts reveal nothing, it has those that were cut."""
+        return self.n_masked if self.blocks.cuts_reveal else self.units.count - int(self.log[0])
+
     def masked(self) -> np.ndarray:
         return np.flatnonzero(self.step < 0)
 
@@ -46,11 +51,15 @@ class Mask:
 
     def reveal(self, units: np.ndarray, *, cut: bool) -> None:
         """Take one step, in which these units leave the mask: by a ``cut``, or else at random."""
-        if not len(units):
+        # A cut that reveals nothing is always a step, or the count of steps would tell of masked rows.
+        stays_hidden = cut and not self.blocks.cuts_reveal
+        if not (len(units) or stays_hidden):
             return
         self.step[units] = self.n_steps
         self.n_masked -= len(units)
         self.cuts.append(cut)
+        if stays_hidden:
+            return
         rows = self.units.rows_of(np.sort(self.blocks.shown(units, self.step < 0)))
         start = self.log[0] + 1
         self.log[start : start + len(rows)] = rows

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.outcome import OutcomeValues
+from chisel_torch.core.outcome import OutcomeValues, adjusting_terms
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.data.batches import take
 from chisel_torch.data.study import Study
@@ -36,8 +36,10 @@ class Nuisance:
             raise InputError(
                 "An estimator of the outcome needs a table. Encode the study, or use outcome='model'."
             )
-        if is_classifier(kind) and not outcome.binary:
-            raise InputError("A classifier of the outcome needs it to be 0 or 1. Use a regressor.")
+        if is_classifier(kind) and (not outcome.binary or study.design.estimand.is_relative):
+            raise InputError(
+                "A classifier of the outcome needs a difference in one of 0 or 1. Use a regressor."
+            )
         self.kind = kind
         self._study = study
         self._outcome = outcome
@@ -50,12 +52,14 @@ class Nuisance:
 
         An estimated outcome is not, so that survival in the whole population is Kaplan and Meier's.
         """
-        return self.kind == "model" and self._study.schema.is_table and self._outcome.known is not None
+        study = self._study
+        has_columns = study.schema.is_table or study.design.adjustment.adjusts
+        return self.kind == "model" and has_columns and self._outcome.known is not None
 
     def residuals(
-        self, rows: np.ndarray, contrast: Contrast, predicted: np.ndarray | None, regress: bool
+        self, rows: np.ndarray, y: np.ndarray, contrast: Contrast, predicted: np.ndarray | None, regress: bool
     ) -> np.ndarray:
-        """What the models leave of the outcomes of ``rows``.
+        """What the models leave of the outcomes ``y`` of ``rows``.
 
         Args:
             predicted: per row of the study, what a scorer's model of revealed rows says to subtract.
@@ -64,10 +68,11 @@ class Nuisance:
         assert contrast.treatment is not None and contrast.propensity is not None
         rng = stream(self._seed, "folds")
         fold = self._folds(rng)[rows]
-        y = self._outcome.of_all.values[rows]
         if not isinstance(self.kind, str):
             x = take(self._study.x, rows)
             x = Tabulator.fit(x, self._study.schema, as_given=True).dense(x)
+            if self._study.design.adjustment.adjusts:
+                x = np.c_[x, adjusting_terms(self._study, rows)]
             counted_arm = np.where(contrast.weight > 0, contrast.treatment, math.nan)
             arms = cross_fitted_arms(self.kind, x, y, counted_arm, fold, draw_seed(rng))
             return y - outcomes.aipw_offset(arms[:, 0], arms[:, 1], contrast.propensity)
@@ -93,6 +98,19 @@ class Nuisance:
         group = self._mask.blocks.numbered()
         return self._mask.units.per_row(rng.permutation(group.max() + 1)[group] % outcomes.FOLDS)
 
+    def _with_adjusting(
+        self, rows: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: np.ndarray
+    ) -> np.ndarray:
+        """``_regression`` with the covariates that only adjust, which no scorer's model has taken out."""
+        study = self._study
+        z = adjusting_terms(study, rows)
+        if study.schema.is_table:
+            x = take(study.x, rows)
+            z = np.c_[z, Tabulator.fit(x, study.schema)(x)]
+        return (z @ outcomes.cross_fitted_slopes(z, y, weight, fold).astype(np.float32))[
+            np.arange(len(rows)), fold
+        ]
+
     def _regression(
         self, rows: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: np.ndarray, modelled: bool = False
     ) -> np.ndarray:
@@ -105,6 +123,8 @@ class Nuisance:
             modelled: whether ``y`` is what a scorer's model left. It stands for the fit with the clip.
         """
         study = self._study
+        if study.design.adjustment.adjusts:
+            return self._with_adjusting(rows, y, weight, fold)
         size = rows_at_once(study.schema)
         some = stream(self._seed, "baseline").permutation(len(rows))[:size]
         x = take(study.x, rows[some])

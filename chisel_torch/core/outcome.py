@@ -4,9 +4,32 @@ from functools import cached_property
 
 import numpy as np
 
+from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
+from chisel_torch.data.tabulate import NO_CLIP, Tabulator
 from chisel_torch.designs.outcomes.base import Estimated
-from chisel_torch.statistics.outcomes import is_binary
+from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_slopes, is_binary, with_bends
+
+#: Knuth's multiplicative hash, which spreads neighbouring units over the folds.
+_HASH_FACTOR = 2654435761
+
+
+def clusters_of(study: Study, rows: np.ndarray) -> np.ndarray:
+    """Each row's cluster, or its position where there are none."""
+    return rows if study.cluster is None else study.cluster[rows]
+
+
+def folds_of(study: Study, rows: np.ndarray, count: int) -> np.ndarray:
+    """Each row's fold out of ``count``: the same for a whole cluster, and at every later reveal."""
+    return (clusters_of(study, rows) * _HASH_FACTOR >> 13) % count
+
+
+def adjusting_terms(study: Study, rows: np.ndarray) -> np.ndarray:
+    """The covariates that only adjust and their bends, scaled by these rows."""
+    frame = study.design.adjustment.columns
+    tabulator = Tabulator.fit(frame.take(rows), Schema.of(frame, {}))
+    # A long tail, such as last period's revenue, may predict the outcome all the way out.
+    return with_bends(tabulator(frame.take(rows), NO_CLIP), np.arange(tabulator.n_numeric))
 
 
 class OutcomeValues:
@@ -21,17 +44,32 @@ class OutcomeValues:
         self._study = study
         self.known = study.design.outcome.known()
         self.binary = self.known is not None and is_binary(self.known)
+        # A 0/1 outcome stays one, as scorers then fit it by its own loss.
+        self._is_adjusted = study.design.adjustment.adjusts and not self.binary
         self._fitted_rows = 0
         self._fitted = np.zeros(0)
 
     def among(self, revealed: np.ndarray) -> np.ndarray:
         """Per row of the study, its number as estimated from all rows that are ``revealed`` so far."""
-        if self.known is not None:
+        if self.known is not None and not self._is_adjusted:
             return self.known
         if self._fitted_rows != len(revealed) or not len(revealed):
-            self._fitted = self._estimated(revealed).values
+            self._fitted = self._estimated(revealed).values if self.known is None else self.known
+            if self._is_adjusted:
+                self._fitted = self._adjusted(self._fitted, revealed)
             self._fitted_rows = len(revealed)
         return self._fitted
+
+    def _adjusted(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The numbers of ``rows``, less what the covariates that only adjust predict of them."""
+        adjusted = np.full(len(values), np.nan)
+        if len(rows):
+            z = adjusting_terms(self._study, rows)
+            fold = folds_of(self._study, rows, FOLDS)
+            slopes = cross_fitted_slopes(z, values[rows], np.ones(len(rows)), fold)
+            predicted = ((z - z.mean(axis=0)) @ slopes)[np.arange(len(rows)), fold]
+            adjusted[rows] = values[rows] - predicted
+        return adjusted
 
     @cached_property
     def of_all(self) -> Estimated:

@@ -42,6 +42,7 @@ class Record:
         adjusted: whether the robust test stands in for the exact one, to gain from covariates.
         arm_score: the frozen rule that gives each row its treated arm, where one is chosen.
         chosen: the arm that it gives each row.
+        guardrail_gains: as ``gain``, for each guardrail. They are fixed from the first test on.
     """
 
     ledger: Ledger
@@ -57,3 +58,4 @@ class Record:
     adjusted: bool = False
     arm_score: Score | None = None
     chosen: np.ndarray | None = None
+    guardrail_gains: list[np.ndarray] = field(default_factory=list)

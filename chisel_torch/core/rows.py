@@ -11,12 +11,9 @@ import torch
 from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from chisel_torch.core.outcome import OutcomeValues
+from chisel_torch.core.outcome import OutcomeValues, clusters_of, folds_of
 from chisel_torch.data.batches import Selection, as_tensor, take, to_device, unchanged
 from chisel_torch.data.study import Study
-
-#: Knuth's multiplicative hash, which spreads neighbouring units over the folds.
-_HASH_FACTOR = 2654435761
 
 
 @dataclass
@@ -88,13 +85,14 @@ class Rows:
         design = study.design
         contrast = design.contrast(index, chosen)
         self.y: np.ndarray = design.outcome.y[index]
-        self.unit: np.ndarray = design.units.of_rows(index)
+        self.unit: np.ndarray = clusters_of(study, index)
         self.treatment = contrast.treatment
         self.propensity = contrast.propensity
         self.weight = contrast.weight if contrast.weighted else None
         self.extras = design.revealed(index)
         self.event = self.extras.pop("event", None)
         self.arm = self.extras.pop("arm", None)
+        self._as_recorded = design.outcome.as_recorded and not design.adjustment.adjusts
 
     def __len__(self) -> int:
         return len(self.index)
@@ -106,7 +104,7 @@ class Rows:
     @cached_property
     def outcome(self) -> np.ndarray:
         """What to learn from: ``y``, or what the design makes of it, such as the outcome at a horizon."""
-        return self.y if self._study.design.outcome.as_recorded else self._outcomes()[self.index]
+        return self.y if self._as_recorded else self._outcomes()[self.index]
 
     def contrast(self, arm: int | np.ndarray) -> "Rows":
         """With ``choose_arm``, these rows as a trial of one ``arm``, or of one for each row, against control.
@@ -132,7 +130,7 @@ class Rows:
 
     def folds(self, count: int) -> np.ndarray:
         """Each row's fold out of ``count``: the same for a whole cluster, and at every later reveal."""
-        return (self.unit * _HASH_FACTOR >> 13) % count
+        return folds_of(self._study, self.index, count)
 
     def batch(self, x: Any = None) -> Batch:
         """These rows as tensors, with ``x`` in place of their covariates if it is given."""
@@ -144,7 +142,7 @@ class Rows:
             index=torch.tensor(self.index),
             weight=as_tensor(self.weight),
             event=as_tensor(self.event),
-            outcome=None if self._study.design.outcome.as_recorded else as_tensor(self.outcome),
+            outcome=None if self._as_recorded else as_tensor(self.outcome),
             arm=None if self.arm is None else torch.tensor(self.arm),
             extras=as_tensor(self.extras) or None,
         )

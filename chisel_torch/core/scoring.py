@@ -66,6 +66,10 @@ class Scoring:
         with evaluating(Snapshot(score).modules):
             return Snapshot(score).freeze(None)
 
+    def of_frozen(self, score: Score, rows: np.ndarray) -> np.ndarray:
+        """The values of a score that a cut has kept, and so checked."""
+        return self._evaluator(score, rows).astype(float)
+
     def values(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
         """``width`` numbers for each of ``rows``, from a function that no cut keeps."""
         if not isinstance(score, Frozen):

@@ -36,6 +36,7 @@ class TestedOutcome:
         self._centring = design.centring()
         self._mask = mask
         self._question = question
+        self._control_factor = design.estimand.control_factor(question.cutoff)
 
     @property
     def y(self) -> np.ndarray:
@@ -43,6 +44,17 @@ class TestedOutcome:
 
     def _contrast(self, rows: np.ndarray) -> Contrast:
         return self.design.contrast(rows, self.chosen[rows])
+
+    def _compared(self, y: np.ndarray, contrast: Contrast) -> np.ndarray:
+        """The outcomes as the arms are compared on them. For a relative effect, control's are scaled."""
+        return y if self._control_factor == 1 else np.where(contrast.arm == 1, y, self._control_factor * y)
+
+    def _control_parts(self, y: np.ndarray, contrast: Contrast) -> np.ndarray:
+        """One number a row whose mean is that of the control outcome."""
+        assert contrast.propensity is not None
+        inverse = (1 - contrast.arm) / (1 - contrast.propensity)
+        mean = (contrast.weight * inverse) @ y / max(contrast.weight @ inverse, TINY)
+        return mean + inverse * (y - mean)
 
     def weights(self, units: np.ndarray) -> np.ndarray:
         """What each of ``units`` counts for: the mean of its rows' weights."""
@@ -57,7 +69,7 @@ class TestedOutcome:
         predicted = np.zeros(len(self.chosen))
         propensity = self._contrast(rows).propensity
         assert propensity is not None
-        predicted[rows] = aipw_offset(arms[:, 0], arms[:, 1], propensity)
+        predicted[rows] = aipw_offset(self._control_factor * arms[:, 0], arms[:, 1], propensity)
         return predicted
 
     def gain(self, predicted: np.ndarray | None, regress: bool) -> np.ndarray:
@@ -65,9 +77,9 @@ class TestedOutcome:
         units = self.needed_units()
         rows = self._units.rows_of(units)
         contrast = self._contrast(rows)
-        values = self.y[rows]
+        values = self._compared(self.y[rows], contrast)
         if contrast.propensity is not None and self.nuisance.kind != "ipw":
-            values = self.nuisance.residuals(rows, contrast, predicted, regress)
+            values = self.nuisance.residuals(rows, values, contrast, predicted, regress)
             values = self._centring.centred(values, units, self.chosen[rows], contrast.propensity)
         effects = self._units.means(contrast.pseudo_outcomes(values), units, contrast.weight)
         gain = np.full(self._units.count, math.nan)
@@ -93,6 +105,11 @@ class TestedOutcome:
         contrast = self._contrast(rows)
         treatment, propensity = self._arms_of(units, contrast)
         group, overlap = self._dependence(gain, units, weight, earlier_steps)
+        control = None
+        if self.design.estimand.is_relative:
+            control = weight * self._units.means(
+                self._control_parts(self.y[rows], contrast), units, contrast.weight
+            )
         return Sample(
             gain[units] * weight,
             self._units.means(self.y[rows], units, contrast.weight),
@@ -105,6 +122,7 @@ class TestedOutcome:
             weight if contrast.weighted else None,
             self.outcome.of_all.inflation(rows),
             self._by_row(rows) if treatment is None and contrast.treatment is not None else None,
+            control,
         )
 
     def _by_row(self, rows: np.ndarray) -> Sample:
@@ -114,13 +132,15 @@ class TestedOutcome:
         unit = self._units.of_rows(rows)
         weight = contrast.weight / np.bincount(unit)[unit]
         y = self.y[rows]
-        control, treated = _arm_means(y, contrast)
-        effects = (
-            contrast.pseudo_outcomes(y - np.where(contrast.arm == 1, treated, control)) + treated - control
-        )
+        compared = self._compared(y, contrast)
+        means = _arm_means(compared, contrast)
+        effects = contrast.pseudo_outcomes(compared - means[contrast.arm]) + means[1] - means[0]
         question = self._question
         gain = question.sign * self.design.estimand.excess(effects, question.cutoff)
         sample = Sample(gain, y, contrast.treatment, contrast.propensity, question.cutoff, question.sign)
+        if self.design.estimand.is_relative:
+            control = self._control_parts(y, contrast)
+            sample = replace(sample, control=control * weight if np.ptp(weight) else control)
         return replace(sample, gain=gain * weight, weight=weight) if np.ptp(weight) else sample
 
     def _arms_of(self, units: np.ndarray, contrast: Contrast) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -159,7 +179,13 @@ class TestedOutcome:
     def plain_error(self) -> float:
         """The standard error of the whole study's estimate, with no help from covariates."""
         gains = self.plain_gains()
-        return math.sqrt(gains @ gains) / float(self.weights(np.arange(self._units.count)).sum())
+        everyone = np.arange(self._units.count)
+        if not self._mask.blocks.cuts_reveal:
+            gains = np.bincount(self._mask.blocks.numbered(), gains)
+        total = float(self.weights(everyone).sum())
+        if self.design.estimand.is_relative:
+            total *= max(_arm_means(self.y, self._contrast(np.arange(len(self.y))))[0], TINY)
+        return math.sqrt(gains @ gains) / total
 
     def plain_gains(self) -> np.ndarray:
         """Each unit's part in the error of the whole study's estimate, with no help from covariates."""
@@ -172,7 +198,8 @@ class TestedOutcome:
 
     def _centred_by_row(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         contrast = self._contrast(rows)
-        residuals = y[rows] - _arm_means(y[rows], contrast)[contrast.arm]
+        compared = self._compared(y[rows], contrast)
+        residuals = compared - _arm_means(compared, contrast)[contrast.arm]
         return self._question.sign * contrast.pseudo_outcomes(contrast.weight * residuals)
 
 

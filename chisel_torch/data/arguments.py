@@ -13,9 +13,10 @@ from chisel_torch.data.paths import opened, refuse_paths
 from chisel_torch.data.selection import existing
 from chisel_torch.designs.columns import outcomes
 from chisel_torch.designs.context import Arguments
+from chisel_torch.designs.guardrails import Limit
 from chisel_torch.designs.reading import ROLES
 from chisel_torch.errors import InputError
-from chisel_torch.files.frames import holds_vectors, with_vectors_spread
+from chisel_torch.files.frames import as_pandas, holds_vectors, with_vectors_spread
 from chisel_torch.files.values import IMAGE, TEXT
 
 #: A frame of up to this many cells takes little memory.
@@ -39,7 +40,68 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
         if isinstance(values, str) and isinstance(x, pd.DataFrame):
             values = x[existing(x, [values], role)[0]]
         columns[name] = as_column(values, role, len(x), index)
-    return x, Arguments(outcomes(columns["outcome"]), columns, options)
+    guardrails = [
+        (limit, as_column(_by_name(x, values, "guardrail"), "guardrail", len(x), index))
+        for limit, values in guardrails_of(options["guardrails"])
+    ]
+    adjusting = _adjusting(x, options, index)
+    other_roles = [*adjusting, *(limit.name for limit, _ in guardrails)]
+    if other_roles and isinstance(x, pd.DataFrame):
+        x = x.loc[:, ~x.columns.isin(other_roles)]
+    return x, Arguments(outcomes(columns["outcome"]), columns, options, guardrails, adjusting)
+
+
+def guardrails_of(given: Any) -> list[tuple[Limit, Any]]:
+    """Each guardrail's limit, with its values or else the name of its column."""
+    if isinstance(given, Mapping):
+        limits = [(Limit.parse(text), values) for text, values in given.items()]
+        return [(limit, _named(values, limit.name)) for limit, values in limits]
+    texts = [given] if isinstance(given, str) else given or ()
+    return [(limit, limit.name) for limit in map(Limit.parse, texts)]
+
+
+def _named(values: Any, name: Hashable) -> Any:
+    return values.rename(name) if isinstance(values, pd.Series) else values
+
+
+def _by_name(x: Any, values: Any, role: str) -> Any:
+    if not isinstance(values, str):
+        return values
+    if not isinstance(x, pd.DataFrame):
+        raise InputError(
+            f"The {role} {values!r} is named, but the covariates have no named columns. Pass a dict that "
+            "maps it to its values."
+        )
+    return x[existing(x, [values], role)[0]]
+
+
+def _adjusting(x: Any, options: Mapping[str, Any], index: pd.Index | None) -> pd.DataFrame:
+    """The covariates that only adjust: columns of ``x`` by name, or a table or an array of their own."""
+    given = as_pandas(options["adjust"])
+    if given is None or not len(given):
+        return pd.DataFrame()
+    if isinstance(given, str) or (isinstance(given, list | tuple) and isinstance(given[0], str)):
+        given = {
+            name: _by_name(x, name, "adjusting column")
+            for name in ([given] if isinstance(given, str) else given)
+        }
+    elif isinstance(given, pd.Series):
+        given = {"adjust" if given.name is None else given.name: given}
+    elif not isinstance(given, Mapping | pd.DataFrame):
+        table = as_array(given)
+        given = {f"adjust {j}": values for j, values in enumerate(table.reshape(len(table), -1).T)}
+    media = [
+        *existing(x, options["text_columns"], "text column"),
+        *existing(x, options["image_columns"], "image column"),
+    ]
+    if both := [name for name in given if name in media]:
+        raise InputError(
+            f"adjust= takes numbers, dates and categories, and {both[0]!r} holds texts or images. "
+            "Make it a covariate."
+        )
+    columns = {name: as_column(values, "adjusting column", len(x), index) for name, values in given.items()}
+    frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in columns.items()})
+    return Schema.of(frame, {}).conform(frame)
 
 
 def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:

@@ -29,7 +29,8 @@ def check_covariates(x: Any, schema: Schema, design: Design) -> None:
     for name in _of_kind(schema, IMAGE):
         check_images(x[name].items(), f" of column {name!r}")
 
-    for role, values in (design.outcome.recorded() | {"treatment": design.assignment.treatment}).items():
+    measured = design.outcome.recorded() | design.guardrails.recorded()
+    for role, values in (measured | {"treatment": design.assignment.treatment}).items():
         if values is None or len(values) < _FEWEST_TO_COMPARE or np.ptp(values) == 0:
             continue
         for name, column in _may_equal(x, schema, values):

@@ -11,10 +11,11 @@ from chisel_torch.data.arguments import as_column
 from chisel_torch.data.containers import as_table
 from chisel_torch.data.covariates import normalize, picture_columns
 from chisel_torch.data.levels import read_outcome
-from chisel_torch.data.selection import default_covariates, existing, kept_rows
+from chisel_torch.data.selection import default_covariates, existing, kept_rows, spelt_as
 from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.columns import binary_with_gaps_filled
+from chisel_torch.designs.guardrails import Limit
 from chisel_torch.designs.reading import ROLES
 from chisel_torch.designs.sampling.population import Population, unequal_loss
 from chisel_torch.errors import InputError, warn
@@ -54,7 +55,13 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     options = _in_the_tables_terms(options, written)
 
     texts = [options["where"]] if isinstance(options["where"], str) else options["where"]
-    measured = (options["outcome"], options["event"])
+    guardrails = _guardrail_columns(frame, options["guardrails"])
+    adjusting = existing(frame, options["adjust"] or (), "adjusting column")
+    measured = (options["outcome"], options["event"], *guardrails.values())
+    if late := [name for name in adjusting if name in (*measured, options["treatment"])]:
+        raise InputError(
+            f"Column {late[0]!r} was not measured before treatment, so it cannot adjust. Leave it out."
+        )
     restriction = restrict(frame, [Where.parse(text, frame, measured) for text in texts])
     notes = [*restriction.notes, *frame.attrs.get("notes", ())]
     columns = {name: column[restriction.rows] for name, column in _role_columns(frame, options).items()}
@@ -62,7 +69,12 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     frame.attrs = {}
 
     used = [column.name for name, column in columns.items() if name != "strata"]
+    used += [*guardrails.values(), *adjusting]
     covariates, left_out = _covariate_names(frame, used, options)
+    if both := [name for name in covariates if name in (*guardrails.values(), *adjusting)]:
+        raise InputError(
+            f"Column {both[0]!r} is a guardrail or only adjusts, so it is no covariate. Leave it out of them."
+        )
     if options["event"] is not None and options["outcome_level"] is not None:
         raise InputError("With event=, the outcome is a time. The event's label goes in event_level=.")
     outcome = read_outcome(columns["outcome"], written.get(options["outcome"], ()), options["outcome_level"])
@@ -84,6 +96,8 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
         of_compared = {name: column[compared] for name, column in columns.items()}
         doubt = unequal_loss(dropped[compared], arms.code[compared], of_compared)
     options["population"] = Population(tuple(restriction.conditions), bool(dropped.any()), doubt)
+    options["guardrails"] = {text: frame.loc[kept.rows, name] for text, name in guardrails.items()}
+    options["adjust"] = frame.loc[kept.rows, adjusting] if adjusting else ()
     return Selected(
         x=frame.loc[kept.rows, covariates],
         options=options | {name: column[kept.rows] for name, column in columns.items()},
@@ -92,6 +106,13 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
         written=written,
         notes=[*notes, *left_out, *outcome.notes, *kept.notes],
     )
+
+
+def _guardrail_columns(frame: pd.DataFrame, given: Any) -> dict[str, Hashable]:
+    """By each guardrail's text, the name of its column."""
+    texts = [given] if isinstance(given, str) else list(given or ())
+    names = spelt_as([Limit.parse(text).name for text in texts], frame.columns)
+    return dict(zip(texts, existing(frame, names, "guardrail"), strict=True))
 
 
 def _in_the_tables_terms(

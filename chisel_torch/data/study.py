@@ -53,6 +53,13 @@ class Study:
         measure: ``"survival"``, the chance of being free of the event at the horizon, or ``"rmst"``, the
             mean time free of it until then.
         choose_arm: give each row its best treated arm, and test that policy against control.
+        scale: ``"relative"`` for an effect as a share of the control mean. A cutoff of 0.05 is then 5% more.
+        cap: a highest value for the outcome, fixed in advance. The claim is then about the capped outcome.
+        within_clusters: look for a subgroup of rows, and not of whole clusters.
+        adjust: covariates that only lower the noise, and never enter the region: names of columns of ``x``,
+            or a table or an array of their own.
+        guardrails: limits such as ``"nausea < 0.02"`` on the effects on other outcomes, which the region must
+            keep too. Each names a column of ``x``; or pass a dict from each limit to its values.
 
     Attributes:
         design: all but the covariates, as parts. Attributes such as ``y`` and ``weights`` are views of it.
@@ -87,6 +94,11 @@ class Study:
         horizon: float | None = None,
         measure: str = "survival",
         choose_arm: bool = False,
+        scale: str = "difference",
+        cap: float | None = None,
+        within_clusters: bool = False,
+        adjust: Any = (),
+        guardrails: str | Sequence[str] | Mapping[str, Any] = (),
     ) -> None:
         # Each part of the design picks its own arguments from these, by name.
         self._read(x, {**locals(), "outcome": y, "self": None}, pd.DataFrame())
@@ -102,11 +114,14 @@ class Study:
         self.notes = []
         self.doubts = []
         checks.check_covariates(self.x, self.schema, self.design)
+        if self.design.adjustment.adjusts:
+            adjusting = self.design.adjustment.columns
+            checks.check_covariates(adjusting, Schema.of(adjusting, {}), self.design)
         self._check_parts(self.design.parts, unused)
         self._warn(checks.remarks(self.x, self.schema, self.outcome_name, self.y))
 
     def _check_parts(self, parts: Sequence[Part], unused: pd.DataFrame) -> None:
-        context = self.design.context(CovariateView(self.x, self.schema, unused), self.outcome_name)
+        context = self.design.context(self._view(unused), self.outcome_name)
         doubts: list[str] = []
         for part in parts:
             doubts += part.doubts(replace(context, doubts=tuple(doubts)))
@@ -143,6 +158,11 @@ class Study:
         choose_arm: bool = False,
         outcome_level: Any = None,
         where: str | Sequence[str] = (),
+        scale: str = "difference",
+        cap: float | None = None,
+        within_clusters: bool = False,
+        adjust: Sequence[Hashable] = (),
+        guardrails: str | Sequence[str] = (),
     ) -> "Study":
         """A study from the columns of one table.
 
@@ -170,6 +190,11 @@ class Study:
                 blanks count as 0.
             where: conditions that a row must meet, such as ``"site != south"``, ``"age >= 18"`` or
                 ``"arm is not missing"``. None may name the outcome.
+            scale: as for ``Study``.
+            cap: as for ``Study``.
+            within_clusters: as for ``Study``.
+            adjust: the columns that only lower the noise, and never enter the region.
+            guardrails: limits on the effects on other columns, such as ``"nausea < 0.02"``.
         """
         selected = select(frame, locals())
         study = cls.__new__(cls)
@@ -186,14 +211,14 @@ class Study:
         Args:
             parts: each by its kind, as in ``outcome=``. The kinds are the attributes of ``designs.Design``.
         """
-        study = self._with_design(replace(self.design, **parts))
+        study = self.with_design(replace(self.design, **parts))
         study._check_parts(list(parts.values()), pd.DataFrame())
         return study
 
     def against(self, sign: float) -> "Study":
         """This study for a claim of "above" (``sign`` +1) or "below" (-1), which imputed values harm."""
         design = self.design.against(sign)
-        return self if design is self.design else self._with_design(design)
+        return self if design is self.design else self.with_design(design)
 
     def encoded(self, encoder: Callable[[Any], Any], x: Any) -> "Study":
         """This study with its covariates replaced by ``x``, which ``encoder`` made from each row alone."""
@@ -225,12 +250,6 @@ class Study:
         vars(study).pop("fingerprint", None)
         return study
 
-    def _with_design(self, design: Design) -> "Study":
-        study = self._copy()
-        study.design = design
-        study.source = study if self.source is self else self.source._with_design(design)
-        return study
-
     def _with_covariates_of(self, other: "Study") -> "Study":
         study = self._copy()
         study.x = other.x
@@ -239,9 +258,19 @@ class Study:
         study.source = study if other.source is other else self._with_covariates_of(other.source)
         return study
 
+    def _view(self, unused: pd.DataFrame) -> CovariateView:
+        return CovariateView.of(self.x, self.schema, self.design.adjustment.columns, unused)
+
+    def with_design(self, design: Design) -> "Study":
+        """This study under a ``design`` that was made of its own parts, and so needs no check."""
+        study = self._copy()
+        study.design = design
+        study.source = study if self.source is self else self.source.with_design(design)
+        return study
+
     def context(self) -> Context:
         """What the parts of the design are told of the rest of the study."""
-        return self.design.context(CovariateView(self.x, self.schema), self.outcome_name)
+        return self.design.context(self._view(pd.DataFrame()), self.outcome_name)
 
     @property
     def y(self) -> np.ndarray:
@@ -300,7 +329,7 @@ class Study:
     @property
     def cluster(self) -> np.ndarray | None:
         """Each row's cluster as a code from 0, if there are clusters."""
-        return self.design.units.codes
+        return self.design.units.clusters
 
     @property
     def cluster_name(self) -> Hashable | None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.data.batches import as_array, take
-from chisel_torch.data.covariates import Schema, kind_of, numbers
+from chisel_torch.data.covariates import OTHER, TABLE, Schema, kind_of, numbers
 from chisel_torch.data.suspects import plain_numbers
 from chisel_torch.data.tabulate import Tabulator, rows_at_once
 from chisel_torch.designs.columns import codes_of
@@ -27,6 +27,20 @@ class CovariateView:
     x: Any
     schema: Schema
     unused: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @classmethod
+    def of(cls, x: Any, schema: Schema, adjusting: pd.DataFrame, unused: pd.DataFrame) -> "CovariateView":
+        """Of the covariates, together with any that only adjust."""
+        if not adjusting.shape[1]:
+            return cls(x, schema, unused)
+        frame = pd.DataFrame(index=adjusting.index)
+        if isinstance(x, pd.DataFrame):
+            frame = x.reset_index(drop=True)
+        elif schema.is_table:
+            frame = pd.DataFrame(as_array(take(x, np.arange(len(x)))).reshape(len(x), -1))
+        kinds = schema.columns | Schema.of(adjusting, {}).kinds
+        joined = Schema("frame", TABLE if schema.is_table or schema.kinds else OTHER, (len(kinds),), kinds)
+        return cls(pd.concat([frame, adjusting], axis=1), joined, unused)
 
     @property
     def is_table(self) -> bool:

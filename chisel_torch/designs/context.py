@@ -1,7 +1,7 @@
 """What a part of a design is given: a study's arguments to read, and the rest of the study to check."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,11 +16,15 @@ class Arguments:
         y: the outcome, as finite numbers.
         columns: the arguments that hold one value a row. The name of each says what it is, for messages.
         options: all arguments, as they were given.
+        guardrails: each one's limit, and its column.
+        adjusting: the covariates that only adjust.
     """
 
     y: np.ndarray
     columns: Mapping[str, pd.Series]
     options: Mapping[str, Any]
+    guardrails: Sequence[tuple[Any, pd.Series]] = ()
+    adjusting: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 class Covariates(Protocol):

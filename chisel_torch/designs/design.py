@@ -1,14 +1,16 @@
 """A design: one part of each kind."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from chisel_torch.designs.adjustment import Adjustment
 from chisel_torch.designs.assignments.base import Assignment, Contrast
 from chisel_torch.designs.context import Context, Covariates
 from chisel_torch.designs.estimands.base import Estimand
+from chisel_torch.designs.guardrails import Guardrail, NoGuardrails
 from chisel_torch.designs.outcomes.base import Outcome
 from chisel_torch.designs.part import Method, Part
 from chisel_torch.designs.sampling.base import Units
@@ -36,6 +38,8 @@ class Design:
         units: what is revealed, cut and tested as one: a row or a cluster.
         weights: what each row counts for.
         population: whom the rows stand for, where some were left out.
+        guardrails: the other outcomes that must stay within limits.
+        adjustment: the covariates that only adjust.
     """
 
     outcome: Outcome
@@ -45,6 +49,8 @@ class Design:
     units: Units
     weights: EqualWeights
     population: Population
+    guardrails: NoGuardrails = field(default_factory=NoGuardrails)
+    adjustment: Adjustment = field(default_factory=Adjustment)
 
     @property
     def parts(self) -> list[Part]:
@@ -71,6 +77,17 @@ class Design:
         if names := [part.name for part in self.parts if not part.permits(method)]:
             raise InputError(f"{method.value} takes no {' or '.join(names)}. {remedy}")
 
+    @property
+    def truncates(self) -> bool:
+        """Whether a test that has failed may make later ones easier to pass."""
+        return all(part.truncates for part in self.parts)
+
+    def of_guardrail(self, guardrail: Guardrail) -> "Design":
+        """The design of the one claim that a ``guardrail`` makes."""
+        return replace(
+            self, outcome=guardrail.outcome, estimand=guardrail.estimand, guardrails=NoGuardrails()
+        )
+
     def against(self, sign: float) -> "Design":
         """The design for a claim of "above" (``sign`` +1) or of "below" (-1)."""
         outcome = self.outcome.against(sign, self.assignment.treatment)
@@ -82,7 +99,7 @@ class Design:
 
     def blocks(self, covariates: Covariates) -> Blocks:
         """The groups of units that must be revealed together, given the ``covariates`` that scores read."""
-        return self.strata.blocks(self.units, self.assignment, covariates)
+        return self.units.blocks() or self.strata.blocks(self.units, self.assignment, covariates)
 
     def centring(self) -> Centring:
         """What takes the levels of the strata out of the tested outcome."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from chisel_torch.designs.context import Arguments, Context
+from chisel_torch.errors import InputError
 
 
 class Method(Enum):
@@ -27,10 +28,12 @@ class Part:
     Attributes:
         arguments: for each argument that holds one value a row, what a message calls it.
         allows: the methods that stay valid with this part.
+        truncates: whether a test that has failed may make later ones easier to pass.
     """
 
     arguments: ClassVar[dict[str, str]] = {}
     allows: ClassVar[frozenset[Method]] = frozenset()
+    truncates: ClassVar[bool] = True
 
     @classmethod
     def read(cls, given: Arguments) -> Self | None:
@@ -73,3 +76,22 @@ class Part:
     def revealed(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """What a scorer gets of these revealed ``rows``, by the names that it has in ``Rows``."""
         return {}
+
+
+#: What a refusal calls each argument that asks for a part.
+_ASKED_FOR = {
+    "event": "a time to an event",
+    "choose_arm": "a choice of arm",
+    "strata": "strata",
+    "cap": "a cap",
+    "guardrails": "guardrails",
+    "within_clusters": "rows within clusters",
+}
+
+
+def refuse_beside(given: Arguments, part: str, **reasons: str) -> None:
+    """Refuse a ``part`` if any of these other arguments is given. Each has the reason, and the way on."""
+    for name, reason in reasons.items():
+        value = given.options.get(name)
+        if not (value is None or value is False or (isinstance(value, list | tuple | dict) and not value)):
+            raise InputError(f"{part} cannot be combined with {_ASKED_FOR[name]}. {reason}")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
+from chisel_torch.designs.adjustment import Adjustment
 from chisel_torch.designs.assignments.base import Assignment
 from chisel_torch.designs.assignments.policy import Policy
 from chisel_torch.designs.assignments.randomized import Randomized
@@ -11,7 +12,10 @@ from chisel_torch.designs.context import Arguments
 from chisel_torch.designs.design import Design
 from chisel_torch.designs.estimands.base import Estimand
 from chisel_torch.designs.estimands.difference import Difference
+from chisel_torch.designs.estimands.relative import Relative
+from chisel_torch.designs.guardrails import Guardrails, NoGuardrails
 from chisel_torch.designs.outcomes.base import Outcome
+from chisel_torch.designs.outcomes.capped import Capped
 from chisel_torch.designs.outcomes.observed import Observed
 from chisel_torch.designs.outcomes.survival import Survival
 from chisel_torch.designs.outcomes.worst_case import WorstCase
@@ -22,17 +26,19 @@ from chisel_torch.designs.sampling.population import Population
 from chisel_torch.designs.sampling.rows import SingleRows
 from chisel_torch.designs.sampling.strata import Strata, Unstratified
 from chisel_torch.designs.sampling.weights import EqualWeights, SurveyWeights
+from chisel_torch.designs.sampling.within_clusters import RowsWithinClusters
 from chisel_torch.errors import InputError
 
 P = TypeVar("P", bound=Part)
 
 # Of each kind, the first part that the arguments ask for is taken. The last is the plain one.
-OUTCOMES: list[type[Outcome]] = [Survival, WorstCase, Observed]
+OUTCOMES: list[type[Outcome]] = [Capped, Survival, WorstCase, Observed]
 ASSIGNMENTS: list[type[Assignment]] = [Policy, Randomized, SingleArm]
-ESTIMANDS: list[type[Estimand]] = [Difference]
-UNITS: list[type[Units]] = [Clusters, SingleRows]
+ESTIMANDS: list[type[Estimand]] = [Relative, Difference]
+UNITS: list[type[Units]] = [RowsWithinClusters, Clusters, SingleRows]
 STRATA: list[type[Unstratified]] = [Strata, Unstratified]
 WEIGHTS: list[type[EqualWeights]] = [SurveyWeights, EqualWeights]
+GUARDRAILS: list[type[NoGuardrails]] = [Guardrails, NoGuardrails]
 _ALL: list[type[Part]] = [*ASSIGNMENTS, *OUTCOMES, *ESTIMANDS, *STRATA, *UNITS, *WEIGHTS]
 
 #: For each argument that holds one value a row, what a message calls it.
@@ -57,6 +63,8 @@ def read_design(given: Arguments) -> Design:
         outcome=_first(OUTCOMES, given),
         estimand=_first(ESTIMANDS, given),
         population=Population.read(given),
+        guardrails=_first(GUARDRAILS, given),
+        adjustment=Adjustment.read(given),
     )
 
 

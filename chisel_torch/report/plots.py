@@ -82,6 +82,25 @@ def draw_tests(axes: Axes, result: Findings) -> None:
     axes.legend(frameon=False, fontsize=9)
     axes.set_xlim(1.04, 0)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
+    if result.facts.scale == "relative":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+
+def plot_power(table: pd.DataFrame, wanted: float, rows: int) -> Plot:
+    """A plan's power against the size of the study, with two standard errors each way."""
+    figure = Plot(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.errorbar(
+        table["rows"], table["power"], 2 * table["power_se"], fmt="o", color=GREY, label="simulated"
+    )
+    axes.plot(table["rows"], table["fitted"], color=BLUE, label="fitted")
+    band = [table["fitted"] + sign * 2 * table["fitted_se"] for sign in (-1, 1)]
+    axes.fill_between(table["rows"], *band, color=BLUE, alpha=0.15)
+    axes.plot(rows, wanted, "*", color=GREEN, markersize=16, label=f"{rows:,} rows for {wanted:.0%}")
+    axes.set(xlabel="rows", ylabel="chance of certifying", ylim=(0, 1.02))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.legend(frameon=False, loc="lower right")
+    return figure
 
 
 def plot_splits(table: pd.DataFrame) -> Plot:

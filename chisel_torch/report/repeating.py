@@ -14,11 +14,13 @@ def settings_of(result: Findings) -> list[tuple[str, str]]:
     facts = result.facts.updated(**result.provenance())
     other = {name: value for name, value in facts.other.items() if name not in _INTERNAL}
     rows = {
-        "Question": f"Where is the {quantity(facts)} {facts.direction} {facts.cutoff:g}?",
+        "Question": f"Where is the {quantity(facts)} {facts.direction} {facts.shown(facts.cutoff)}?",
         "Alpha": facts.alpha,
         "Seed": facts.seed,
         "Test": facts.test,
         "Rows": f"{facts.n_rows:,}",
+        "Guardrails": facts.guardrails,
+        "Adjusted for": facts.adjust,
         "Kept only where": facts.where,
         "Tested outcome": facts.tested_outcome if facts.trial and not facts.exact else None,
         "Fingerprint of the data": other.pop("fingerprint", None),

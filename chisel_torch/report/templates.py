@@ -60,6 +60,7 @@ def _environment() -> Environment:
         "detectable": detectable,
         "is_findable": is_findable,
         "rounded_bound": rounded_bound,
+        "on_scale": lambda facts, value: "none" if math.isnan(value) else facts.shown(value, 4),
     }
     return environment
 

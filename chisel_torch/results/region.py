@@ -92,7 +92,7 @@ class Region:
             schema=study.source.schema,
             cuts=cuts,
             encoder=study.encoder,
-            clustered=study.cluster is not None,
+            clustered=study.design.units.codes is not None,
             cluster_name=study.cluster_name,
             arms=study.design.assignment.labels,
             arm_score=arm_score,

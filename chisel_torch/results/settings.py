@@ -23,6 +23,11 @@ class Settings:
         arms: where arms were chosen, the labels of the treated ones.
         where: the conditions that the rows were chosen by.
         effective_rows: with weights, how many equal rows the study is worth.
+        scale: "relative" where the cutoff and the bound are shares of the control mean.
+        cap: the highest value of a capped outcome.
+        guardrails: the ``name``, ``direction`` and ``cutoff`` of each.
+        adjust: the names of the covariates that only adjust.
+        within_clusters: for a region of rows within clusters, how many clusters there are.
         standard_error: where nothing is certified, that of an estimate from all rows.
         findable_share: the smallest share for which it is known what the run would have found.
         searches: where there were several, how many divided alpha, with any that were skipped.
@@ -55,6 +60,11 @@ class Settings:
     arms: list[Any] | None = None
     where: list[str] | None = None
     effective_rows: int | None = None
+    scale: str | None = None
+    cap: float | None = None
+    guardrails: list[dict[str, Any]] | None = None
+    adjust: list[str] | None = None
+    within_clusters: int | None = None
     standard_error: float | None = None
     findable_share: float | None = None
     searches: int | None = None
@@ -86,4 +96,10 @@ class Settings:
         """What the cutoff is: a risk ratio, an effect or a mean."""
         if self.ratio:
             return "risk ratio"
+        if self.scale == "relative":
+            return "relative effect"
         return "effect" if self.trial else "mean"
+
+    def shown(self, value: float, digits: int = 6) -> str:
+        """A cutoff, an estimate or a bound in words: in percent if it is relative."""
+        return f"{100 * value:+.{digits}g}%" if self.scale == "relative" else f"{value:.{digits}g}"

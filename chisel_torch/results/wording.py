@@ -53,6 +53,8 @@ def quantity(facts: Settings) -> str:
         return f"average effect on {outcome} of the chosen arms against {facts.control!r}"
     if facts.ratio:
         return f"risk ratio of {outcome}"
+    if facts.scale == "relative":
+        return f"effect on {outcome}, relative to its mean under control,"
     if facts.trial:
         return f"average effect on {outcome}"
     return f"mean of {outcome}" if facts.horizon is None else outcome
@@ -103,7 +105,11 @@ def _outcome(facts: Settings) -> str:
 
 
 def _claim(facts: Settings) -> str:
-    return f"the {quantity(facts)} is {facts.direction} {facts.cutoff:g}"
+    claims = [f"the {quantity(facts)} is {facts.direction} {facts.shown(facts.cutoff)}"]
+    for each in facts.guardrails or ():
+        of = "average effect on" if facts.trial else "mean of"
+        claims.append(f"the {of} {each['name']} is {each['direction']} {each['cutoff']:g}")
+    return ", and ".join(claims) + "," * bool(facts.guardrails)
 
 
 def _basis(facts: Settings) -> str:
@@ -118,7 +124,7 @@ def _basis(facts: Settings) -> str:
 def _not_certified(result: Findings) -> list[str]:
     facts = result.facts
     return [
-        f"No subgroup was certified in which {_claim(facts)}.",
+        f"No subgroup was certified in which {_claim(facts).rstrip(',')}.",
         "This is not evidence of no effect: the study may be too small to find one.",
         *_sensitivity(result),
         f"The run used alpha = {facts.alpha:g} and {_basis(facts)}. Trying other seeds or cutoffs until one "
@@ -131,11 +137,12 @@ def _sensitivity(result: Findings) -> list[str]:
     facts = result.facts
     if not (facts.standard_error or 0) > 0:
         return []
-    size = {"risk ratio": "a risk difference", "effect": "an effect", "mean": "a mean"}[facts.size]
+    size = {"risk ratio": "a risk difference", "effect": "an effect"}.get(facts.size, f"a {facts.size}")
     whole = "the clusters" if result.region.clustered else "the population"
 
     def needed(share: float, known: bool) -> str:
-        return f"{float(f'{detectable(result, share, known):.2g}'):g} {facts.direction}"
+        distance = float(f"{detectable(result, share, known):.2g}")
+        return f"{facts.shown(distance).lstrip('+').replace('%', ' points')} {facts.direction}"
 
     if not is_findable(result, 0.5):
         return [
@@ -160,11 +167,16 @@ def _certified(result: Findings) -> list[str]:
         group = "subgroup"
     lines = [
         f"{_verdict(result)}: {_claim(facts)} in {who}.",
-        f"The {facts.size} in this {group} is {_bounded(facts, result.bound)}.",
+        f"The {facts.size}{_of_main(facts)} in this {group} is {_bounded(facts, result.bound)}.",
     ]
     if rule and rule.conditions:
         lines += [f"The subgroup is: {rule}.", *_caveats([rule])]
     return [*lines, *_arms(facts), *_guarantee(facts), *_meaning(result), *_other_findings(result)]
+
+
+def _of_main(facts: Settings) -> str:
+    """With guardrails, the bound is for the main outcome alone."""
+    return f" {'on' if facts.trial else 'of'} {_outcome(facts)}" if facts.guardrails else ""
 
 
 def has_slices(result: Findings) -> bool:
@@ -230,9 +242,12 @@ def _meaning(result: Findings) -> list[str]:
         how = "equally" if result.facts.effective_rows is None else "by the mean of its weights"
         average += f" Each cluster counts {how}, whatever its size."
         units = "clusters"
+    elif result.facts.within_clusters:
+        average += f" It is over rows, in a study of {result.facts.within_clusters:,} independent clusters."
+    estimate = result.facts.shown(result.estimate, 4)
     return [
         average,
-        f"The plain estimate is {result.estimate:.4g}, from {result.findings[0].n:,} tested {units}. "
+        f"The plain estimate is {estimate}, from {result.findings[0].n:,} tested {units}. "
         "It is optimistic, because it is reported only when it is good enough to certify.",
     ]
 
@@ -272,4 +287,4 @@ def rounded_bound(facts: Settings, bound: float) -> str:
         unit = 10.0 ** (math.floor(math.log10(abs(bound - facts.cutoff))) - 2)
         rounded = math.floor if above else math.ceil
         bound = rounded(bound / unit) * unit
-    return f"{bound:.10g}"
+    return facts.shown(bound, 10)

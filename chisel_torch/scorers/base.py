@@ -1,5 +1,6 @@
 """What a scorer is: something that learns from revealed rows, and hands back a model."""
 
+import copy
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from chisel_torch.core.freezing import Snapshot
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Score
+from chisel_torch.scorers.guardrails import Guarded
 from chisel_torch.scorers.models import FixedModel, Model
 from chisel_torch.scorers.policy import with_policy
 
@@ -32,6 +34,7 @@ class Scorer(ABC):
     """Learns where the effect is high. Subclasses write ``update``, and ``start`` if they keep state."""
 
     _owner: "weakref.ref[Chiseler] | None" = None
+    _untouched: "Scorer | None" = None
 
     def fit(self, chiseler: Chiseler) -> Model:
         """Learn from the rows that ``chiseler`` has revealed. A new one gets a fresh start."""
@@ -40,11 +43,24 @@ class Scorer(ABC):
             raise InputError(
                 "No row is revealed yet, so there is nothing to learn from. Call reveal_random first."
             )
-        return with_policy(self.update(chiseler), chiseler)
+        model = with_policy(self.update(chiseler), chiseler)
+        if self._untouched is None:
+            return model
+        # Each is fitted afresh, so that a checkpoint need not hold it.
+        others = [copy.deepcopy(self._untouched).fit(each) for each in chiseler.guardrails]
+        return Guarded.of(model, others, chiseler)
+
+    def for_a_guardrail(self) -> "Scorer | None":
+        """A scorer that has learned nothing yet, for a guardrail's outcome; or None to leave those out."""
+        try:
+            return copy.deepcopy(self)
+        except Exception:  # It holds a lock or a file. The test still keeps the guardrails.
+            return None
 
     def attach(self, chiseler: Chiseler) -> None:
         """Start afresh, unless the scorer already works for this ``chiseler``."""
         if self._owner is None or self._owner() is not chiseler:
+            self._untouched = self.for_a_guardrail() if chiseler.guardrails else None
             self.start(chiseler)
             self._owner = weakref.ref(chiseler)
 
@@ -96,6 +112,9 @@ class FixedScorer(Scorer):
     """
 
     function: Score
+
+    def for_a_guardrail(self) -> None:
+        """It predicts one outcome only."""
 
     def update(self, chiseler: Chiseler) -> Model:
         return FixedModel(self.function, tuple(Snapshot(self.function).modules))

@@ -21,6 +21,7 @@ from chisel_torch.results.scores import (
     on_device,
     on_tensors,
 )
+from chisel_torch.scorers.targets import control_mean
 from chisel_torch.storage.records import stored
 
 
@@ -66,7 +67,7 @@ class Model(Evaluable, ABC):
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
         """The predicted gain over the ``chiseler``'s cutoff, plus ``optimism`` spreads. Higher is better."""
         cls = FrozenGain if isinstance(self, Frozen) else Gain
-        return cls(self, chiseler.cutoff, chiseler.sign, chiseler.ratio, optimism)
+        return cls.of_run(self, chiseler, optimism)
 
     def arm_score(self) -> Score | None:
         """For ``Chiseler.choose_arms``. With ``choose_arm``, any model from ``Scorer.fit`` has one."""
@@ -106,15 +107,29 @@ class ModelReadout(Readout):
 @stored("gain")
 @dataclass(frozen=True)
 class Gain(ModelReadout):
-    """A model's predictions, turned into a score that is positive where the cutoff is beaten."""
+    """A model's predictions, turned into a score that is positive where the cutoff is beaten.
+
+    Attributes:
+        control: for a relative effect, the control mean to assume if the model predicts none.
+    """
 
     cutoff: float
     sign: float
     ratio: bool = False
     optimism: float = 0.0
+    control: float | None = None
+
+    @classmethod
+    def of_run(cls, model: Model, chiseler: Chiseler, optimism: float = 0.0) -> Self:
+        """The gain over the ``chiseler``'s cutoff."""
+        control = control_mean(chiseler.revealed()) if chiseler.relative else None
+        return cls(model, chiseler.cutoff, chiseler.sign, chiseler.ratio, optimism, control)
 
     def of(self, prediction: Prediction) -> np.ndarray:
-        if not self.ratio:
+        if self.control is not None:
+            control: Any = self.control if prediction.outcomes is None else prediction.outcomes[:, 0].clip(0)
+            gain = self.sign * (prediction.effect - self.cutoff * control)
+        elif not self.ratio:
             gain = self.sign * (prediction.effect - self.cutoff)
         elif prediction.outcomes is None:
             raise InputError("A risk ratio needs a scorer that models both arms, such as the default.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.statistics.outcomes import ipw
 
@@ -25,3 +26,17 @@ def row_weights(rows: Rows) -> np.ndarray:
     if rows.weight is None or not rows.weight.any():
         return np.ones(len(rows))
     return rows.weight * (rows.weight.sum() / (rows.weight @ rows.weight))
+
+
+def control_mean(rows: Rows) -> float:
+    """The mean outcome of the control rows, or 0 if there are none."""
+    weight = row_weights(rows) * (rows.treatment == 0)
+    return float(weight @ rows.outcome / weight.sum()) if weight.any() else 0.0
+
+
+def gains_of(rows: Rows, chiseler: Chiseler) -> np.ndarray:
+    """One number a revealed row, whose mean is about the gain over the cutoff. For a risk ratio, over 1."""
+    cutoff = 0.0 if chiseler.ratio else chiseler.cutoff
+    if chiseler.relative:
+        cutoff *= control_mean(rows)
+    return chiseler.sign * (pseudo_outcomes(rows) - cutoff)

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from chisel_torch.statistics.weighting import effective_rows
+from chisel_torch.statistics.weighting import TINY, effective_rows
 
 #: What the exact tests ask of a design, for their messages.
 PLAIN_ROWS = "and no clusters, strata, weights, censoring or choice of arm"
@@ -44,6 +44,10 @@ class Sample:
             stands in for some outcomes.
         rows: where the arm varies within clusters, the same region row by row, with no help from covariates.
             Rows are not independent, so they only show how much variance a small arm may be hiding.
+        control: for a relative effect, each unit's part in the control mean, times its weight. The gain is
+            then of the treated outcome less ``1 + cutoff`` times the control one.
+        coupling: how much the sum at the cutoff that earlier tests had moves with this one's.
+        guardrails: the same units, for each other outcome that must pass too.
     """
 
     gain: np.ndarray
@@ -57,6 +61,9 @@ class Sample:
     weight: np.ndarray | None = None
     inflation: float = 1.0
     rows: "Sample | None" = None
+    control: np.ndarray | None = None
+    coupling: float = 1.0
+    guardrails: tuple["Sample", ...] = ()
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -77,13 +84,22 @@ class Sample:
 
     def unscale(self, gain: float) -> float:
         """A mean ``gain``, back on the outcome's scale."""
+        if self.control is not None:
+            # A gain is never worth less than a lift of -100%, and with no control mean it is worth any.
+            return max(self.cutoff + self.sign * gain / max(float(self.control.mean()), TINY), -1.0)
         return self.cutoff + self.sign * gain / (1.0 if self.weight is None else float(self.weight.mean()))
 
     def against(self, cutoff: float) -> "Sample":
         """The same units, to be tested against another ``cutoff``."""
-        shift = self.sign * (cutoff - self.cutoff) * (1.0 if self.weight is None else self.weight)
+        unit = self.weight if self.control is None else self.control
+        shift = self.sign * (cutoff - self.cutoff) * (1.0 if unit is None else unit)
         rows = None if self.rows is None else self.rows.against(cutoff)
-        return replace(self, gain=self.gain - shift, cutoff=cutoff, rows=rows)
+        other = replace(self, gain=self.gain - shift, cutoff=cutoff, rows=rows)
+        if self.control is None:
+            return other
+        then = self.sums(self.centred())
+        now = other.sums(other.centred())
+        return replace(other, coupling=float(then @ now / (now @ now + TINY)))
 
     def mirrored(self) -> "Sample":
         """The same units, for a claim in the other direction."""

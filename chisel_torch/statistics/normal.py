@@ -27,6 +27,8 @@ _ROWS_PER_SQUARED_SKEW = 80
 _UNDERSTATEMENT = 8.0
 #: With a more skewed sum, a handful of values make up the tail, and they tell too little of it.
 _MOST_SKEW_OF_SUM = 0.25
+#: With no events in control, the estimated lift is infinite. A bound is sought only this far.
+_LARGEST_LIFT = 1000.0
 #: Fewer independent totals give no usable variance.
 _FEWEST_BLOCKS = 4
 
@@ -99,7 +101,10 @@ class NormalTest(SequentialTest):
         def rejects(cutoff: float) -> bool:
             return self.decide(sample.against(cutoff), alpha, earlier, uniform).rejected
 
-        return last_rejected(rejects, sample.cutoff, sample.unscale(float(sample.gain.mean())))
+        estimate = sample.unscale(float(sample.gain.mean()))
+        if sample.control is not None:
+            estimate = min(estimate, _LARGEST_LIFT * (2 + sample.cutoff))
+        return last_rejected(rejects, sample.cutoff, estimate)
 
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:
         """Candidates for the standard deviation of the masked sum."""
@@ -167,5 +172,7 @@ def _student_factor(sample: Sample, alpha: float) -> float:
 
 def _rescaled(earlier: Verdict, sample: Sample) -> Verdict:
     """Where blocks were split, an earlier sum rises less than this one does, and so leaves more room."""
-    overlap = min(sample.overlap.get(earlier.n, 1.0), 1.0)
+    if sample.coupling <= 0:
+        return replace(earlier, margin=math.inf)
+    overlap = min(sample.overlap.get(earlier.n, 1.0), 1.0) * min(sample.coupling, 1.0)
     return replace(earlier, margin=earlier.margin / overlap if overlap > 0 else math.inf)

@@ -9,6 +9,9 @@ FOLDS = 5
 #: The most rows and columns that the outcome is regressed on. More would add time, and little precision.
 _REGRESSION_ROWS = 20_000
 _REGRESSION_COLUMNS = 40
+#: Where a column may bend, in standard deviations; and the most columns whose products are taken.
+_KNOTS = (-1.0, -0.3, 0.3, 1.0)
+_MULTIPLIED_COLUMNS = 12
 
 
 def is_binary(y: np.ndarray) -> bool:
@@ -78,6 +81,14 @@ def cross_fitted_slopes(z: np.ndarray, y: np.ndarray, weight: np.ndarray, fold: 
             )
             left = target - slopes[chosen, held] @ used
     return slopes
+
+
+def with_bends(z: np.ndarray, bent: np.ndarray) -> np.ndarray:
+    """Standardized columns, and then for those that are ``bent``, hinges, steps and products of two."""
+    some = z[:, bent].clip(-3, 3)
+    first, second = np.triu_indices(min(some.shape[1], _MULTIPLIED_COLUMNS))
+    curves = [curve for knot in _KNOTS for curve in ((some - knot).clip(0), np.tanh(4 * (some - knot)))]
+    return np.concatenate([z, *curves, some[:, first] * some[:, second]], axis=1, dtype=z.dtype)
 
 
 def slope(x: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:

@@ -37,6 +37,14 @@ def has_known_variance(sample: Sample) -> bool:
     return is_binary_trial(sample) and sample.weight is None
 
 
+def lacks_a_control_mean(sample: Sample) -> bool:
+    """Whether the effect is relative to a mean that is within two standard errors of 0."""
+    if sample.control is None:
+        return False
+    errors = sample.sums(sample.control - sample.relative * sample.control.mean())
+    return bool(sample.control.sum() <= 2 * math.sqrt(errors @ errors))
+
+
 def arm_risks(sample: Sample) -> tuple[float, float, float, float]:
     """The treated and the control risk, and the effective size of each arm."""
     weight = np.ones(len(sample)) if sample.weight is None else sample.weight
@@ -58,9 +66,18 @@ def restricted_risks(p1: float, p0: float, ratio: float, difference: float) -> t
     return risk, risk - difference
 
 
+def risks_in_ratio(p1: float, p0: float, sizes: float, ratio: float) -> tuple[float, float]:
+    """The likeliest risks with this ``ratio``, by the same authors. ``sizes`` is n0 over n1."""
+    a = 1 + sizes
+    b = ratio * (1 + sizes * p0) + sizes + p1
+    c = ratio * (p1 + sizes * p0)
+    risk = 2 * c / (b + math.sqrt(max(b * b - 4 * a * c, 0.0)))
+    return risk, min(risk / ratio, 1.0) if ratio > 0 else p0
+
+
 def null_variance(sample: Sample, variance: float) -> float:
     """The variance of the sum under the null, given its usual estimate."""
-    if is_binary_trial(sample) and abs(sample.cutoff) < 1:
+    if is_binary_trial(sample) and (sample.control is not None or abs(sample.cutoff) < 1):
         return _binary_null_variance(sample, variance)
     sums = sample.sums(sample.gain)
     about_the_cutoff = float(sums @ sums) * pooling(sample)
@@ -74,11 +91,18 @@ def null_variance(sample: Sample, variance: float) -> float:
 
 
 def _binary_null_variance(sample: Sample, variance: float) -> float:
-    """The usual variance, rescaled to the likeliest risks whose difference is the cutoff."""
+    """The usual variance, rescaled to the likeliest risks whose difference, or lift, is the cutoff."""
     p1, p0, n1, n0 = arm_risks(sample)
-    q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
-    usual = p1 * (1 - p1) / n1 + p0 * (1 - p0) / n0
-    restricted = q1 * (1 - q1) / n1 + q0 * (1 - q0) / n0
+    if sample.control is None:
+        factor = 1.0
+        q1, q0 = restricted_risks(p1, p0, n0 / n1, sample.cutoff)
+    else:
+        factor = 1 + sample.cutoff
+        q1, q0 = risks_in_ratio(p1, p0, n0 / n1, factor)
+    seen_treated, null_treated = (risk * (1 - risk) for risk in (p1, q1))
+    seen_control, null_control = (factor**2 * risk * (1 - risk) for risk in (p0, q0))
+    usual = seen_treated / n1 + seen_control / n0
+    restricted = null_treated / n1 + null_control / n0
     if not usual:
         mass = len(sample) if sample.weight is None else float(sample.weight.sum())
         return mass**2 * restricted
@@ -88,8 +112,8 @@ def _binary_null_variance(sample: Sample, variance: float) -> float:
     # The rare events that would count most are often absent, so each residual stands for both arms.
     assert sample.propensity is not None
     squares = (sample.centred() * _chance_of_own_arm(sample)) ** 2
-    in_both_arms = q1 * (1 - q1) / sample.propensity + q0 * (1 - q0) / (1 - sample.propensity)
-    seen = np.where(sample.treatment == 1, p1 * (1 - p1), p0 * (1 - p0)).mean()
+    in_both_arms = null_treated / sample.propensity + null_control / (1 - sample.propensity)
+    seen = np.where(sample.treatment == 1, seen_treated, seen_control).mean()
     return max(rescaled, float(squares @ in_both_arms / seen))
 
 

@@ -37,9 +37,12 @@ KEYS = {
         "concepts": "column encoder phrases directions projection",
         "nearest cell": "features centres place",
         "features": "model columns",
-        "gain": "model cutoff sign ratio optimism",
-        "frozen gain": "model cutoff sign ratio optimism",
+        "gain": "model cutoff sign ratio optimism control",
+        "frozen gain": "model cutoff sign ratio optimism control",
         # Models
+        "guarded": "model guardrails sign",
+        "frozen guarded": "model guardrails sign",
+        "harm": "model cutoff sign tolerated price",
         "fixed model": "function",
         "quick model": "slopes intercept",
         "estimator model": "tabulator fitted",
@@ -79,7 +82,7 @@ KEYS = {
         "verdict": "n alpha estimate critical_value rejected margin accepted counts",
         "claim": "step cuts level verdict",
         "examination": "ledger offset gain tests first_truncating nominated nominated_gain lender intervals "
-        "cautions adjusted arm_score chosen",
+        "cautions adjusted arm_score chosen guardrail_gains",
     }.items()
 }
 _CLASSES: dict[str, Any] = {}

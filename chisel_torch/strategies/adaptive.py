@@ -8,11 +8,12 @@ import numpy as np
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.models import Model
-from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
+from chisel_torch.scorers.targets import gains_of, row_weights
 from chisel_torch.strategies.base import State, Strategy
 from chisel_torch.strategies.outlook import Outlook
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
+from chisel_torch.strategies.within_clusters import split_and_test
 
 #: The pilot is small, as its rows are lost to the test of the whole population.
 _PILOT = 0.05
@@ -101,6 +102,9 @@ class Adaptive(Strategy):
         if not progress.started:
             progress.started = True
             going = self._pilot(chiseler)
+        elif not chiseler.cuts_reveal:
+            going = False
+            split_and_test(chiseler, scorer, self._schedule().least, self._schedule().first_test)
         elif progress.model is None:
             _approach(chiseler, scorer.fit(chiseler), Probe(chiseler, state), progress, self._schedule())
         else:
@@ -118,7 +122,8 @@ class Adaptive(Strategy):
         if whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
         wanted = round(self._schedule().least * chiseler.n) - _revealed(chiseler)
-        chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
+        if chiseler.cuts_reveal:
+            chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
         return True
 
 
@@ -142,8 +147,7 @@ def pilot_rows(chiseler: Chiseler) -> int:
 def pilot_z_score(chiseler: Chiseler) -> float:
     """By how many standard errors the revealed rows beat the cutoff."""
     rows = chiseler.revealed()
-    cutoff = 0.0 if chiseler.ratio else chiseler.cutoff
-    gain = chiseler.sign * row_weights(rows) * (pseudo_outcomes(rows) - cutoff)
+    gain = row_weights(rows) * gains_of(rows, chiseler)
     return float(gain.mean() * math.sqrt(len(gain)) / gain.std()) if np.ptp(gain) > 0 else 0.0
 
 

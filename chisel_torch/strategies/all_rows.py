@@ -15,6 +15,7 @@ from chisel_torch.results.region import Region, best_arms, members_among
 from chisel_torch.results.result import Result
 from chisel_torch.results.scores import evaluate
 from chisel_torch.scorers.base import module_of
+from chisel_torch.scorers.guardrails import unguarded
 from chisel_torch.scorers.models import Gain, Model
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.neural.network import Network
@@ -62,7 +63,7 @@ class Ranker:
         if (by_arm := model.arm_score()) is not None:
             gains = evaluate(by_arm, self.study.x, self.rows, None) - sign * cutoff
         else:
-            gains = evaluate(Gain(model, cutoff, sign, chiseler.ratio), self.study.x, self.rows, None)
+            gains = evaluate(Gain.of_run(model, chiseler), self.study.x, self.rows, None)
         if not np.isfinite(gains).all():
             raise ValueError("its predictions are not finite")
         gains = gains.astype(float)
@@ -124,6 +125,7 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
         return replace(predictor, reason=reason), ranker
     if job.checkpoint and saved is None:
         job.checkpoint.save(chiseler, model, settings)
+    model = unguarded(model)
     return replace(predictor, model=model, module=_trained_module(model)), ranker
 
 

@@ -16,6 +16,7 @@ from chisel_torch.strategies.base import Job, Procedure, State, Strategy
 from chisel_torch.strategies.copies import can_be_copied
 from chisel_torch.strategies.instances import Finished, Search, check_folder, merge, run_searches, share_of
 from chisel_torch.strategies.paper import Paper
+from chisel_torch.strategies.within_clusters import require_revealing_cuts
 
 
 def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Finished]:
@@ -64,6 +65,7 @@ class _Half(Strategy):
     base: Paper
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        require_revealing_cuts(chiseler, self.base)
         if state:
             return self.base.step(chiseler, scorer, state)
         if chiseler.shrink(self.side, cap=0.0) in (0, chiseler.n):

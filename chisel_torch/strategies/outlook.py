@@ -68,7 +68,7 @@ class Outlook:
             noise = math.sqrt(chiseler.cutoff * (1 - chiseler.cutoff))
         effective = counted.mean()
         unstated = noise * math.sqrt(_UNSTATED_WEIGHTS / len(revealed) / effective) if stated is None else 0.0
-        gain = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
+        gain = Gain.of_run(model, chiseler).of(prediction).astype(float)
         spread = np.full(len(rows), unstated) if stated is None else stated.astype(float).clip(1e-9 * noise)
 
         def mean(values: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.base import State, Strategy, check_shares
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows, spend_up_to
+from chisel_torch.strategies.within_clusters import require_revealing_cuts
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Paper(Strategy):
         check_shares(self, "split", "whole", "refit", "stride")
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        require_revealing_cuts(chiseler, self)
         if not state:
             return self._open(chiseler, scorer, state)
         model = scorer.fit(chiseler)

@@ -12,6 +12,7 @@ from chisel_torch.statistics.intervals import Estimand, mean_interval
 from chisel_torch.strategies.base import State, Strategy, check_shares
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows
+from chisel_torch.strategies.within_clusters import require_revealing_cuts
 
 #: The most of the masked rows that one model may cut, so that later cuts learn from them.
 _CUT_BETWEEN_FITS = 0.25
@@ -45,6 +46,7 @@ class ClosedTesting(Strategy):
         check_shares(self, "whole", "split")
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        require_revealing_cuts(chiseler, self)
         if not state:
             is_split = bool(self.whole) and learn_arms(chiseler, scorer, self.split)
             if self.whole and chiseler.n_masked >= chiseler.min_rows:
@@ -87,6 +89,7 @@ class Intervals(Strategy):
             raise InputError(f"The shares must lie above 0 and up to 1, not {self.shares}.")
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        require_revealing_cuts(chiseler, self)
         if not state:
             chiseler.reveal_random(first_split(chiseler, self.split))
             state["sizes"] = [share * chiseler.n_masked for share in sorted(self.shares)]

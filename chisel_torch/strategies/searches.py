@@ -95,8 +95,9 @@ class Searches(Procedure):
 
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
         choice = Choice(ranker, agree)
+        failed_level = level if job.study.design.truncates and not passed else 0.0
         searches = [
-            plan.searches[place].at(place, levels[place], 0.0 if passed else level)
+            plan.searches[place].at(place, levels[place], failed_level)
             for place in plan.order(agree(ranker.z_score))
         ]
 

@@ -120,7 +120,7 @@ def _fit_cells(chiseler: Chiseler, learner: Scorer, scorer: Scorer, count: int) 
     model = learner.fit(chiseler)
     revealed = chiseler.revealed()
     rows = revealed[:: math.ceil(len(revealed) / _MOST_ROWS)]
-    readout = Gain(model, chiseler.cutoff, chiseler.sign, chiseler.ratio)
+    readout = Gain.of_run(model, chiseler)
     gain = evaluate(readout, rows.lazy_x, np.arange(len(rows))).astype(float)
     weight = row_weights(rows)
     tested_rows = len(revealed) / len(rows) * chiseler.n_masked / (chiseler.n - chiseler.n_masked)

@@ -26,7 +26,7 @@ class Outcome(Part):
     y: np.ndarray
 
     as_recorded: ClassVar[bool] = False
-    remedy_for_skew: ClassVar[str] = "Use a capped, binary or log outcome, or more rows."
+    remedy_for_skew: ClassVar[str] = "Use a capped outcome (cap=, --cap), a binary or log one, or more rows."
 
     def known(self) -> np.ndarray | None:
         """Every row's number, or None if it has to be estimated with the help of other rows."""

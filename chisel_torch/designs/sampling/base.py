@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,15 @@ class Units(Part, ABC):
     count: int
     codes: np.ndarray | None
     column: Hashable | None
+
+    @property
+    def clusters(self) -> np.ndarray | None:
+        """Each row's cluster, whether or not those are the units; or None if rows are independent."""
+        return self.codes
+
+    def blocks(self) -> Any:
+        """The ``Blocks`` of units that depend on one another, or None to leave that to the strata."""
+        return None
 
     @property
     @abstractmethod

@@ -1,6 +1,7 @@
 """Small strata, such as matched pairs, in which a revealed unit's arm gives away a masked unit's."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -29,9 +30,17 @@ def is_block(stratum: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """The groups of units that are independent of one another. In this plain form, each unit is its own."""
+    """The groups of units that are independent of one another. In this plain form, each unit is its own.
+
+    Attributes:
+        cuts_reveal: whether a unit that a cut takes from the region may be shown.
+        fewest: the effective number of groups that a test needs, beyond its own minimum.
+    """
 
     n_units: int
+
+    cuts_reveal: ClassVar[bool] = True
+    fewest: ClassVar[int] = 0
 
     def numbered(self) -> np.ndarray:
         """Each unit's group, from 0 up."""

@@ -1,5 +1,6 @@
 """The one way to learn: revealed rows, a network trained online, and a Bayesian last layer on top."""
 
+import copy
 from abc import abstractmethod
 from functools import partial
 from typing import Any
@@ -65,6 +66,12 @@ class Pipeline(Scorer):
     def _load_network(self, state: Any) -> None:
         """Take back what ``_network_state`` gave."""
 
+    def for_a_guardrail(self) -> Scorer | None:
+        twin = copy.copy(self)
+        twin.loggers = None
+        twin.normal_scores = False
+        return twin
+
     def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
         """Any columns to derive for the layer, as learned from these rows."""
         return LeadingColumns.fit(rows) if schema.is_sparse else None
@@ -86,7 +93,7 @@ class Pipeline(Scorer):
 
         def tabulate(rows: Rows) -> tuple[Table, Target]:
             target = Target.of(rows, chiseler.binary)
-            if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES:
+            if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES and not chiseler.relative:
                 target = with_normal_scores(target, rows, chiseler.cutoff)
             return Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema)), target
 

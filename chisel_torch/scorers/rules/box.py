@@ -29,7 +29,7 @@ from chisel_torch.scorers.policy import as_tested, with_policy
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
-from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
+from chisel_torch.scorers.targets import gains_of, row_weights
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
 
@@ -133,10 +133,11 @@ def _conditions_made(chiseler: Chiseler) -> Sequence[Condition | AnyOf]:
 
 def refuse_clusters(study: Study) -> None:
     """Refuse a study whose regions are of whole clusters."""
-    if study.cluster is not None:
+    if study.design.units.codes is not None:
         raise InputError(
             "A box needs a study with no clusters (a cluster's score is a mean over its rows, which no rule "
-            "on one row expresses). Use the default scorer and shape='free'."
+            "on one row expresses). Use shape='free', or within_clusters=True (--within-clusters) for a rule "
+            "on rows."
         )
 
 
@@ -165,7 +166,7 @@ class _Gains(NamedTuple):
 
 def _predicted(teacher: Model, rows: Rows, chiseler: Chiseler) -> _Gains:
     prediction = teacher.predict(rows.x)
-    gain = Gain(teacher, chiseler.cutoff, chiseler.sign, chiseler.ratio).of(prediction).astype(float)
+    gain = Gain.of_run(teacher, chiseler).of(prediction).astype(float)
     spread = np.zeros(len(rows)) if prediction.spread is None else _WARINESS * prediction.spread.astype(float)
     return _Gains(gain, spread, row_weights(rows))
 
@@ -173,7 +174,7 @@ def _predicted(teacher: Model, rows: Rows, chiseler: Chiseler) -> _Gains:
 def _observed(rows: Rows, chiseler: Chiseler) -> _Gains:
     if chiseler.ratio:
         raise InputError("A box for a risk ratio needs a scorer to distil, such as the default.")
-    gain = chiseler.sign * (pseudo_outcomes(rows) - chiseler.cutoff)
+    gain = gains_of(rows, chiseler)
     return _Gains(gain, np.full(len(rows), gain.std() * np.sqrt(4 / len(rows))), row_weights(rows))
 
 
@@ -262,6 +263,9 @@ class BoxScorer(Scorer):
         for name in chiseler.schema.media:
             terms = words.common_terms(texts_of(rows.x, name), rows.unit, MOST_TERMS)
             yield Candidates.of(Words(name), terms, rows.x, made)
+
+    def for_a_guardrail(self) -> None:
+        """Its teacher learns them."""
 
     def fit_notes(self) -> Sequence[str]:
         return self._teacher.fit_notes() if self._teacher else ()

@@ -1,0 +1,1 @@
+"""How many rows a study needs, by simulation on pilot data."""

@@ -1,0 +1,103 @@
+"""A model of the outcome whose effect is marked down wherever a guardrail is expected to be broken."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.results.scores import Frozen, evaluate, is_foreign, not_traceable, on_device
+from chisel_torch.scorers.models import Gain, Model, Prediction
+from chisel_torch.scorers.targets import pseudo_outcomes
+from chisel_torch.statistics.weighting import TINY
+from chisel_torch.storage.records import stored
+
+#: Harm counts this many times a like benefit, both in units of their noise, as a limit leaves little room.
+_PRICE = 4.0
+#: If few rows seem to keep a guardrail, those above this quantile are still not marked down.
+_SAFEST = 0.75
+#: Enough rows for that quantile.
+_MOST_ROWS = 2000
+
+
+@stored("harm")
+@dataclass(frozen=True)
+class Harm:
+    """A model of one guardrail.
+
+    Attributes:
+        tolerated: the gain over its cutoff below which a row is marked down.
+        price: what each unit below that takes from the main effect.
+    """
+
+    model: Model
+    cutoff: float
+    sign: float
+    tolerated: float
+    price: float
+
+    @classmethod
+    def of(cls, model: Model, guardrail: Chiseler, noise: float) -> "Harm":
+        """From a model of the run's view of a ``guardrail``, and the main outcome's ``noise``."""
+        rows = guardrail.revealed()
+        gains = evaluate(Gain.of_run(model, guardrail), rows.lazy_x, np.arange(min(len(rows), _MOST_ROWS)))
+        own_noise = float(pseudo_outcomes(rows).std())
+        price = _PRICE * noise / own_noise if own_noise > TINY else 0.0
+        return cls(
+            model, guardrail.cutoff, guardrail.sign, min(float(np.quantile(gains, _SAFEST)), 0.0), price
+        )
+
+
+@stored("guarded")
+@dataclass(frozen=True)
+class Guarded(Model):
+    """Only scores use it. ``sign`` is that of the main claim."""
+
+    model: Model
+    guardrails: tuple[Harm, ...]
+    sign: float
+
+    @classmethod
+    def of(cls, model: Model, of_guardrails: list[Model], chiseler: Chiseler) -> "Guarded":
+        noise = float(pseudo_outcomes(chiseler.revealed()).std())
+        pairs = zip(of_guardrails, chiseler.guardrails, strict=True)
+        harms = tuple(Harm.of(each, view, noise) for each, view in pairs)
+        is_frozen = all(isinstance(each, Frozen) for each in (model, *of_guardrails))
+        return (FrozenGuarded if is_frozen else Guarded)(model, harms, chiseler.sign)
+
+    @property
+    def rows_wanted(self) -> int:  # type: ignore[override]
+        return self.model.rows_wanted
+
+    @property
+    def foreign(self) -> bool:
+        return is_foreign(self.model)
+
+    def on_device(self, device: Any) -> Self:
+        harms = tuple(replace(each, model=on_device(each.model, device)) for each in self.guardrails)
+        return replace(self, model=on_device(self.model, device), guardrails=harms)
+
+    def on_tensors(self, x: torch.Tensor) -> Any:
+        raise not_traceable("has guardrails")
+
+    def predict(self, x: Any) -> Prediction:
+        effect, spread, outcomes = self.model.predict(x)
+        for each in self.guardrails:
+            predicted = each.model.predict(x)
+            shortfall = (each.tolerated - each.sign * (predicted.effect - each.cutoff)).clip(0)
+            effect = effect - self.sign * each.price * shortfall
+            if spread is not None and predicted.spread is not None:
+                # The mark may be wrong by the model's spread, but cannot be under 0.
+                spread = np.hypot(spread, each.price * np.minimum(predicted.spread, shortfall))
+        return Prediction(effect, spread, outcomes)
+
+
+@stored("frozen guarded")
+class FrozenGuarded(Guarded, Frozen):
+    """The same, of models that never change."""
+
+
+def unguarded(model: Model) -> Model:
+    """The model of the main outcome alone."""
+    return model.model if isinstance(model, Guarded) else model
