@@ -28,6 +28,8 @@ nav:
   - Use:
       - choosing.md
       - tables.md
+      - questions.md
+      - observational.md
       - survival.md
       - images.md
       - text.md

@@ -10,7 +10,7 @@ design joins as one more factor. Finished cells are kept in ``--log``, so a swee
 import argparse
 import json
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +43,7 @@ FACTORS = {
     "part": ["all", "all", "a third"],
     "n": [400, 1200, 3600],
     "strategy": list(STRATEGIES),
+    "question": [None, None, None, "relative", "guardrail", "adjust", "cap", "within clusters"],
 }
 
 
@@ -59,6 +60,7 @@ class Cell:
     part: str
     n: int
     strategy: str
+    question: str | None
 
     @classmethod
     def drawn(cls, rng):
@@ -67,7 +69,31 @@ class Cell:
             levels |= {"by_row": False, "strata": None}
         if levels["cutoff"] == "short" or levels["strategy"] == "everyone":
             levels["part"] = "all"  # Otherwise nothing would be certified, or the truth would vary by region.
-        return cls(**levels)
+        cell = cls(**levels)
+        return cell if cell._can_be_asked else replace(cell, question=None)
+
+    @property
+    def _can_be_asked(self):
+        """Whether the design takes the question, and the truth is still known under it."""
+        is_count = self.outcome in ("zero-heavy", "counts")
+        has_no_effect = self.treated is not None and self.cutoff == "zero"
+        return {
+            "relative": has_no_effect and (is_count or self.outcome == "rare"),
+            "cap": has_no_effect and is_count,
+            "adjust": self.treated is not None,
+            "within clusters": self.clusters is not None and self.strata is None,
+        }.get(self.question, True)
+
+    def _question(self, rng, x, arm):
+        """The arguments of Study that ask it. A guardrail holds with room, so the outcome is what may be false."""
+        harm = (1.0 if arm is None else arm) * -0.5 + rng.standard_normal(len(x))
+        return {
+            "relative": {"scale": "relative"},
+            "guardrail": {"guardrails": {"harm < 0": harm}},
+            "adjust": {"adjust": np.sign(x[:, 0]) + rng.standard_normal(len(x))},
+            "cap": {"cap": 3},
+            "within clusters": {"within_clusters": True},
+        }.get(self.question, {})
 
     @property
     def sign(self):
@@ -114,6 +140,7 @@ class Cell:
             cluster=unit if self.clusters else None,
             weights=rng.lognormal(0.4 * x[:, 2], 0.6) if self.weights else None,
             **follow_up,
+            **self._question(rng, x, arm),
         )
 
     def _assigned(self, rng, x, unit):

@@ -9,6 +9,7 @@ from chisel_torch.cli.methods import build_method
 from chisel_torch.cli.studies import load_study
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.data.study import Study
+from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.statistics.weighting import effective_rows
 
 
@@ -18,8 +19,16 @@ def main(flags: dict[str, Any]) -> None:
     test = build_method(config)["test"]
     study, _ = load_study(config)
     # With no outcome model, the choice of test tells nothing of how well covariates predict the outcome.
+    is_observational = study.design.assignment.is_observational
+    outcome = "model" if is_observational else "intercept"
+    # Overlap is checked here too, which needs any texts and images embedded.
     chiseler = Chiseler(
-        study, config.cutoff, config.alpha, test, direction=config.direction, outcome="intercept"
+        encode(study) if is_observational else study,
+        config.cutoff,
+        config.alpha,
+        test,
+        direction=config.direction,
+        outcome=outcome,
     )
     columns = [
         {
@@ -57,7 +66,7 @@ def main(flags: dict[str, Any]) -> None:
             "{followed:,} still followed".format(**design)
         )
     if treated is None or study.propensity is None:
-        say("Arms: one")
+        say(f"Arms: {study.design.assignment.overview()['Arms']}")
     elif study.choice:
         control, *others = (
             f"{each['arm']!r} ({each['rows']:,} rows, chance {each['chance']:.3g})" for each in design["arms"]

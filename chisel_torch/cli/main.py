@@ -70,7 +70,8 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     add("--choose-arm", action="store_true", help="give each row its best treated arm, rather than pool them")
     add(
         "--propensity",
-        help="the chance of treatment by design: a number, a column, A=0.5,B=0.25,C=0.25, or 'constant'",
+        help="the chance of treatment by design: a number, a column, A=0.5,B=0.25,C=0.25, or 'constant'; "
+        "or 'estimate' if treatment was not randomized",
     )
     add("--weights", metavar="COLUMN", help="survey weights; the effect is then the weighted population's")
     add("--where", action="append", metavar="CONDITION", help='keep only such rows, as in "site != south"')

@@ -37,6 +37,7 @@ _OF_SOME_DESIGNS = (
     "guardrails",
     "adjust",
     "within_clusters",
+    "observational",
 )
 
 
@@ -114,6 +115,7 @@ def _facts(result: Result) -> dict[str, Any]:
         "population": population(result),
         "estimate": _finite(result.estimate),
         "share": result.share,
+        "robustness": _finite(result.robustness),
         **{
             key: result.settings[key]
             for key in ("n_rows", "cutoff", "alpha", "direction", "test", "exact", "seed")

@@ -15,7 +15,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.guardrails import Limit
-from chisel_torch.designs.reading import ROLES
+from chisel_torch.designs.reading import NAMED_PROPENSITIES, ROLES
 from chisel_torch.errors import InputError
 from chisel_torch.files.cells import MixedColumnWarning, Spelling
 from chisel_torch.files.frames import holds_vectors
@@ -83,7 +83,7 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
 
     settings = config.model_dump()
     named = {role: settings[role] for role in ROLES}
-    if isinstance(config.propensity, str) and config.propensity != "constant":
+    if isinstance(config.propensity, str) and config.propensity not in NAMED_PROPENSITIES:
         named["propensity"] = config.propensity
     roles = {role: columns([name], role)[0] for role, name in named.items() if name is not None}
     texts = columns(config.text_column, "text column")

@@ -16,6 +16,7 @@ from chisel_torch.core.cutting import Cutter
 from chisel_torch.core.examiner import Examiner
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.nuisance import Nuisance
+from chisel_torch.core.observational import for_scorers
 from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.core.question import Question
 from chisel_torch.core.randomness import draw_seed, stream
@@ -66,6 +67,7 @@ class Chiseler:
         trial: whether there is a treatment.
         ratio: whether the cutoff is a risk ratio.
         relative: whether it is a share of the control mean.
+        observational: whether the propensity of revealed rows is an estimate.
         cuts_reveal: false for rows within clusters. A cut then reveals nothing, and ``n_masked`` counts all
             rows of the masked clusters.
         binary: whether the outcome is 0 or 1.
@@ -117,6 +119,8 @@ class Chiseler:
         if not design.truncates:
             chosen = Untruncated(chosen, blocks.fewest)
         self._mask = Mask(len(study), design.units, blocks)
+        self.observational = design.assignment.is_observational
+        self._as_seen = for_scorers(study, self._mask)
         self._ranks = Ranks()
         self._tiebreak = TieBreak(draw_seed(stream(seed, "ties")))
         self._scoring = Scoring(study.x, self._ranks)
@@ -146,6 +150,7 @@ class Chiseler:
         limit = guardrail.limit
         view._question = replace(self._question, cutoff=limit.cutoff, direction=limit.direction)
         view._study = self._study.with_design(self._study.design.of_guardrail(guardrail))
+        view._as_seen = view._study
         view._outcome = OutcomeValues(view._study)
         view._guardrails = []
         view.cutoff = limit.cutoff
@@ -189,7 +194,7 @@ class Chiseler:
     @property
     def guarantee(self) -> str:
         """The same in words, which tell the certificate from the bound."""
-        return self._examiner.test.guarantee
+        return "approximate" if self.observational else self._examiner.test.guarantee
 
     @property
     def n_masked(self) -> int:
@@ -272,7 +277,7 @@ class Chiseler:
         """The rows revealed so far."""
         rows = self._mask.revealed_rows()
         at_random = ~np.array(self._mask.cuts, dtype=bool)[self._mask.step_of_rows(rows)]
-        return Rows(self._study, rows, at_random, partial(self._outcome.among, rows))
+        return Rows(self._as_seen, rows, at_random, partial(self._outcome.among, rows))
 
     def dataloader(
         self,
@@ -290,7 +295,7 @@ class Chiseler:
             transform: makes a batch of some revealed rows.
             options: go to DataLoader. A sampler's positions count rows in the order of their reveal.
         """
-        rows = RevealedRows(self._study, self._outcome, self._mask.shared_log(), transform)
+        rows = RevealedRows(self._as_seen, self._outcome, self._mask.shared_log(), transform)
         return masking_loader(rows, batch_size, shuffle, self.rng("loader"), **options)
 
     def datamodule(self, batch_size: int = 64, **options: Any) -> "LightningDataModule":

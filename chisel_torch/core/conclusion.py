@@ -1,12 +1,13 @@
 """Turn a finished run into its result."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from chisel_torch.core.examiner import Examiner, Judged
 from chisel_torch.core.mask import Mask
+from chisel_torch.core.observational import diagnostics
 from chisel_torch.core.question import Question
 from chisel_torch.core.record import Claim
 from chisel_torch.data.study import Study
@@ -25,7 +26,7 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
     # Leaving a claim out is always valid, and one in doubt would cost the others their guarantee.
     reported = [each for each in reported if not each.doubts] or reported
     reported.sort(key=lambda each: examiner.loss(each.claim))
-    findings = [_finding(each, study, examiner, shares) for each in reported]
+    findings = [_finding(each, study, examiner, shares, question.cutoff) for each in reported]
     cautions = list(reported[0].doubts) if reported else []
     for caution in cautions:
         warn(caution)
@@ -57,13 +58,18 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
     )
 
 
-def _finding(judged: Judged, study: Study, examiner: Examiner, shares: np.ndarray) -> Finding:
+def _finding(judged: Judged, study: Study, examiner: Examiner, shares: np.ndarray, cutoff: float) -> Finding:
     claim = judged.claim
     assert claim.verdict is not None
     region = Region.of(study, claim.cuts, examiner.record.arm_score)
-    return Finding(
+    finding = Finding(
         region, float(claim.verdict.estimate), float(shares[claim.step]), claim.verdict.n, judged.bound
     )
+    if (fitted := examiner.tested.nuisance.confounding) is None:
+        return finding
+    rows = study.design.units.rows_of(examiner.tested.counted_at(claim.step)[0])
+    factor = study.design.estimand.control_factor(cutoff)
+    return replace(finding, confounding=diagnostics(study, fitted, rows, abs(judged.bound - cutoff), factor))
 
 
 def _test_row(claim: Claim, shares: np.ndarray) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from chisel_torch.core.approximation import Approximation
 from chisel_torch.core.mask import Mask
+from chisel_torch.core.observational import overlap_doubts
 from chisel_torch.core.question import Question
 from chisel_torch.core.randomness import stream
 from chisel_torch.core.record import Claim, Record
@@ -94,7 +95,8 @@ class Examiner:
     @property
     def takes_model(self) -> bool:
         """Whether the test has a use for a scorer's model of the outcome."""
-        return self._assignment.trial and not self.test.exact and self.tested.nuisance.kind == "model"
+        is_randomized = self._assignment.trial and not self._assignment.is_observational
+        return is_randomized and not self.test.exact and self.tested.nuisance.kind == "model"
 
     def adjust(self, rows: np.ndarray, arms: np.ndarray) -> None:
         """Test the residuals of these predictions from now on. Earlier tests then truncate no later one."""
@@ -272,6 +274,8 @@ class Examiner:
             return Judged(claim, bound)
         rows = self._mask.units.rows_of(self.tested.counted_at(claim.step)[0])
         doubts = [*self.tested.outcome.of_all.doubts(rows), *self._doubts_of_guardrails(claim, inputs)]
+        if (fitted := self.tested.nuisance.confounding) is not None:
+            doubts += overlap_doubts(fitted, rows)
         if lacks_a_control_mean(inputs.sample):
             doubts.append(_NO_CONTROL_MEAN)
         sample = self._approximation.stressed(inputs.sample, claim.step)

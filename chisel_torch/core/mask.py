@@ -35,6 +35,12 @@ class Mask:
         """The count of masked units that may be told. If cuts reveal nothing, it has those that were cut."""
         return self.n_masked if self.blocks.cuts_reveal else self.units.count - int(self.log[0])
 
+    def hidden(self) -> np.ndarray:
+        """Whether each unit is among those that ``n_hidden`` counts."""
+        if self.blocks.cuts_reveal:
+            return self.step < 0
+        return ~np.isin(np.arange(self.units.count), self.revealed_rows())
+
     def masked(self) -> np.ndarray:
         return np.flatnonzero(self.step < 0)
 

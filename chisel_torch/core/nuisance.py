@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.mask import Mask
+from chisel_torch.core.observational import examiners_models
 from chisel_torch.core.outcome import OutcomeValues, adjusting_terms
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.data.batches import take
@@ -32,7 +33,7 @@ class Nuisance:
     def __init__(self, study: Study, outcome: OutcomeValues, mask: Mask, kind: Any, seed: int) -> None:
         if not (kind in _NAMED if isinstance(kind, str) else isinstance(kind, Estimator)):
             raise InputError(f"outcome is one of {_NAMED} or a scikit-learn estimator, not {kind!r}.")
-        if not isinstance(kind, str) and not study.schema.is_table:
+        if not isinstance(kind, str) and not (study.confounders or study).schema.is_table:
             raise InputError(
                 "An estimator of the outcome needs a table. Encode the study, or use outcome='model'."
             )
@@ -41,6 +42,7 @@ class Nuisance:
                 "A classifier of the outcome needs a difference in one of 0 or 1. Use a regressor."
             )
         self.kind = kind
+        self.confounding = examiners_models(study, kind) if study.design.assignment.is_observational else None
         self._study = study
         self._outcome = outcome
         self._mask = mask
@@ -57,15 +59,25 @@ class Nuisance:
         return self.kind == "model" and has_columns and self._outcome.known is not None
 
     def residuals(
-        self, rows: np.ndarray, y: np.ndarray, contrast: Contrast, predicted: np.ndarray | None, regress: bool
+        self,
+        rows: np.ndarray,
+        y: np.ndarray,
+        contrast: Contrast,
+        predicted: np.ndarray | None,
+        regress: bool,
+        control_factor: float = 1.0,
     ) -> np.ndarray:
         """What the models leave of the outcomes ``y`` of ``rows``.
 
         Args:
             predicted: per row of the study, what a scorer's model of revealed rows says to subtract.
             regress: cross-fit a regression in the place of such a model, or on what it leaves.
+            control_factor: what each control outcome in ``y`` has been multiplied by.
         """
         assert contrast.treatment is not None and contrast.propensity is not None
+        if self.confounding is not None:
+            control, treated = self.confounding.arms[rows].T
+            return y - outcomes.aipw_offset(control_factor * control, treated, contrast.propensity)
         rng = stream(self._seed, "folds")
         fold = self._folds(rng)[rows]
         if not isinstance(self.kind, str):

@@ -28,6 +28,8 @@ class TestedOutcome:
     def __init__(
         self, design: Design, outcome: OutcomeValues, nuisance: Nuisance, mask: Mask, question: Question
     ) -> None:
+        if (fitted := nuisance.confounding) is not None:
+            design = replace(design, assignment=design.assignment.with_propensity(lambda: fitted.propensity))
         self.design = design
         self.outcome = outcome
         self.nuisance = nuisance
@@ -49,11 +51,14 @@ class TestedOutcome:
         """The outcomes as the arms are compared on them. For a relative effect, control's are scaled."""
         return y if self._control_factor == 1 else np.where(contrast.arm == 1, y, self._control_factor * y)
 
-    def _control_parts(self, y: np.ndarray, contrast: Contrast) -> np.ndarray:
+    def _control_parts(self, rows: np.ndarray, contrast: Contrast) -> np.ndarray:
         """One number a row whose mean is that of the control outcome."""
         assert contrast.propensity is not None
         inverse = (1 - contrast.arm) / (1 - contrast.propensity)
+        y = self.y[rows]
         mean = (contrast.weight * inverse) @ y / max(contrast.weight @ inverse, TINY)
+        if self.nuisance.confounding is not None:
+            mean = self.nuisance.confounding.arms[rows, 0]
         return mean + inverse * (y - mean)
 
     def weights(self, units: np.ndarray) -> np.ndarray:
@@ -62,7 +67,7 @@ class TestedOutcome:
 
     def needed_units(self) -> np.ndarray:
         """Those whose residuals are needed: the masked ones, and any that help to centre them."""
-        return np.flatnonzero((self._mask.step < 0) | self._centring.always_needed)
+        return np.flatnonzero(self._mask.hidden() | self._centring.always_needed)
 
     def predicted(self, rows: np.ndarray, arms: np.ndarray) -> np.ndarray:
         """What to subtract from each outcome of the study, given the predicted ``arms`` of ``rows``."""
@@ -79,11 +84,13 @@ class TestedOutcome:
         contrast = self._contrast(rows)
         values = self._compared(self.y[rows], contrast)
         if contrast.propensity is not None and self.nuisance.kind != "ipw":
-            values = self.nuisance.residuals(rows, values, contrast, predicted, regress)
+            values = self.nuisance.residuals(rows, values, contrast, predicted, regress, self._control_factor)
             values = self._centring.centred(values, units, self.chosen[rows], contrast.propensity)
         effects = self._units.means(contrast.pseudo_outcomes(values), units, contrast.weight)
         gain = np.full(self._units.count, math.nan)
         gain[units] = self._question.sign * self.design.estimand.excess(effects, self._question.cutoff)
+        if self.nuisance.confounding is not None:
+            gain -= self.nuisance.confounding.allowance * (1 + self._control_factor) / 2
         return np.where(self._mask.step < 0, gain, math.nan)
 
     def ratio_gain(self) -> np.ndarray:
@@ -107,9 +114,7 @@ class TestedOutcome:
         group, overlap = self._dependence(gain, units, weight, earlier_steps)
         control = None
         if self.design.estimand.is_relative:
-            control = weight * self._units.means(
-                self._control_parts(self.y[rows], contrast), units, contrast.weight
-            )
+            control = weight * self._units.means(self._control_parts(rows, contrast), units, contrast.weight)
         return Sample(
             gain[units] * weight,
             self._units.means(self.y[rows], units, contrast.weight),
@@ -139,7 +144,7 @@ class TestedOutcome:
         gain = question.sign * self.design.estimand.excess(effects, question.cutoff)
         sample = Sample(gain, y, contrast.treatment, contrast.propensity, question.cutoff, question.sign)
         if self.design.estimand.is_relative:
-            control = self._control_parts(y, contrast)
+            control = self._control_parts(rows, contrast)
             sample = replace(sample, control=control * weight if np.ptp(weight) else control)
         return replace(sample, gain=gain * weight, weight=weight) if np.ptp(weight) else sample
 

@@ -18,6 +18,7 @@ from chisel_torch.designs.reading import ROLES
 from chisel_torch.errors import InputError
 from chisel_torch.files.frames import as_pandas, holds_vectors, with_vectors_spread
 from chisel_torch.files.values import IMAGE, TEXT
+from chisel_torch.statistics.estimators import Estimator
 
 #: A frame of up to this many cells takes little memory.
 _CELLS_TO_COPY = 2_000_000
@@ -32,7 +33,7 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
 
     roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
     propensity = options["propensity"]
-    if np.ndim(propensity) > 0 or (isinstance(propensity, str) and propensity in column_names(x)):
+    if is_by_row(propensity) or (isinstance(propensity, str) and propensity in column_names(x)):
         roles["propensity"] = "propensity"
     columns = {}
     for name, role in roles.items():
@@ -49,6 +50,11 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
     if other_roles and isinstance(x, pd.DataFrame):
         x = x.loc[:, ~x.columns.isin(other_roles)]
     return x, Arguments(outcomes(columns["outcome"]), columns, options, guardrails, adjusting)
+
+
+def is_by_row(propensity: Any) -> bool:
+    """Whether it is a value a row. A pipeline of estimators has a length too."""
+    return not isinstance(propensity, Estimator) and np.ndim(propensity) > 0
 
 
 def guardrails_of(given: Any) -> list[tuple[Limit, Any]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.arguments import as_column
+from chisel_torch.data.arguments import as_column, is_by_row
 from chisel_torch.data.containers import as_table
 from chisel_torch.data.covariates import normalize, picture_columns
 from chisel_torch.data.levels import read_outcome
@@ -16,7 +16,7 @@ from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.columns import binary_with_gaps_filled
 from chisel_torch.designs.guardrails import Limit
-from chisel_torch.designs.reading import ROLES
+from chisel_torch.designs.reading import NAMED_PROPENSITIES, ROLES
 from chisel_torch.designs.sampling.population import Population, unequal_loss
 from chisel_torch.errors import InputError, warn
 from chisel_torch.files.written import Written, recall, resolve
@@ -147,13 +147,13 @@ def _role_columns(frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, 
     """The column of each role that is named, and of a propensity that is a column or a value a row."""
     roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
     propensity = options["propensity"]
-    if isinstance(propensity, str) and propensity != "constant":
+    if isinstance(propensity, str) and propensity not in NAMED_PROPENSITIES:
         roles["propensity"] = "propensity"
     columns = {name: frame[existing(frame, [options[name]], role)[0]] for name, role in roles.items()}
     for name, column in columns.items():
         as_column(column, roles[name], len(frame), None)  # It refuses what is not one value a row.
         column.attrs = {}
-    if np.ndim(propensity) > 0:
+    if is_by_row(propensity):
         columns["propensity"] = as_column(propensity, "propensity", len(frame), frame.index).rename(None)
     return columns
 

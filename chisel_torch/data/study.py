@@ -41,7 +41,8 @@ class Study:
         treatment: 0 or 1 a row; with ``choose_arm``, 0 for control and any other label for a treated arm.
             Leave it out to ask where the mean of ``y`` is high.
         propensity: the chance of treatment by design: a number, a value a row, a mapping from arm to
-            probability, or ``"constant"`` for the observed shares (within each stratum).
+            probability, or ``"constant"`` for the observed shares (within each stratum). If treatment was
+            not randomized: ``"estimate"``, or a scikit-learn classifier to estimate it by.
         strata: the block within which each row was randomized.
         cluster: each row's cluster. Whole clusters are then revealed, cut and tested.
         text_columns: the columns of a DataFrame that hold free text.
@@ -65,6 +66,7 @@ class Study:
         design: all but the covariates, as parts. Attributes such as ``y`` and ``weights`` are views of it.
         source: the study as it was given, if this one is encoded; otherwise itself.
         encoder: the function from the covariates of ``source`` to these, if this study is encoded.
+        confounders: for observational data with texts or images, a study of their embeddings; else None.
         written: how the file has the covariates' values, so that a rule can be true of it.
         notes: what was dropped on the way in, and what looks wrong, in plain words.
         doubts: those of the notes that put the guarantee in doubt.
@@ -76,6 +78,7 @@ class Study:
     written: dict[Hashable, list[Written]]
     notes: list[str]
     doubts: list[str]
+    confounders: "Study | None" = None
 
     def __init__(
         self,
@@ -292,7 +295,7 @@ class Study:
 
     @property
     def propensity(self) -> np.ndarray | None:
-        """Each row's chance of any treated arm, or None with one arm."""
+        """Each row's chance of any treated arm; or None with one arm, or if it is to be estimated."""
         return self.design.assignment.propensity
 
     @propensity.setter

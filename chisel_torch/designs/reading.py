@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from chisel_torch.designs.adjustment import Adjustment
 from chisel_torch.designs.assignments.base import Assignment
+from chisel_torch.designs.assignments.observational import Observational
 from chisel_torch.designs.assignments.policy import Policy
 from chisel_torch.designs.assignments.randomized import Randomized
 from chisel_torch.designs.assignments.single_arm import SingleArm
@@ -33,7 +34,7 @@ P = TypeVar("P", bound=Part)
 
 # Of each kind, the first part that the arguments ask for is taken. The last is the plain one.
 OUTCOMES: list[type[Outcome]] = [Capped, Survival, WorstCase, Observed]
-ASSIGNMENTS: list[type[Assignment]] = [Policy, Randomized, SingleArm]
+ASSIGNMENTS: list[type[Assignment]] = [Observational, Policy, Randomized, SingleArm]
 ESTIMANDS: list[type[Estimand]] = [Relative, Difference]
 UNITS: list[type[Units]] = [RowsWithinClusters, Clusters, SingleRows]
 STRATA: list[type[Unstratified]] = [Strata, Unstratified]
@@ -43,6 +44,8 @@ _ALL: list[type[Part]] = [*ASSIGNMENTS, *OUTCOMES, *ESTIMANDS, *STRATA, *UNITS, 
 
 #: For each argument that holds one value a row, what a message calls it.
 ROLES = {"outcome": "outcome"} | {name: role for part in _ALL for name, role in part.arguments.items()}
+#: The propensities that are given by a word, and not by a column's name.
+NAMED_PROPENSITIES = ("constant", "estimate")
 #: Two units to learn from, and two for a variance.
 _FEWEST_UNITS = 4
 

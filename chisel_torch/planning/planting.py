@@ -59,6 +59,8 @@ class Pilot:
         names = [part.name for part in unplanned if any(each is not None for each in part.digest().values())]
         if study.follow_up is not None:
             names.append("time to an event")
+        if design.assignment.is_observational:
+            names.append(design.assignment.name)
         if names:
             raise InputError(
                 f"A plan takes no {' or '.join(names)}. Leave that out, for a plan of a plain trial."

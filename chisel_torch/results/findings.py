@@ -37,6 +37,7 @@ class Finding:
         estimate: the mean of its tested rows, which is optimistic.
         share: its estimated share of the population.
         bound: a one-sided confidence bound on the region's mean or effect, within the run's alpha.
+        confounding: for observational data, the region's robustness, overlap and balance.
     """
 
     region: Region
@@ -44,6 +45,7 @@ class Finding:
     share: float
     n: int
     bound: float = math.nan
+    confounding: dict[str, Any] | None = None
 
 
 @dataclass(repr=False, eq=False)
@@ -118,6 +120,16 @@ class Findings:
     def estimate(self) -> float:
         """The mean of the tested rows, which is optimistic given certification. NaN with no region."""
         return self.findings[0].estimate if self.findings else math.nan
+
+    @property
+    def robustness(self) -> float:
+        """For observational data, how strong a hidden confounder would have to be to undo the certificate.
+
+        It is the share, of the outcome's residual variance and of the Riesz representer's, that it must
+        explain to bring the bound to the cutoff. NaN for a randomized trial, or with no region.
+        """
+        confounding = self.findings[0].confounding if self.findings else None
+        return confounding["robustness"] if confounding else math.nan
 
     @property
     def share(self) -> float:

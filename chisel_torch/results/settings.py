@@ -28,6 +28,7 @@ class Settings:
         guardrails: the ``name``, ``direction`` and ``cutoff`` of each.
         adjust: the names of the covariates that only adjust.
         within_clusters: for a region of rows within clusters, how many clusters there are.
+        observational: true where the propensity was estimated.
         standard_error: where nothing is certified, that of an estimate from all rows.
         findable_share: the smallest share for which it is known what the run would have found.
         searches: where there were several, how many divided alpha, with any that were skipped.
@@ -65,6 +66,7 @@ class Settings:
     guardrails: list[dict[str, Any]] | None = None
     adjust: list[str] | None = None
     within_clusters: int | None = None
+    observational: bool | None = None
     standard_error: float | None = None
     findable_share: float | None = None
     searches: int | None = None

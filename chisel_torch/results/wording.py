@@ -26,7 +26,7 @@ def sentences(result: Findings) -> list[str]:
         lines = _not_certified(result)
     else:
         lines = _slices(result) if has_slices(result) else _certified(result)
-    lines += _censoring(facts)
+    lines += _censoring(facts) + _confounding(result)
     if facts.network_share is not None and result.region.cuts:
         lines.append(network_sentence(facts))
     if any(not row["simultaneous"] for row in result.estimates):
@@ -196,7 +196,7 @@ def _slices(result: Findings) -> list[str]:
         bound = f"its {facts.size} is {_bounded(facts, each.bound)}"
         lines.append(f"{size}, and {bound}." + (f" It is: {rule}." if rule else ""))
     guarantee = _guarantee(facts)
-    if result.guaranteed:
+    if result.guaranteed and not facts.observational:
         guarantee = [f"The chance that any of this is false is at most {facts.alpha:g}, by {_basis(facts)}."]
     average = "Each claim is about the average over its slice, not about each member."
     return [*lines, *_caveats(rules), *_arms(facts), *guarantee, average]
@@ -224,6 +224,8 @@ def _caveats(rules: Sequence[Rule | None]) -> list[str]:
 def _guarantee(facts: Settings) -> list[str]:
     if facts.doubts:
         return [f"The chance of an error may be above {facts.alpha:g}, as a check failed.", *facts.doubts]
+    if facts.observational:
+        return [f"This rests on fitted models, so its error of at most {facts.alpha:g} is only approximate."]
     if facts.separate_bounds:
         return [
             f"The chance of any false certificate is at most {facts.alpha:g}, and so is that of any false "
@@ -259,6 +261,31 @@ def _other_findings(result: Findings) -> list[str]:
     for other in result.findings[1:]:
         name = other.region.rule or f"a subgroup of about {percent(other.share)}"
         lines.append(f"{start}: {name}, where the {facts.size} is {_bounded(facts, other.bound)}.")
+    return lines
+
+
+def _confounding(result: Findings) -> list[str]:
+    """For observational data: what is assumed, and how fragile the leading claim is."""
+    if not result.facts.observational:
+        return []
+    lines = ["Treatment was not randomized, so the verdict holds only if every confounder is measured."]
+    if not (found := result.findings and result.findings[0].confounding):
+        return lines
+    fragile = (
+        f"A hidden confounder that explained {percent(found['robustness'])} of what is left to explain "
+        "of both the outcome and the treatment would bring the bound to the cutoff."
+    )
+    if found["strongest"]:
+        name, of_outcome, of_arm = found["strongest"]
+        column = f"column {name}" if name.isdigit() else name
+        fragile += (
+            f" The strongest measured one, {column}, explains {percent(of_outcome)} and {percent(of_arm)}."
+        )
+    lines.append(fragile)
+    if found["no_overlap"] >= 0.005:
+        left_out = ", and the subgroup leaves nearly all of them out" if result.guaranteed else ""
+        share = percent(found["no_overlap"])
+        lines.append(f"About {share} of rows seem to have had no real chance of one arm{left_out}.")
     return lines
 
 

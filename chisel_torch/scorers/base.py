@@ -5,7 +5,7 @@ import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.freezing import Snapshot
@@ -14,6 +14,7 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Score
 from chisel_torch.scorers.guardrails import Guarded
 from chisel_torch.scorers.models import FixedModel, Model
+from chisel_torch.scorers.overlap import within_overlap
 from chisel_torch.scorers.policy import with_policy
 
 
@@ -35,6 +36,8 @@ class Scorer(ABC):
 
     _owner: "weakref.ref[Chiseler] | None" = None
     _untouched: "Scorer | None" = None
+    #: Whether it distils another scorer, which has then allowed for guardrails and overlap.
+    _distils: ClassVar[bool] = False
 
     def fit(self, chiseler: Chiseler) -> Model:
         """Learn from the rows that ``chiseler`` has revealed. A new one gets a fresh start."""
@@ -44,6 +47,8 @@ class Scorer(ABC):
                 "No row is revealed yet, so there is nothing to learn from. Call reveal_random first."
             )
         model = with_policy(self.update(chiseler), chiseler)
+        if chiseler.observational and not self._distils:
+            return within_overlap(model, chiseler)
         if self._untouched is None:
             return model
         # Each is fitted afresh, so that a checkpoint need not hold it.
@@ -60,7 +65,7 @@ class Scorer(ABC):
     def attach(self, chiseler: Chiseler) -> None:
         """Start afresh, unless the scorer already works for this ``chiseler``."""
         if self._owner is None or self._owner() is not chiseler:
-            self._untouched = self.for_a_guardrail() if chiseler.guardrails else None
+            self._untouched = self.for_a_guardrail() if chiseler.guardrails and not self._distils else None
             self.start(chiseler)
             self._owner = weakref.ref(chiseler)
 

@@ -63,8 +63,12 @@ class Guarded(Model):
         noise = float(pseudo_outcomes(chiseler.revealed()).std())
         pairs = zip(of_guardrails, chiseler.guardrails, strict=True)
         harms = tuple(Harm.of(each, view, noise) for each, view in pairs)
-        is_frozen = all(isinstance(each, Frozen) for each in (model, *of_guardrails))
-        return (FrozenGuarded if is_frozen else Guarded)(model, harms, chiseler.sign)
+        return cls.by(model, harms, chiseler.sign)
+
+    @staticmethod
+    def by(model: Model, harms: tuple[Harm, ...], sign: float) -> "Guarded":
+        is_frozen = all(isinstance(each, Frozen) for each in (model, *(harm.model for harm in harms)))
+        return (FrozenGuarded if is_frozen else Guarded)(model, harms, sign)
 
     @property
     def rows_wanted(self) -> int:  # type: ignore[override]
@@ -79,7 +83,7 @@ class Guarded(Model):
         return replace(self, model=on_device(self.model, device), guardrails=harms)
 
     def on_tensors(self, x: torch.Tensor) -> Any:
-        raise not_traceable("has guardrails")
+        raise not_traceable("has guardrails, or a cut on overlap")
 
     def predict(self, x: Any) -> Prediction:
         effect, spread, outcomes = self.model.predict(x)
@@ -101,3 +105,8 @@ class FrozenGuarded(Guarded, Frozen):
 def unguarded(model: Model) -> Model:
     """The model of the main outcome alone."""
     return model.model if isinstance(model, Guarded) else model
+
+
+def harms_of(model: Model) -> tuple[Harm, ...]:
+    """The models of the guardrails within a model, if it has any."""
+    return model.guardrails if isinstance(model, Guarded) else ()

@@ -17,7 +17,7 @@ KEYS = {
     for kind, keys in {
         "result": "findings nowhere tests estimates reveal_step settings notes path searches predictor",
         "predictor": "schema encoder model module reason",
-        "finding": "region estimate share n bound",
+        "finding": "region estimate share n bound confounding",
         "region": "schema cuts encoder clustered cluster_name joined arms arm_score written",
         "cut": "scores bands",
         "schema": "form content shape kinds",
@@ -42,6 +42,7 @@ KEYS = {
         # Models
         "guarded": "model guardrails sign",
         "frozen guarded": "model guardrails sign",
+        "overlap": "tabulator slopes intercept",
         "harm": "model cutoff sign tolerated price",
         "fixed model": "function",
         "quick model": "slopes intercept",

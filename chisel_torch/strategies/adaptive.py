@@ -145,7 +145,11 @@ def pilot_rows(chiseler: Chiseler) -> int:
 
 
 def pilot_z_score(chiseler: Chiseler) -> float:
-    """By how many standard errors the revealed rows beat the cutoff."""
+    """By how many standard errors the revealed rows beat the cutoff; with guardrails, the least of those."""
+    return min(map(_z_score, (chiseler, *chiseler.guardrails)))
+
+
+def _z_score(chiseler: Chiseler) -> float:
     rows = chiseler.revealed()
     gain = row_weights(rows) * gains_of(rows, chiseler)
     return float(gain.mean() * math.sqrt(len(gain)) / gain.std()) if np.ptp(gain) > 0 else 0.0

@@ -8,6 +8,8 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
+from chisel_torch.results.scores import evaluate
+from chisel_torch.scorers.guardrails import harms_of
 from chisel_torch.scorers.models import Gain, Model
 from chisel_torch.scorers.policy import as_tested
 from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
@@ -77,6 +79,15 @@ class Outlook:
         expected = max(mean(expected_gain(gain, spread)), 1e-300)
         rows_kept = chiseler.n_masked * effective / (mean(ndtr(gain / spread)) + 1e-9)
         power_cost = _power_cost(expected * math.sqrt(rows_kept) / noise, chiseler.alpha_left)
+        for guardrail, harm in zip(chiseler.guardrails, harms_of(model), strict=False):
+            # The hardest of the tests decides what a row is worth.
+            kept = weight * ndtr(gain / spread) + 1e-9
+            margin = evaluate(Gain.of_run(harm.model, guardrail), rows.lazy_x, np.arange(len(rows)))
+            own_noise = max(float(pseudo_outcomes(guardrail.revealed()).std()), 1e-100)
+            statistic = (
+                np.average(margin, weights=kept) * math.sqrt(chiseler.n_masked * kept.mean()) / own_noise
+            )
+            power_cost = max(power_cost, _power_cost(max(statistic, 1.0), chiseler.alpha_left))
         return cls(
             1 - mean(gain.clip(0)) / expected, power_cost, expected / mean(spread), variance_left, unstated
         )

@@ -89,6 +89,8 @@ _SEARCHES = (
 )
 #: A model of texts or images goes on gaining from more rows, so large splits have nearly full shares.
 _SEARCHES_OF_MEDIA = (*_SEARCHES[:2], _large_split(0.85, weight=0.8), _large_split(0.65, 0.8, z_score=4.0))
+#: A guardrail's test is usually the hard one, and seeds do not make it easier. So there are few searches.
+_SEARCHES_WITH_GUARDRAILS = (_adaptive(0.25, power_weight=2.0), _adaptive(0.15, 2.0, normal_scores=False))
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,9 @@ class Plan:
         most = _usual_count(job, is_media) if count == "auto" else int(count)
         if base is None:
             regular = cycle(each for each in _SEARCHES if not each.large_split)
-            usual = _SEARCHES_OF_MEDIA if is_media else _SEARCHES
+            usual: tuple[Planned, ...] = _SEARCHES_OF_MEDIA if is_media else _SEARCHES
+            if job.study.design.guardrails.each:
+                usual = _SEARCHES_WITH_GUARDRAILS
             searches = chain(usual, regular) if count == "auto" else regular
             return cls(list(islice(searches, most)), True, is_media)
         if count == "auto":
@@ -138,6 +142,8 @@ class Plan:
 def _usual_count(job: Job, is_media: bool) -> int:
     if isinstance(learner_of(job.scorer), FixedScorer):  # It learns nothing, so all searches would be one.
         return 1
+    if job.study.design.guardrails.each:
+        return len(_SEARCHES_WITH_GUARDRAILS)
     if is_media:
         is_network = isinstance(learner_of(job.scorer), NeuralScorer)
         return _UNDER_A_NETWORK if is_network else len(_SEARCHES_OF_MEDIA)

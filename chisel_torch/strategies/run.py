@@ -1,5 +1,6 @@
 """The main job in one call."""
 
+import copy
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from chisel_torch.results.result import Result
 from chisel_torch.results.wording import network_sentence
 from chisel_torch.scorers.base import FixedScorer, Scorer
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.encoders.columns import plain_recipes
+from chisel_torch.scorers.encoders.columns import StudyEncoder, encode, plain_recipes
 from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
@@ -75,10 +76,15 @@ def chisel(
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
-    if not isinstance(study, Study) or not study.schema.is_table:
+    is_observational = isinstance(study, Study) and study.design.assignment.is_observational
+    if not isinstance(study, Study) or not (study.schema.is_table or is_observational):
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
     with plain_recipes(checkpoint is not None and has_plain_recipes(Path(checkpoint.folder))):
         prepared = study.prepared_blind(lambda blind: scorer.prepare(blind, progress), stream(0, "blinding"))
+    if is_observational and study.source.schema.media and not isinstance(prepared.encoder, StudyEncoder):
+        # The scorer reads words, pixels or a few concepts, but the confounder may be anything in a row.
+        prepared = copy.copy(prepared)
+        prepared.confounders = encode(study.source, progress=progress)
     job = replace(job, study=prepared.against(-1.0 if direction == "below" else 1.0))
     result = strategy.run(job)
     facts = result.facts.updated(scorer=named(scorer), strategy=named(strategy), tested_outcome=str(outcome))

@@ -62,13 +62,15 @@ class Arms:
         if given is None:
             raise InputError(
                 "A treatment needs a propensity: its probability by design, as a number, a value per row, or "
-                "'constant' for the observed share. Observational data are not covered."
+                "'constant' for the observed share. If treatment was not randomized, give 'estimate'."
             )
         if isinstance(given, Mapping):
             return np.broadcast_to(self._stated(given), shape)
         if isinstance(given, str):
             if given != "constant":
-                raise InputError(f"The propensity {given!r} is neither a number, a column nor 'constant'.")
+                raise InputError(
+                    f"The propensity {given!r} is not a number, a column, 'constant' or 'estimate'."
+                )
             return self._observed(strata, weight)
         if len(self.labels) > 2:
             raise InputError(

@@ -169,7 +169,8 @@ class Balance:
         return (
             f"The treated share follows {listed(suspects, 3)}, by values or by gaps, which the stated "
             "propensity does not. Leave out a column that was measured after treatment (--exclude). If "
-            "the chance of treatment depended on it, give it as strata, with the propensity 'constant'."
+            "the chance of treatment depended on it, give it as strata, with the propensity 'constant'. If "
+            "treatment was not randomized, use propensity='estimate' (--propensity estimate)."
         )
 
     def _followed_unused_column(self, covariates: Covariates, bar: float) -> str | None:

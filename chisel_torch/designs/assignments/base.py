@@ -1,8 +1,9 @@
 """What every assignment of treatment answers for."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -48,10 +49,18 @@ class Assignment(Part, ABC):
     Attributes:
         treatment: 1 for a row in any treated arm and 0 for a control, or None with one arm.
         propensity: each row's chance of any treated arm, or None with one arm.
+        is_observational: whether the propensity has to be estimated. The part then has an ``estimator``
+            or None, and a dict ``fits`` for the examiner's models.
     """
 
     treatment: np.ndarray | None
     propensity: np.ndarray | None
+
+    is_observational: ClassVar[bool] = False
+
+    def with_propensity(self, estimated: Callable[[], np.ndarray]) -> Self:
+        """For observational data, this part with the propensity that ``estimated`` gives when it is asked."""
+        return self
 
     @property
     def trial(self) -> bool:

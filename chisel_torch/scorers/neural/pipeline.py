@@ -93,7 +93,8 @@ class Pipeline(Scorer):
 
         def tabulate(rows: Rows) -> tuple[Table, Target]:
             target = Target.of(rows, chiseler.binary)
-            if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES and not chiseler.relative:
+            is_a_shift = not (chiseler.relative or chiseler.observational)
+            if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES and is_a_shift:
                 target = with_normal_scores(target, rows, chiseler.cutoff)
             return Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema)), target
 

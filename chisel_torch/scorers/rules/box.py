@@ -192,6 +192,7 @@ class BoxScorer(Scorer):
 
     teacher: Scorer | None = field(default_factory=DefaultScorer)
     max_columns: int | None = 3
+    _distils = True
 
     def __post_init__(self) -> None:
         if self.max_columns is not None and self.max_columns < 1:
@@ -263,9 +264,6 @@ class BoxScorer(Scorer):
         for name in chiseler.schema.media:
             terms = words.common_terms(texts_of(rows.x, name), rows.unit, MOST_TERMS)
             yield Candidates.of(Words(name), terms, rows.x, made)
-
-    def for_a_guardrail(self) -> None:
-        """Its teacher learns them."""
 
     def fit_notes(self) -> Sequence[str]:
         return self._teacher.fit_notes() if self._teacher else ()

@@ -1,0 +1,162 @@
+"""Observational data: the confounded arena, ACIC 2016, LaLonde, and confounders in images and texts.
+
+    python benchmarks/observational.py null --seeds 1 12
+
+Each trial is appended to ``--log``, so a benchmark can be stopped and resumed.
+"""
+
+import argparse
+import json
+import os
+import sys
+import time
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.model_selection import cross_val_predict
+
+import chisel_torch as ct
+from chisel_torch.simulation.real import load_digits, load_reviews
+from chisel_torch.statistics import doubly_robust
+
+FOLDER = Path(os.environ.get("CHISEL_SHARED", "../shared"))
+sys.path.insert(0, str(FOLDER / "tools"))
+
+
+@cache
+def pools():
+    import arena
+
+    return arena.pools() | arena.packaged_pools()
+
+
+def run(x, y, arm, seed, cutoff=0.0, propensity="estimate", **options):
+    return ct.chisel(ct.Study(x, y, arm, propensity), cutoff, seed=seed, progress=False, **options)
+
+
+def doubly_robust_forest(task, seed):
+    """The usual analysis: a forest on doubly robust scores of half of the rows, and a t-test on the rest."""
+    both = pd.get_dummies(pd.concat([task.x, task.fresh]), dtype=float)
+    x, fresh = np.split(both.fillna(both.median()).fillna(0).to_numpy(float), [task.n])
+    y = task.y
+    arm = task.treatment
+    options = {"n_estimators": 50, "min_samples_leaf": 10, "max_features": 0.3, "random_state": seed}
+    chance = cross_val_predict(RandomForestClassifier(**options), x, arm, cv=3, method="predict_proba")[:, 1]
+    chance = chance.clip(0.05, 0.95)
+    arms = np.zeros((len(y), 2))
+    fold = np.arange(len(y)) % 3
+    for k, each in np.ndindex(3, 2):
+        known = (fold != k) & (arm == each)
+        arms[fold == k, each] = RandomForestRegressor(**options).fit(x[known], y[known]).predict(x[fold == k])
+    residual = y - arms[np.arange(len(y)), arm]
+    score = arms[:, 1] - arms[:, 0] + residual * (arm - chance) / (chance * (1 - chance))
+    half = len(y) // 2
+    model = RandomForestRegressor(**options | {"min_samples_leaf": 30}).fit(x[:half], score[:half])
+    tested = score[half:][model.predict(x[half:]) > 0]
+    certified = len(tested) >= 30 and stats.ttest_1samp(tested, 0, alternative="greater").pvalue < 0.05
+    return certified & (model.predict(fresh) > 0)
+
+
+def null(seed):
+    """The form none. A second run of the same models has no allowance, as the usual score has none."""
+    import arena
+
+    for task in arena.confounded(pools(), seed, ("none",)):
+        study = ct.Study(task.x, task.y, task.treatment, "estimate")
+        row = {"group": task.pool, "error": ct.chisel(study, seed=seed, progress=False).guaranteed}
+        for key, fitted in study.design.assignment.fits.items():
+            study.design.assignment.fits[key] = doubly_robust.Confounding(**vars(fitted) | {"allowance": 0.0})
+        everyone = ct.chisel(study, seed=seed, progress=False, strategy=ct.strategies.GlobalTest())
+        yield row | {
+            "everyone with no allowance": everyone.guaranteed,
+            "forest": doubly_robust_forest(task, seed).any(),
+        }
+
+
+def effects(seed):
+    import arena
+
+    for task in arena.confounded(pools(), seed):
+        row = {"group": task.pool}
+        for name, propensity in (("estimated", "estimate"), ("oracle", task.propensity)):
+            start = time.process_time()
+            result = run(task.x, task.y, task.treatment, seed, propensity=propensity)
+            row[f"seconds, {name}"] = time.process_time() - start
+            row[name] = task.utility(result.region.contains(task.fresh))
+            row[f"promise kept, {name}"] = float(result.guaranteed) if result.certified else np.nan
+        yield row | {"forest": task.utility(doubly_robust_forest(task, seed))}
+
+
+def acic(seed):
+    """The cutoff is the average effect, which in settings 2 and 3 is everyone's."""
+    table = pd.read_csv(FOLDER / "data" / "acic2016.csv.gz")
+    x = table.filter(regex="^x_")
+    for k in range(1, 6):
+        gain = table[f"effect_{k}"] - table[f"effect_{k}"].mean()
+        result = run(x, table[f"y_{k}"], table[f"z_{k}"], seed, table[f"effect_{k}"].mean())
+        row = {"group": f"setting {k}", "certified": result.certified, "promise kept": result.guaranteed}
+        yield row | (
+            {} if k in (2, 3) else {"utility": gain @ result.region.contains(x) / gain.clip(0).sum()}
+        )
+
+
+def lalonde(seed):
+    """The treated of the experiment, whose effect was 1,794, against controls from the CPS."""
+    import causaldata
+
+    treated = causaldata.nsw_mixtape.load_pandas().data.query("treat == 1")
+    table = pd.concat([treated, causaldata.cps_mixtape.load_pandas().data], ignore_index=True)
+    result = run(table.loc[:, "age":"re75"].astype(float), table["re78"], table["treat"], seed)
+    print(result)
+    bound = result.bound if result.guaranteed else np.nan
+    yield {
+        "group": "LaLonde",
+        "certified": result.certified,
+        "promise kept": result.guaranteed,
+        "bound": bound,
+    }
+
+
+def media(seed):
+    """The label drives both the treatment and the outcome, and there is no effect."""
+    rng = np.random.default_rng(seed)
+    images, digit = load_digits()
+    texts, positive = load_reviews()
+    for name, x, label in (
+        ("digits", images, digit % 2),
+        ("reviews", np.array(texts, dtype=object), positive),
+    ):
+        rows = np.random.default_rng(0).permutation(len(label))[:1500]
+        arm = (rng.random(len(rows)) < np.where(label[rows], 0.7, 0.3)).astype(int)
+        result = run(x[rows], label[rows] + rng.standard_normal(len(rows)), arm, seed)
+        yield {"group": name, "error": result.guaranteed}
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (null, effects, acic, lalonde, media)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1, 10], help="the first and the last")
+    parser.add_argument("--log", type=Path, default=Path("runs/observational.jsonl"))
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", ct.ChiselWarning)
+    given.log.parent.mkdir(parents=True, exist_ok=True)
+    given.log.touch()
+    done = {(name, seed): rows for name, seed, rows in map(json.loads, given.log.read_text().splitlines())}
+    seeds = range(given.seeds[0], given.seeds[1] + 1)
+    for name in given.parts:
+        for seed in seeds:
+            if (name, seed) not in done:
+                done[name, seed] = list(parts[name](seed))
+                with given.log.open("a") as log:
+                    print(json.dumps([name, seed, done[name, seed]], default=float), file=log)
+        table = (
+            pd.DataFrame([row for seed in seeds for row in done[name, seed]]).set_index("group").astype(float)
+        )
+        table = pd.concat([table, table.set_axis(["all"] * len(table))])
+        print(name, table.groupby(level=0).agg(["mean", "sem"]).round(3).T.to_string(), sep="\n", flush=True)
