@@ -85,7 +85,7 @@ class Cell:
         }.get(self.question, True)
 
     def _question(self, rng, x, arm):
-        """The arguments of Study that ask it. A guardrail holds with room, so the outcome is what may be false."""
+        """The arguments of Study that ask it. A guardrail holds with room to spare."""
         harm = (1.0 if arm is None else arm) * -0.5 + rng.standard_normal(len(x))
         return {
             "relative": {"scale": "relative"},
