@@ -3,8 +3,12 @@
 import importlib
 import inspect
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from types import ModuleType
+
+#: More would fill the screen, and likely have one cause.
+_MOST_FAULTS = 50
 
 
 class ChiselError(Exception):
@@ -29,6 +33,15 @@ class MissingExtraError(ChiselError, ImportError):
 
 class ChiselWarning(UserWarning):
     """The run goes on, but the result may not mean what was intended."""
+
+
+def refuse_all(faults: Iterable[str]) -> None:
+    """Raise one InputError for all of these, if there are any, so that they can be mended at once."""
+    faults = list(faults)
+    if len(faults) > _MOST_FAULTS:
+        faults[_MOST_FAULTS:] = [f"There are {len(faults) - _MOST_FAULTS:,} more such faults."]
+    if faults:
+        raise InputError("\n".join(faults))
 
 
 def warn(message: str | Warning) -> None:

@@ -9,7 +9,7 @@ from helpers import ROOT
 
 SOURCES = sorted((ROOT / "chisel_torch").rglob("*.py"))
 #: These ask an object of another library what it has, which that library offers no type for.
-ADAPTERS = {"lightning.py", "pretrained.py", "precision.py", "estimators.py", "typed.py"}
+ADAPTERS = {"lightning.py", "pretrained.py", "precision.py", "estimators.py"}
 
 
 def nodes(kind):

@@ -22,6 +22,7 @@ def say(text: Any, *, aside: bool = False) -> None:
     print(
         safe.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8"),
         file=stream,
+        flush=True,
     )
 
 
@@ -58,7 +59,9 @@ def _file_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _study_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", nargs="?", help="a CSV, TSV, Excel, Parquet, Stata, SPSS, SAS or R file")
+    parser.add_argument(
+        "data", nargs="?", help="a CSV, TSV, JSON Lines, Excel, Parquet, Stata, SPSS, SAS or R file"
+    )
     parser.add_argument("--config", help="a YAML file of these settings; flags override it")
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     add = parser.add_argument_group("the study").add_argument
@@ -152,7 +155,7 @@ def build_parser() -> argparse.ArgumentParser:
     apply = command("apply", "add the column in_subgroup to a table, and any slice and best_arm")
     apply.add_argument("run", help="the folder of a saved run")
     apply.add_argument("data", help="the rows to flag")
-    apply.add_argument("--out", required=True, help="a .csv, .tsv, .csv.gz, .xlsx or .parquet file")
+    apply.add_argument("--out", required=True, help="a .csv, .tsv, .csv.gz, .jsonl, .xlsx or .parquet file")
     apply.add_argument(
         "--predict", action="store_true", help="also add the column predicted, which is not certified"
     )
@@ -207,6 +210,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_module(f"chisel_torch.cli.{flags.pop('command')}").main(flags)
         except (ChiselError, OSError) as error:
             say(f"Error: {error}", aside=True)
+            return 2
+        except MemoryError as error:
+            say(f"Error: {str(error) or 'The memory ran out. Free some, or use fewer rows.'}", aside=True)
             return 2
         except KeyboardInterrupt:
             say("Interrupted.", aside=True)

@@ -12,14 +12,15 @@ import torch.distributed as dist
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
-from chisel_torch.cli.studies import describing_columns, load_study
+from chisel_torch.cli.studies import Reading, describing_columns, load_study
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.data.covariates import labels
+from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.atomic import write_file
 from chisel_torch.files.values import listed
+from chisel_torch.report.page import page_of
 from chisel_torch.results.contents import categories
-from chisel_torch.results.result import Finding, Result
+from chisel_torch.results.result import Finding, Result, save_with
 from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
@@ -51,8 +52,8 @@ def main(flags: dict[str, Any]) -> None:
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
     method = build_method(config, config.jobs)
-    study, sheet = load_study(config)
-    by = describing_columns(config, sheet, study)
+    study, reading = load_study(config)
+    by = describing_columns(config, reading.sheet, study)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
         say("Each must be measured before treatment, or the guarantee is void.\n")
@@ -63,28 +64,15 @@ def main(flags: dict[str, Any]) -> None:
     )
     if dist.is_initialized() and dist.get_rank() > 0:
         return
-    result.settings["config"] = config.model_dump(
-        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where", "jobs"}
-    )
-    # With these, apply reads labels as this run did, and knows where it can tell that one is new.
-    used = categories([each.region for each in _slices(result)] or result.region) or {}
-    result.settings["typed_file"] = sheet.typed
-    result.settings["fully_used"] = [
-        name for name in used if name in study.x and set(labels(study.x[name])[1]) <= used[name]
-    ]
-    rule = result.region.rule
-    if out:
-        result.save(out, overwrite=config.overwrite)
-        result.report(out / "report.html", examples=config.examples, by=by)
-        if rule:
-            write_file(out / "rule.json", rule.to_json().encode())
-        for number, each in enumerate(_slices(result), 1):
-            if each.region.rule:
-                write_file(out / f"rule-{number}.json", each.region.rule.to_json().encode())
+    # Alpha is spent, so the verdict comes before anything that can fail. The save does not wait on a reader.
+    try:
+        say(json.dumps(_facts(result), allow_nan=False) if as_json else result.summary())
+    finally:
+        if out:
+            _note_the_reading(result, study, config, reading)
+            _save(result, out, config, by)
     if as_json:
-        say(json.dumps(_facts(result), allow_nan=False))
         return
-    say(result.summary())
     if result.region.cuts and (by is not None or study.schema.media):
         say(f"\n{result.describe(by=by, examples=config.examples)}")
     if result.estimates:
@@ -94,6 +82,31 @@ def main(flags: dict[str, Any]) -> None:
         if out
         else "\nNothing was saved. Use --out to keep a run."
     )
+
+
+def _note_the_reading(result: Result, study: Study, config: RunConfig, reading: Reading) -> None:
+    """With these, apply reads a file as this run did, and knows where it can tell that a label is new."""
+    result.settings["config"] = config.model_dump(
+        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where", "jobs"}
+    )
+    used = categories([each.region for each in _slices(result)] or result.region) or {}
+    result.settings["typed_file"] = reading.sheet.typed
+    result.settings["fully_used"] = [
+        name for name in used if name in study.x and set(labels(study.x[name])[1]) <= used[name]
+    ]
+    if reading.units:
+        result.settings["units"] = reading.units
+
+
+def _save(result: Result, out: Path, config: RunConfig, by: Any) -> None:
+    """The run with its rules and its report, or without a report that fails."""
+    rules = {"rule.json": result.region.rule}
+    rules |= {f"rule-{number}.json": each.region.rule for number, each in enumerate(_slices(result), 1)}
+    companions = {name: rule.to_json().encode() for name, rule in rules.items() if rule}
+    try:
+        companions["report.html"] = page_of(result, config.examples, by)
+    finally:
+        save_with(result, out, config.overwrite, companions)
 
 
 def _slices(result: Result) -> list[Finding]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -17,39 +17,41 @@ from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.guardrails import Limit
 from chisel_torch.designs.reading import NAMED_PROPENSITIES, ROLES
 from chisel_torch.errors import InputError
-from chisel_torch.files.cells import MixedColumnWarning, Spelling
+from chisel_torch.files.column import MixedColumnWarning
 from chisel_torch.files.frames import holds_vectors
 from chisel_torch.files.reading import interpret, read_sheet
-from chisel_torch.files.sheet import Header, Sheet, tidy_name
+from chisel_torch.files.sheet import Header, Request, Sheet, tidy_name
+from chisel_torch.files.spelling import Spelling
 from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, TEXT, listed
 
 
-def open_sheet(path: str, config: FileConfig, usual_sheet: str | None = None) -> Sheet:
+class Reading(NamedTuple):
+    """The sheet that a study was read from, and the unit of each covariate that was written with one."""
+
+    sheet: Sheet
+    units: dict[Any, str]
+
+
+def request_of(config: FileConfig, usual_sheet: str | None = None) -> Request:
     """``usual_sheet`` is taken if the config names none, and the file has it."""
     header = Header(config.header_row, config.no_header)
-    return read_sheet(
-        path, config.encoding, config.delimiter, header, config.sheet or usual_sheet, not config.sheet
-    )
+    return Request(config.encoding, config.delimiter, header, config.sheet or usual_sheet, not config.sheet)
+
+
+def spelling_of(config: FileConfig) -> Spelling:
+    """What the config says of how values are written."""
+    return Spelling(tuple(config.missing), config.decimal, config.dayfirst)
 
 
 def parse(
-    sheet: Sheet,
-    path: str,
-    config: FileConfig,
-    kinds: Mapping[Any, str],
-    only: Sequence[Any],
-    keeps_labels: Sequence[Any] = (),
+    sheet: Sheet, path: str, spelling: Spelling, kinds: Mapping[Any, str], only: Sequence[Any]
 ) -> pd.DataFrame:
-    """The columns ``only``, with image paths made relative to the table."""
-    spelling = Spelling(
-        tuple(config.missing), config.decimal, config.dayfirst, keeps_labels=tuple(keeps_labels)
-    )
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", MixedColumnWarning)
-        try:
-            table = interpret(sheet, spelling, kinds, only)
-        except MixedColumnWarning as mixed:
-            raise InputError(f"{mixed} If they are categories, say so with --categorical.") from None
+    """The columns ``only``. Text among numbers is refused."""
+    return with_image_paths(interpret(sheet, spelling, kinds, only, refuse_strays=True), path, kinds)
+
+
+def with_image_paths(table: pd.DataFrame, path: str, kinds: Mapping[Any, str]) -> pd.DataFrame:
+    """The table, whose images are found from the folder of its file."""
     for name, kind in kinds.items():
         if kind == IMAGE and name in table:
             table[name] = [
@@ -63,20 +65,20 @@ def describing_columns(config: RunConfig, sheet: Sheet, study: Study) -> pd.Data
     """The columns of --describe-by, for the study's rows."""
     if not config.describe_by:
         return None
-    header = pd.DataFrame(columns=[tidy_name(name) for name in sheet.cells])
+    header = pd.DataFrame(columns=sheet.names)
     names = existing(header, spelt_as(config.describe_by, header.columns), "column to describe by")
     kinds = {name: CATEGORY for name in spelt_as(config.categorical, header.columns) if name in names}
     kept = replace(sheet, cells=sheet.cells.loc[study.x.index], captions=0)
-    table = parse(kept, config.data, config, kinds, names).reindex(study.x.index)
+    table = parse(kept, config.data, spelling_of(config), kinds, names).reindex(study.x.index)
     if named := [name for name in table if is_identifier(table[name])]:
         raise InputError(f"Column {listed(named)} looks like an identifier. Leave it out of --describe-by.")
     return table.astype(dict.fromkeys(kinds, "category"))
 
 
-def load_study(config: RunConfig) -> tuple[Study, Sheet]:
-    """The study that a config describes, and the sheet that it was read from."""
-    sheet = open_sheet(config.data, config)
-    header = pd.DataFrame(columns=[name for name in map(tidy_name, sheet.cells) if name])
+def load_study(config: RunConfig) -> tuple[Study, Reading]:
+    """The study that a config describes, and how it was read."""
+    sheet = read_sheet(config.data, request_of(config))
+    header = pd.DataFrame(columns=[name for name in sheet.names if name])
 
     def columns(names: Iterable[Any], role: str) -> list[Any]:
         return existing(header, spelt_as(names, header.columns), role)
@@ -112,12 +114,13 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     conditions = [Where.parse(text, header, measured) for text in config.where]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MixedColumnWarning)
-        spelling = Spelling(tuple(config.missing), config.decimal, config.dayfirst)
-        deciding = interpret(sheet, spelling, {}, [each.column for each in conditions])
+        deciding = interpret(sheet, spelling_of(config), {}, [each.column for each in conditions])
     restriction = restrict(deciding, conditions)
-    kept = replace(sheet, cells=sheet.cells.loc[deciding.index[restriction.rows]], captions=0)
+    kept = sheet
+    if conditions:
+        kept = replace(sheet, cells=sheet.cells.loc[deciding.index[restriction.rows]], captions=0)
     used = [*roles.values(), *covariates, *texts, *images, *adjusting, *guarded]
-    table = parse(kept, config.data, config, kinds, used)
+    table = parse(kept, config.data, spelling_of(config), kinds, used)
     attributes = table.attrs
     table.attrs = {}
     for name, kind in kinds.items():
@@ -130,8 +133,8 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     if config.covariates is None:
         covariates, notes = default_covariates(table[covariates], roles.get("strata"), [*texts, *images])
     # Columns with no role are not parsed, but can still show undeclared clusters or an event flag.
-    unused = kept.cells.set_axis([tidy_name(name) for name in sheet.cells], axis=1).loc[table.index]
-    unused = unused.loc[:, ~unused.columns.duplicated() & ~unused.columns.isin(["", *table])]
+    unused = kept.cells.set_axis(sheet.names, axis=1)
+    unused = unused.loc[table.index, ~unused.columns.duplicated() & ~unused.columns.isin(["", *table])]
     table = pd.concat([table, unused.mask(unused.isin([""]))], axis=1)
     table.attrs = attributes
     # Each setting that from_frame has an argument for goes there, unless it was applied above.
@@ -142,4 +145,5 @@ def load_study(config: RunConfig) -> tuple[Study, Sheet]:
     study.notes[:0] = [*restriction.notes, *notes]
     population = replace(study.design.population, conditions=tuple(restriction.conditions))
     study.design = replace(study.design, population=population)
-    return study, sheet
+    units = {name: unit for name, unit in attributes["units"].items() if name in covariates}
+    return study, Reading(sheet, units)

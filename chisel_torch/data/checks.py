@@ -1,7 +1,7 @@
 """What a new study's covariates are checked for. No check looks at how outcomes differ by arm."""
 
 import os
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, numbers
 from chisel_torch.data.images import check_images
 from chisel_torch.designs.design import Design
-from chisel_torch.errors import InputError
+from chisel_torch.errors import refuse_all
 from chisel_torch.files.identifiers import is_personal
 from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, listed
 
@@ -23,19 +23,24 @@ _FEWEST_TO_COMPARE = 30
 
 
 def check_covariates(x: Any, schema: Schema, design: Design) -> None:
-    """Refuse images that cannot be read, and a covariate that is the outcome or the arm."""
+    """Refuse images that cannot be read, and a covariate that is the outcome."""
     if schema.content == IMAGE and isinstance(x, list) and isinstance(x[0], str | os.PathLike):
         check_images(enumerate(x), "")
     for name in _of_kind(schema, IMAGE):
         check_images(x[name].items(), f" of column {name!r}")
 
-    measured = design.outcome.recorded() | design.guardrails.recorded()
-    for role, values in (measured | {"treatment": design.assignment.treatment}).items():
-        if values is None or len(values) < _FEWEST_TO_COMPARE or np.ptp(values) == 0:
-            continue
-        for name, column in _may_equal(x, schema, values):
-            if np.allclose(numbers(column), values, rtol=1e-6, atol=0):
-                raise InputError(f"The {role} is among the covariates, as column {name!r}. Leave it out.")
+    refuse_copies(x, schema, design.outcome.recorded() | design.guardrails.recorded())
+
+
+def refuse_copies(x: Any, schema: Schema, by_role: Mapping[str, np.ndarray | None]) -> None:
+    """Refuse every covariate that equals the values of one of these roles."""
+    refuse_all(
+        f"The {role} is among the covariates, as column {name!r}. Leave it out."
+        for role, values in by_role.items()
+        if values is not None and len(values) >= _FEWEST_TO_COMPARE and np.ptp(values) > 0
+        for name, column in _may_equal(x, schema, values)
+        if np.allclose(numbers(column), values, rtol=1e-6, atol=0)
+    )
 
 
 def _may_equal(x: Any, schema: Schema, values: np.ndarray) -> Iterator[tuple[Hashable, pd.Series]]:

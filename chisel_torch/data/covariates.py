@@ -16,7 +16,8 @@ from chisel_torch import limits
 from chisel_torch.data.batches import Selection, as_array, as_tensor, is_array, items_of, take, without_label
 from chisel_torch.data.containers import ByKey, Loaded, SparseRows, as_table, is_hugging_face
 from chisel_torch.data.paths import IMAGE_SUFFIXES, opened
-from chisel_torch.errors import InputError
+from chisel_torch.errors import InputError, refuse_all
+from chisel_torch.files.earlier import as_read_earlier
 from chisel_torch.files.frames import as_pandas, holds_arrow_dates, holds_decimals, with_vectors_spread
 from chisel_torch.files.identifiers import is_personal
 from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, TRUTH, label, listed
@@ -166,12 +167,14 @@ class Schema:
         content: "table", "text", "image" or "other".
         shape: the shape of one row, where rows are numeric.
         kinds: for a frame, whether each column is a number, category, date, text or image.
+        reading: the version of ``read_table`` that the study knew. A run saved in format 1 or 2 knew 1.
     """
 
     form: str
     content: str
     shape: tuple[int, ...] = ()
     kinds: dict[Hashable, str] = field(default_factory=dict)
+    reading: int = field(default=1, compare=False, repr=False)
 
     @classmethod
     def of(cls, x: Any, media: Mapping[Hashable, str]) -> "Schema":
@@ -182,14 +185,14 @@ class Schema:
                 name: media.get(name) or (NUMBER if dtype.kind in "biuf" else kind_of(x[name]))
                 for name, dtype in x.dtypes.items()
             }
-            for name, kind in kinds.items():
-                if (kind == CATEGORY) and ((count := x[name].nunique()) > limits.CATEGORY_LEVELS):
-                    raise InputError(
-                        f"Column {name!r} has {count:,} categories, over the limit of "
-                        f"{limits.CATEGORY_LEVELS:,}. Leave it out if it is an identifier, or declare it a "
-                        "text column."
-                    )
-            return cls("frame", TABLE, (x.shape[1],), kinds)
+            levels = {name: x[name].nunique() for name, kind in kinds.items() if kind == CATEGORY}
+            refuse_all(
+                f"Column {name!r} has {count:,} categories, over the limit of {limits.CATEGORY_LEVELS:,}. "
+                "Leave it out if it is an identifier, or declare it a text column."
+                for name, count in levels.items()
+                if count > limits.CATEGORY_LEVELS
+            )
+            return cls("frame", TABLE, (x.shape[1],), kinds, reading=2)
         if isinstance(x, SparseRows):
             _check_width(x.shape[1], limits.SPARSE_COLUMNS)
             return cls("sparse", TABLE, (x.shape[1],))
@@ -278,13 +281,18 @@ class Schema:
     def _conform_frame(self, x: Any, needed: Sequence[Hashable]) -> pd.DataFrame:
         if not isinstance(x, pd.DataFrame):
             raise InputError(f"Columns are matched by name: pass a DataFrame with {listed(needed)}.")
+        if self.reading == 1:
+            x = as_read_earlier(x, {name: self.kinds[name] for name in needed})
         if not set(needed) <= set(x.columns):
             spread = {str(name).rpartition("::")[0] for name in needed}
             x = with_vectors_spread(x, {name for name in x.columns if str(name) not in spread})
         if absent := [name for name in needed if name not in x.columns]:
-            raise InputError(f"The rows lack the covariate {listed(absent)}. Add it, under the same name.")
+            raise InputError(
+                f"The rows lack the covariate {listed(absent, 50)}. Add it, under the same name."
+            )
         x = x.reindex(columns=list(self.kinds))
         x.attrs = {}  # Pandas would copy them at every step.
+        faults = []
         for (name, kind), dtype in zip(self.kinds.items(), x.dtypes, strict=True):
             try:
                 if kind == NUMBER and dtype.kind not in "biufm":
@@ -296,7 +304,8 @@ class Schema:
             except (TypeError, ValueError) as error:
                 if name in needed:
                     fault = "it has other values." if is_personal(x[name]) else error
-                    raise InputError(f"Column {name!r} must hold {kind}s, as in the study: {fault}") from None
+                    faults.append(f"Column {name!r} must hold {kind}s, as in the study: {fault}")
+        refuse_all(faults)
         return x
 
 

@@ -19,6 +19,7 @@ from chisel_torch.designs.guardrails import Limit
 from chisel_torch.designs.reading import NAMED_PROPENSITIES, ROLES
 from chisel_torch.designs.sampling.population import Population, unequal_loss
 from chisel_torch.errors import InputError, warn
+from chisel_torch.files.earlier import as_fractions
 from chisel_torch.files.written import Written, recall, resolve
 
 #: The arguments whose columns were measured at or after treatment, and so can never be covariates.
@@ -65,6 +66,15 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     restriction = restrict(frame, [Where.parse(text, frame, measured) for text in texts])
     notes = [*restriction.notes, *frame.attrs.get("notes", ())]
     columns = {name: column[restriction.rows] for name, column in _role_columns(frame, options).items()}
+    percent = frame.attrs.get("percent", {})
+    if "propensity" in columns and columns["propensity"].name in percent:
+        columns["propensity"] = as_fractions(columns["propensity"])
+    for name in measured:
+        if percent.get(name) == "format":
+            notes.append(
+                f"Column {name!r} is in percent, and 12% is read as 12. Give any cutoff on that scale."
+            )
+            warn(notes[-1])
     frame = frame[restriction.rows] if texts else frame.copy(deep=False)
     frame.attrs = {}
 

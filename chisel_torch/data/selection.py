@@ -11,7 +11,7 @@ from chisel_torch.data import suspects
 from chisel_torch.data.covariates import column_names
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.sampling.blocks import SMALL
-from chisel_torch.errors import InputError, warn
+from chisel_torch.errors import InputError, refuse_all, warn
 from chisel_torch.files.values import fold, listed
 
 
@@ -79,13 +79,15 @@ def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]
     """The names as a list. One that is no column is refused, with the nearest that is."""
     columns = column_names(frame)
     wanted: list[Hashable] = [names] if isinstance(names, str) else list(names)
+    faults = []
     for name in wanted:
         if not isinstance(name, Hashable):
             raise InputError(f"The {role} is given by the name of its column, not by its values.")
         if name not in columns:
             close = get_close_matches(str(name), [str(column) for column in columns], 1)
             hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listed(columns, 20)}."
-            raise InputError(f"The {role} {name!r} is not a column of the table. {hint}")
+            faults.append(f"The {role} {name!r} is not a column of the table. {hint}")
+    refuse_all(faults)
     return wanted
 
 

@@ -116,11 +116,16 @@ class Study:
         self.encoder = None
         self.notes = []
         self.doubts = []
-        checks.check_covariates(self.x, self.schema, self.design)
+        tables = [(self.x, self.schema)]
         if self.design.adjustment.adjusts:
             adjusting = self.design.adjustment.columns
-            checks.check_covariates(adjusting, Schema.of(adjusting, {}), self.design)
+            tables.append((adjusting, Schema.of(adjusting, {})))
+        for table, schema in tables:
+            checks.check_covariates(table, schema, self.design)
+        # The design's own checks come first, as they name every column that tells the arm, however coded.
         self._check_parts(self.design.parts, unused)
+        for table, schema in tables:
+            checks.refuse_copies(table, schema, {"treatment": self.design.assignment.treatment})
         self._warn(checks.remarks(self.x, self.schema, self.outcome_name, self.y))
 
     def _check_parts(self, parts: Sequence[Part], unused: pd.DataFrame) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from chisel_torch.data.covariates import kind_of
 from chisel_torch.files.frames import holds_vectors
-from chisel_torch.files.identifiers import PERSON, RECORD, is_called, is_personal, may_name_people, words
+from chisel_torch.files.identifiers import is_personal, may_name_people, names_a_number
 from chisel_torch.files.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
@@ -44,7 +44,7 @@ def is_identifier(column: pd.Series) -> bool:
     values = column.dropna()
     if kind == NUMBER and (column.dtype.kind == "m" or (head.astype(float) % 1).any()):
         return False
-    called_so = "id" in words(column.name) or is_called(column.name, RECORD | PERSON)
+    called_so = names_a_number(column.name)
     if kind == CATEGORY or (kind == NUMBER and called_so):
         return values.nunique() > 0.9 * len(values)
     if kind != NUMBER or not values.is_unique:

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.errors import InputError, require
+from chisel_torch.errors import InputError
 
 
 def as_pandas(x: Any) -> Any:
     """A table or a column of polars or Arrow as that of pandas. Anything else stays as it is."""
     if type(x).__module__.partition(".")[0] not in ("polars", "pyarrow"):
         return x
-    require("pyarrow", "files", "A polars frame")
     return (x.collect() if type(x).__name__ == "LazyFrame" else x).to_pandas()
 
 

@@ -14,9 +14,9 @@ def _set(text: str) -> set[str]:
     return set(text.split())
 
 
-PERSON = _set("patient subject participant person user customer respondent usubjid subjid")
-RECORD = _set("id uuid identifier record usubjid subjid mrn")
-_NUMBERED = RECORD | PERSON | _set("pid patid ssn nhs nino passport iban account chart employee member")
+PERSON = _set("patient subject participant person user customer respondent usubjid subj pat cust")
+RECORD = _set("id uuid guid uid identifier record usubjid mrn seqn")
+_NUMBERED = RECORD | PERSON | _set("pid ssn nhs nino passport iban account chart employee member")
 _CONTACT = _set("email mail phone telephone tel mobile fax address street ip ipaddress")
 _NAME = _set(
     "name surname forename firstname lastname fullname username initials nom nombre vorname nachname"
@@ -26,7 +26,7 @@ _ROLE = PERSON | _set(
     "carer caregiver parent mother father child contact kin owner manager employee member client recipient"
 )
 #: Words that add nothing to what a column's name says.
-_QUALIFIERS = _set("id no nr num number code")
+_QUALIFIERS = _set("id no nr num number code key")
 _DETAILS = _ROLE | _set(
     "first last full given family middle maiden home work postal line e s of next medical"
 )
@@ -35,6 +35,14 @@ _NO_PERSON = _set(
     "site centre center clinic hospital school store region country state county city town village district "
     "product brand job occupation title drug diagnosis stratum block pair wave"
 )
+#: What is written in one word with "id" or "no". Any word would not do, as "lipid" is a measurement.
+_STEMS = (
+    (_NUMBERED | _ROLE | _NO_PERSON) - RECORD
+    | _set("record pt pat subj sub cust resp part partic indiv individual case study sample row obs entry")
+    | _set("hh household family fam emp stud acct visitor session device cookie order visit admission")
+    | _set("encounter claim policy transaction serial unique rand screening player buyer unit item")
+)
+_JOINED = re.compile(rf"({'|'.join(sorted(_STEMS))})(id|no|nr|num|number|key)|(id)(no|nr|num|number|code)")
 
 _WORD = r"[^\W\d_a-z][^\W\d_]*(?:['\u2019.-][^\W\d_]*)*"
 _FULL_NAME = re.compile(rf"{_WORD},?(?: (?:van|von|de|der|da|di|del|la|le|bin|al))*(?: {_WORD}){{1,2}}")
@@ -58,13 +66,26 @@ _ROWS_A_RECORD = 5
 
 
 def words(name: Hashable) -> set[str]:
-    """The words of a name in lower case, whether it is in snake case or camel case."""
-    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))}
+    """The words of a name in lower case, whether it is in snake case or camel case, or is "userid"."""
+    found: set[str] = set()
+    for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name)):
+        joined = _JOINED.fullmatch(word.lower())
+        found.update(filter(None, joined.groups()) if joined else [word.lower()])
+    return found
 
 
 def is_called(name: Hashable, names: set[str], extras: Collection[str] = ()) -> bool:
     """Whether the name is one of these, and says little else."""
     return bool(words(name) & names) and words(name) <= {*names, *_QUALIFIERS, *extras}
+
+
+def names_a_number(name: Hashable) -> bool:
+    """Whether the name says that each row has a number of its own, as "case_no" and "order_key" do."""
+    return (
+        "id" in words(name)
+        or is_called(name, _NUMBERED)
+        or (is_called(name, _STEMS) and not words(name).isdisjoint(_QUALIFIERS))
+    )
 
 
 def may_name_people(name: Hashable) -> bool:

@@ -1,23 +1,31 @@
 """Tables as people save them. What a file marks is detected; what it leaves ambiguous is asked for."""
 
 import os
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
-from chisel_torch.errors import ChiselError, ChiselWarning, InputError, require
-from chisel_torch.files import typed
-from chisel_torch.files.cells import Spelling, parse_columns
-from chisel_torch.files.delimited import read_delimited
-from chisel_torch.files.sheet import SAMPLE_ROWS, Header, Sheet, check_width, tidy_name
+from chisel_torch import limits
+from chisel_torch.errors import ChiselError, InputError, warn
+from chisel_torch.files.cells import Cells
+from chisel_torch.files.plain import arrow_strings
+from chisel_torch.files.readers import delimited, excel, parquet, r_data, statistical
+from chisel_torch.files.sheet import Header, Request, Sheet, tidy_name
+from chisel_torch.files.spelling import Spelling
 from chisel_torch.files.values import fold, label, listed
 
-EXCEL = (".xlsx", ".xlsm", ".xls")
+#: The reader for each suffix. Any other file is text.
+READERS: dict[str, Callable[[Path, Request], Iterator[Sheet]]] = {
+    **dict.fromkeys(excel.SUFFIXES, excel.read),
+    **dict.fromkeys(parquet.SUFFIXES, parquet.read),
+    **dict.fromkeys(statistical.FORMATS, statistical.read),
+    **dict.fromkeys(r_data.SUFFIXES, r_data.read),
+}
 
 
 def read_table(
@@ -33,7 +41,7 @@ def read_table(
     text_columns: Sequence[str] = (),
     no_header: bool = False,
 ) -> pd.DataFrame:
-    """Read text (also compressed), Excel, Parquet, Stata, SPSS, SAS or R into a clean DataFrame.
+    """Read text or JSON Lines (also compressed), Excel, Parquet, Stata, SPSS, SAS or R as a clean table.
 
     Args:
         path: the file. Its suffix tells the format.
@@ -48,7 +56,7 @@ def read_table(
         text_columns: columns to keep as text, just as they are written.
         no_header: the file has no column names. They are then V1, V2 and so on.
     """
-    found = read_sheet(path, encoding, delimiter, Header(header_row, no_header), sheet)
+    found = read_sheet(path, Request(encoding, delimiter, Header(header_row, no_header), sheet))
     if isinstance(missing, Mapping):
         missing = [f"{name}={label(code)}" for name, codes in missing.items() for code in _listed(codes)]
     spelling = Spelling(tuple(_listed(missing)), decimal, dayfirst)
@@ -59,24 +67,86 @@ def _listed(codes: Any) -> list[Any]:
     return [codes] if pd.api.types.is_scalar(codes) else list(codes)
 
 
+def read_sheet(path: str | os.PathLike[str], request: Request) -> Sheet:
+    """A file's cells, with a warning for each guess that was made."""
+    (sheet,) = read_sheets(path, request)
+    for note in sheet.notes:
+        warn(note)
+    return sheet
+
+
+def read_sheets(path: str | os.PathLike[str], request: Request) -> Iterator[Sheet]:
+    """A file's cells: in one sheet, or in several parts if the request and the format allow it."""
+    path = Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)!r}. Check the path.")
+    suffix = path.suffix.lower()
+    try:
+        for sheet in READERS.get(suffix, delimited.read)(path, request):
+            if sheet.typed and request.header.absent:
+                raise InputError(f"A {suffix} file has column names. Leave out no_header (--no-header).")
+            _check_texts(sheet, path)
+            yield sheet
+    except (ChiselError, PermissionError):
+        raise
+    except MemoryError:
+        raise MemoryError(
+            f"The memory ran out while {path} was read. Free some, or use fewer rows."
+        ) from None
+    except Exception as error:  # Each reader has errors of its own for a damaged file.
+        raise InputError(
+            f"{path} cannot be read as a {suffix or 'text'} file: {error}. Save it again."
+        ) from error
+
+
+def _check_texts(sheet: Sheet, path: Path) -> None:
+    """Refuse a cell that is too long."""
+    for name, column in sheet.cells.items():
+        if isinstance(column.dtype, pd.ArrowDtype | pd.StringDtype):
+            longest = pc.max(pc.binary_length(arrow_strings(column))).as_py() or 0
+        elif column.dtype == object:
+            longest = max((len(cell) for cell in column.to_numpy() if isinstance(cell, str)), default=0)
+        else:
+            continue
+        limits.TEXT_LENGTH.check(longest, f"A cell in column {name!r} of {path}")
+
+
 def interpret(
-    sheet: Sheet, spelling: Spelling, kinds: Mapping[Any, str], only: Sequence[Any] | None = None
+    sheet: Sheet,
+    spelling: Spelling,
+    kinds: Mapping[Any, str],
+    only: Sequence[Any] | None = None,
+    refuse_strays: bool = False,
 ) -> pd.DataFrame:
     """A sheet's cells as numbers, dates and labels. ``kinds`` fixes the type of some columns."""
-    cells = sheet.cells.iloc[sheet.captions :]
-    cells = cells.set_axis([tidy_name(name) for name in cells], axis=1)
-    spelling = replace(_by_column(spelling, cells), typed=sheet.typed)
-    cells = cells.loc[~_blank(cells), cells.columns != ""]
-    if only is not None:
-        cells = cells.loc[:, cells.columns.isin(only)]
-    if not cells.columns.is_unique:
-        raise InputError(
-            f"The column {listed(cells.columns[cells.columns.duplicated()])} appears twice. Rename one."
-        )
-    labels = {tidy_name(name): codes for name, codes in sheet.labels.items()}
-    table = parse_columns(cells, spelling, kinds, labels, sheet.delimiter)
-    table.attrs["notes"] = list(sheet.notes)
+    table = cells_of(sheet, spelling, kinds, only).table(refuse_strays)
+    for note in table.attrs["notes"]:
+        warn(note)
+    table.attrs["notes"][:0] = sheet.notes
     return table
+
+
+def cells_of(sheet: Sheet, spelling: Spelling, kinds: Mapping[Any, str], only: Sequence[Any] | None) -> Cells:
+    """The rows of data in the columns ``only``, or in all that have a name."""
+    cells = sheet.cells.iloc[sheet.captions :].set_axis(sheet.names, axis=1)
+    spelling = replace(_by_column(spelling, cells), typed=sheet.typed)
+    for name, codes in sheet.gaps.items():
+        place = sheet.names.index(tidy_name(name))
+        column = cells.iloc[:, place]
+        cells.isetitem(place, column.mask(column.isin(codes)))
+    blank = _blank_rows(cells)
+    is_wanted = cells.columns != ""
+    if only is not None:
+        is_wanted &= cells.columns.isin(only)
+    if not is_wanted.all():
+        cells = cells.loc[:, is_wanted]
+    if len(blank):
+        cells = cells.drop(index=cells.index[blank])
+    if not cells.columns.is_unique:
+        twice = cells.columns[cells.columns.duplicated()].unique()
+        raise InputError(f"The column {listed(twice, len(twice))} appears twice. Rename one.")
+    labels = {tidy_name(name): codes for name, codes in sheet.labels.items()}
+    return Cells(cells, spelling, kinds, labels, sheet.delimiter)
 
 
 def split_code(code: Any, columns: Any) -> tuple[str | None, Any]:
@@ -107,60 +177,16 @@ def _by_column(spelling: Spelling, cells: pd.DataFrame) -> Spelling:
     return replace(spelling, missing=tuple(codes.pop(None)), of_column=codes)
 
 
-def _blank(cells: pd.DataFrame) -> np.ndarray:
-    """The rows in which nothing is written."""
-    blank = np.ones(len(cells), dtype=bool)
+def _blank_rows(cells: pd.DataFrame) -> np.ndarray:
+    """The positions of the rows in which nothing is written."""
+    rows = np.arange(len(cells))
     for _, column in cells.items():
-        blank[blank] = column[blank].isna() | (column[blank].astype(str).str.strip() == "")
-        if not blank.any():
+        column = column.iloc[rows] if len(rows) < len(cells) else column
+        is_empty = column.isna()
+        if column.dtype.kind not in "biufmM":
+            text = column if isinstance(column.dtype, pd.ArrowDtype) else column.astype(str)
+            is_empty |= (text.str.strip() == "").fillna(True).astype(bool)
+        rows = rows[is_empty.to_numpy()]
+        if not len(rows):
             break
-    return blank
-
-
-def read_sheet(
-    path: str | os.PathLike[str],
-    encoding: str | None,
-    delimiter: str | None,
-    header: Header,
-    sheet: str | None,
-    optional: bool = False,
-) -> Sheet:
-    """A file's cells. If the ``sheet`` is ``optional``, a file with one table need not have that name."""
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)!r}. Check the path.")
-    suffix = path.suffix.lower()
-    try:
-        if suffix in EXCEL:
-            found = _read_excel(path, header, sheet, optional)
-        elif suffix in (".parquet", ".pq"):
-            found = typed.read_parquet(path)
-        elif suffix in typed.STATISTICAL:
-            found = typed.read_statistical(path, encoding)
-        elif suffix in typed.R_FILES:
-            found = typed.read_r(path, encoding, sheet, optional)
-        else:
-            found = read_delimited(path, encoding, delimiter, header)
-    except ChiselError:
-        raise
-    except Exception as error:  # Each reader has errors of its own for a damaged file.
-        raise InputError(
-            f"{path} cannot be read as a {suffix or 'text'} file: {error}. Save it again."
-        ) from error
-    if found.typed and header.absent:
-        raise InputError(f"A {suffix} file always has column names. Leave out no_header (--no-header).")
-    check_width(found.cells.shape[1])
-    for note in found.notes:
-        warnings.warn(note, ChiselWarning, stacklevel=3)
-    return found
-
-
-def _read_excel(path: Path, header: Header, sheet: str | None, optional: bool) -> Sheet:
-    require("xlrd" if path.suffix.lower() == ".xls" else "openpyxl", "files", "Reading Excel")
-    pages = pd.read_excel(path, sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    pages = {name: page for name, page in pages.items() if page.size}
-    if sheet not in pages and (sheet is None or optional):
-        pages = {name: page for name, page in pages.items() if min(page.shape) > 1} or pages
-    name = typed.chosen_table(pages, sheet, optional, path)
-    first = header.find(pages[name].head(SAMPLE_ROWS).to_numpy().tolist())
-    return replace(header.sheet(pages[name], first), name=name)
+    return rows

@@ -1,14 +1,15 @@
 """A file's cells, and where among them the table starts."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from chisel_torch import limits
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import label
+from chisel_torch.files.values import label, listed
 
 #: The rows that a file's layout is judged on.
 SAMPLE_ROWS = 200
@@ -32,6 +33,8 @@ class Sheet:
         captions: how many of the first rows describe the columns, and are no data.
         name: that of the worksheet, or of R's object.
         notes: what was guessed in reading it.
+        gaps: by column, the values that the file itself declares to be missing.
+        source: the rows as an Arrow table or as JSON records, from which a copy in that format is made.
     """
 
     cells: pd.DataFrame
@@ -42,6 +45,13 @@ class Sheet:
     captions: int = 0
     name: str | None = None
     notes: tuple[str, ...] = ()
+    gaps: dict[Any, list[Any]] = field(default_factory=dict)
+    source: Any = None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names, without stray spaces."""
+        return [tidy_name(name) for name in self.cells]
 
 
 @dataclass(frozen=True)
@@ -84,11 +94,37 @@ class Header:
     def sheet(self, grid: pd.DataFrame, first: int) -> Sheet:
         """The table whose header, or else whose first row, is the ``first`` of the grid."""
         if self.absent:
-            return Sheet(
-                numbered(grid).iloc[first:].set_axis([f"V{j + 1}" for j in range(grid.shape[1])], axis=1)
-            )
-        cells = numbered(grid).iloc[first + 1 :].set_axis(grid.iloc[first].tolist(), axis=1)
+            return Sheet(grid.iloc[first:].set_axis([f"V{j + 1}" for j in range(grid.shape[1])], axis=1))
+        cells = grid.iloc[first + 1 :].set_axis(grid.iloc[first].tolist(), axis=1)
         return Sheet(cells, captions=_captions(cells))
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user has said of a file, and how its rows are wanted.
+
+    Attributes:
+        table: the worksheet, or R's object.
+        optional: a file with one table need not have that name.
+        in_parts: a format that can be read a part at a time gives several sheets.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    header: Header = Header()
+    table: str | None = None
+    optional: bool = False
+    in_parts: bool = False
+
+    def choose(self, names: Collection[str], path: Path) -> str:
+        """The name of the table that is meant, among those of a file."""
+        if self.table is not None and self.table in names:
+            return self.table
+        if (self.table is not None and not self.optional) or len(names) != 1:
+            raise InputError(
+                f"{path} has data in the sheets [{listed(names)}]. Choose one with sheet= (--sheet)."
+            )
+        return next(iter(names))
 
 
 def tidy_name(name: Any) -> str:
@@ -96,17 +132,9 @@ def tidy_name(name: Any) -> str:
     return "" if pd.isna(name) else " ".join(label(name).replace("\ufeff", "").split())
 
 
-def numbered(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with its rows numbered from 1, as messages count them."""
-    return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
-
-
-def check_width(columns: int) -> None:
-    """Refuse a file with too many columns."""
-    if columns > limits.COLUMNS:
-        raise InputError(
-            f"The file has {columns:,} columns, over the limit of {limits.COLUMNS:,}. Leave some out."
-        )
+def numbered(frame: pd.DataFrame, before: int = 0) -> pd.DataFrame:
+    """The frame with its rows numbered from 1, as messages count them, or after so many ``before`` it."""
+    return frame.set_axis(pd.RangeIndex(before + 1, before + len(frame) + 1))
 
 
 def is_numeral(cell: Any) -> bool:
@@ -133,8 +161,13 @@ def _is_data(row: list[Any], below: list[list[Any]]) -> bool:
 
 
 def _captions(cells: pd.DataFrame) -> int:
-    """Qualtrics puts each question's text under the header, and mostly a row of import codes too."""
+    """Qualtrics puts each question's text under the header, and mostly a row of import codes too.
+
+    A database's client underlines the header.
+    """
     rows = [[tidy_name(cell) for cell in row] for row in cells.head(2).to_numpy().tolist()]
+    if rows and any("---" in cell for cell in rows[0]) and not "".join(rows[0]).strip("-+"):
+        return 1
     for count, row in enumerate(rows, 1):
         if any(re.match(r"""\{\s*["']ImportId["']""", cell) for cell in row):
             return count

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,8 @@ TEXT = "text"
 IMAGE = "image"
 #: The spellings of a yes or a no.
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
+#: How a database's dump writes a missing value, in lower case.
+DUMP_GAP = "\\n"
 #: Missing in any column of text or Excel, and among the numbers of a typed file.
 MISSING = {
     "",
@@ -32,10 +36,40 @@ MISSING = {
     "#div/0!",
     "#ref!",
     "#num!",
+    DUMP_GAP,
 }
 #: Missing among numbers or dates. Among labels these may be real categories.
 MISSING_NUMBER = {"none", "missing", "unknown", "nil", "-", "--", "\u2013", "\u2014", "?", "..", "n.d.", "nd"}
+NO_NUMBER = MISSING | MISSING_NUMBER
 EMAIL = re.compile(r"(?<![\w.+-])[\w.+-]+@[\w-]+\.[\w.-]*[a-zA-Z]{2}")
+
+
+class CellError(str):
+    """What a spreadsheet shows where a formula failed, such as #DIV/0!."""
+
+
+@dataclass(frozen=True)
+class Percent:
+    """A spreadsheet's number that is shown in percent. It means what is shown: 0.12 as 12% is 12."""
+
+    fraction: float
+    number_format: str
+
+    @staticmethod
+    def is_format(number_format: str) -> bool:
+        """Whether this format multiplies by 100, which a percent sign in quotes or escaped does not."""
+        return "%" in number_format and "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^]]*]', "", number_format)
+
+    def __float__(self) -> float:
+        return shifted(self.fraction, 2)
+
+    def __str__(self) -> str:
+        return f"{label(float(self))}%"
+
+
+def shifted(number: float, places: int) -> float:
+    """The number with its decimal point moved to the right, as 0.07 * 100 is not quite 7."""
+    return float(Decimal(repr(float(number))).scaleb(places))
 
 
 def label(value: Any) -> str:

@@ -21,6 +21,16 @@ def path_pictures(result: Findings) -> str:
 
 def write_page(result: Findings, path: Path, overwrite: bool, examples: bool, by: Any) -> None:
     """Write the report. With ``examples``, it shows some texts or images."""
+    content = page_of(result, examples, by)
+    path.resolve().parent.mkdir(parents=True, exist_ok=True)
+    # Another rank of the same job may have written this very page.
+    if path.exists() and not overwrite and not (is_one_of_many() and path.read_bytes() == content):
+        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
+    write_file(path, content)
+
+
+def page_of(result: Findings, examples: bool, by: Any) -> bytes:
+    """The report's HTML."""
     study = result.study
     if by is not None and study is None:
         raise InputError("A saved result holds no data, so its report cannot describe by other columns.")
@@ -42,9 +52,4 @@ def write_page(result: Findings, path: Path, overwrite: bool, examples: bool, by
         rows_left_out=bool(result.region.schema.media) and not examples,
         settings=settings_of(result),
     )
-    path.resolve().parent.mkdir(parents=True, exist_ok=True)
-    content = page.encode(errors="replace")
-    # Another rank of the same job may have written this very page.
-    if path.exists() and not overwrite and not (is_one_of_many() and path.read_bytes() == content):
-        raise InputError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    write_file(path, content)
+    return page.encode(errors="replace")

@@ -1,6 +1,7 @@
 """The result of a run, which can show and save itself."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -73,21 +74,7 @@ class Result(Findings):
             folder: where to save.
             overwrite: replace an earlier run in that folder.
         """
-        predictor = self.predictor
-        if predictor is not None and (predictor.unopened or not can_be_packed(predictor)):
-            cause = "was loaded without allow_pickle=True" if predictor.unopened else "cannot be pickled"
-            reason = f"Its model of all rows {cause}, and so was not saved."
-            predictor = replace(predictor, model=None, module=None, reason=reason)
-            warn(f"The run in {folder} will not predict. {reason}")
-        if holds_rows([self.findings, predictor]):
-            warn(
-                f"The run in {folder} holds the covariates of some rows, standardized or as features, as a "
-                "model in it compares new rows with them. Share it as you would share the data."
-            )
-        settings = self.provenance()
-        run = digest([self.reveal_step, self.tests, settings]).hex()
-        saved = replace(self, settings=settings, predictor=predictor)
-        folders.write(Path(folder), "result", saved, overwrite, run)
+        save_with(self, Path(folder), overwrite, {})
 
     def describe(self, x: Any = None, *, by: Any = None, examples: bool = True) -> "Description":
         """How rows inside the region differ from those outside. This description is not certified.
@@ -118,6 +105,25 @@ class Result(Findings):
             by: as for ``describe``.
         """
         _report().write_page(self, Path(path), overwrite, examples, by)
+
+
+def save_with(result: Result, folder: Path, overwrite: bool, companions: Mapping[str, bytes]) -> None:
+    """Save a result, and in the same step the files that describe it."""
+    predictor = result.predictor
+    if predictor is not None and (predictor.unopened or not can_be_packed(predictor)):
+        cause = "was loaded without allow_pickle=True" if predictor.unopened else "cannot be pickled"
+        reason = f"Its model of all rows {cause}, and so was not saved."
+        predictor = replace(predictor, model=None, module=None, reason=reason)
+        warn(f"The run in {folder} will not predict. {reason}")
+    if holds_rows([result.findings, predictor]):
+        warn(
+            f"The run in {folder} holds the covariates of some rows, standardized or as features, as a "
+            "model in it compares new rows with them. Share it as you would share the data."
+        )
+    settings = result.provenance()
+    run = digest([result.reveal_step, result.tests, settings]).hex()
+    saved = replace(result, settings=settings, predictor=predictor)
+    folders.write(folder, "result", saved, overwrite, run, companions)
 
 
 def _report() -> Any:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from chisel_torch.errors import InputError
+from chisel_torch.errors import InputError, warn
+from chisel_torch.files.atomic import NO_SPACE
 from chisel_torch.storage import folders
 from chisel_torch.storage.format_1.migration import comparable
 
@@ -29,8 +30,13 @@ class Saved(NamedTuple):
 
 
 def write(folder: Path, saved: Saved) -> None:
-    """Replace the checkpoint in the folder."""
-    folders.write(folder, "checkpoint", saved._asdict(), overwrite=True)
+    """Replace the checkpoint in the folder. A full disk is no reason to lose a run that has spent alpha."""
+    try:
+        folders.write(folder, "checkpoint", saved._asdict(), overwrite=True)
+    except OSError as error:
+        if error.errno not in NO_SPACE:
+            raise
+        warn(f"The disk is full, so the checkpoint in {folder} lacks the latest steps. The run goes on.")
 
 
 def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any) -> Saved | None:

@@ -1,8 +1,8 @@
 """Saved results and checkpoints: a JSON manifest and one safetensors file (docs/formats.md)."""
 
+import errno
 import hashlib
 import json
-import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,17 +11,14 @@ import safetensors.torch
 
 from chisel_torch import limits
 from chisel_torch.errors import ChiselError, InputError
-from chisel_torch.files.atomic import in_turn, is_one_of_many, partial_path, write_file
+from chisel_torch.files.atomic import NO_SPACE, in_turn, is_one_of_many
 from chisel_torch.storage.codec import Packer, Unpacker
 from chisel_torch.storage.format_1.migration import Format1Unpacker
+from chisel_torch.storage.placing import PARTIAL, WEIGHTS, matching, place
 from chisel_torch.version import __version__
 
 FORMAT = 3
 _UNPACKERS = {1: Format1Unpacker, 2: Unpacker, 3: Unpacker}
-#: What a crash may leave in a folder that was there before.
-_LEFTOVERS = ("weights-*.safetensors", ".*.partial")
-#: What belongs to one run, and so goes when another takes its place.
-_OF_A_RUN = ("weights-*.safetensors", "report.html", "rule.json", "rule-[0-9].json", "rule-[0-9][0-9].json")
 
 
 def check_free(folder: Path, kind: str, overwrite: bool) -> None:
@@ -33,17 +30,23 @@ def check_free(folder: Path, kind: str, overwrite: bool) -> None:
             raise InputError(
                 f"{folder} already holds a run. Choose another folder, or overwrite (--overwrite)."
             )
-    elif folder.exists() and set(folder.iterdir()) - {
-        path for each in _LEFTOVERS for path in folder.glob(each)
-    }:
+    elif folder.exists() and set(folder.iterdir()) - matching(folder, WEIGHTS, PARTIAL):
         raise InputError(f"{folder} holds other files. Choose a new or empty folder.")
 
 
-def write(folder: Path, kind: str, value: Any, overwrite: bool, run: str = "") -> None:
+def write(
+    folder: Path,
+    kind: str,
+    value: Any,
+    overwrite: bool,
+    run: str = "",
+    companions: Mapping[str, bytes] | None = None,
+) -> None:
     """Save ``value``. A crash at any moment leaves either what was there before or the whole new run.
 
     Args:
         run: what identifies the value. A rank that finds it saved by another rank has nothing left to do.
+        companions: the files, such as a report, that come and go with it.
     """
 
     def is_saved() -> bool:
@@ -56,13 +59,15 @@ def write(folder: Path, kind: str, value: Any, overwrite: bool, run: str = "") -
     with in_turn(folder):
         try:
             if not is_saved():
-                _write(folder, kind, value, overwrite, run)
+                _write(folder, kind, value, overwrite, run, companions or {})
         except (InputError, OSError):
             if not is_saved():  # A rank on another machine may have been first.
                 raise
 
 
-def _write(folder: Path, kind: str, value: Any, overwrite: bool, run: str) -> None:
+def _write(
+    folder: Path, kind: str, value: Any, overwrite: bool, run: str, companions: Mapping[str, bytes]
+) -> None:
     check_free(folder, kind, overwrite)
     packer = Packer()
     content = {"root": packer.pack(value), "objects": packer.objects}
@@ -76,20 +81,13 @@ def _write(folder: Path, kind: str, value: Any, overwrite: bool, run: str) -> No
         "checksum": _checksum(content),
     }
     files = {_weights_name(digest): weights, f"{kind}.json": json.dumps(manifest | content).encode()}
-    if folder.exists():
-        # The manifest names its weights, so replacing it switches runs in one step.
-        _write_all(folder, files)
-        for stale in [path for each in _OF_A_RUN for path in folder.glob(each)]:
-            if stale.name not in files:
-                stale.unlink(missing_ok=True)
-        return
-    staging = partial_path(folder.resolve())
     try:
-        staging.mkdir(parents=True)
-        _write_all(staging, files)
-        staging.replace(folder.resolve())
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+        place(folder, f"{kind}.json", files | dict(companions))
+    except OSError as error:
+        if error.errno not in NO_SPACE:
+            raise
+        message = f"The disk is full, so the {kind} was not saved. Whatever was in {folder} is as it was."
+        raise OSError(error.errno, message) from None
 
 
 def read(
@@ -100,14 +98,12 @@ def read(
     if not path.is_file():
         raise InputError(f"{folder} holds no saved {kind}: it has no {path.name}.")
     try:
-        manifest = json.loads(_read_within(path, limits.MANIFEST_BYTES))
-        if manifest["format"] > FORMAT:
-            raise InputError(
-                f"{folder} is in format {manifest['format']}, which is newer than this chisel_torch reads "
-                f"(format {FORMAT}). Upgrade chisel_torch."
-            )
+        try:
+            manifest, weights = _files(path)
+        except FileNotFoundError:  # Another save may have replaced the run between its two files.
+            with in_turn(folder):
+                manifest, weights = _files(path)
         content = {"root": manifest["root"], "objects": manifest["objects"]}
-        weights = _read_within(folder / _weights_name(manifest["weights"]), limits.WEIGHT_BYTES)
         if (hashlib.sha256(weights).hexdigest(), _checksum(content)) != (
             manifest["weights"],
             manifest["checksum"],
@@ -120,18 +116,35 @@ def read(
         if not isinstance(value, expected):
             raise ValueError(f"it holds no {kind}")
         return value, manifest["format"]
-    except ChiselError:
+    except (ChiselError, PermissionError):
         raise
     except Exception as error:
+        if _is_lack_of_memory(error):
+            raise MemoryError(
+                f"The memory ran out while the {kind} in {folder} was opened. Free some, and try again."
+            ) from error
         raise InputError(
             f"The saved {kind} in {folder} is damaged ({type(error).__name__}: {error}). Restore it from a "
             "copy."
         ) from error
 
 
-def _write_all(folder: Path, files: Mapping[str, bytes]) -> None:
-    for name, content in files.items():
-        write_file(folder / name, content)
+def _files(path: Path) -> tuple[dict[str, Any], bytes]:
+    """The manifest at this path, and the weights that it names."""
+    manifest = json.loads(_read_within(path, limits.MANIFEST_BYTES))
+    if manifest["format"] > FORMAT:
+        raise InputError(
+            f"{path.parent} is in format {manifest['format']}, which is newer than this chisel_torch reads "
+            f"(format {FORMAT}). Upgrade chisel_torch."
+        )
+    return manifest, _read_within(path.with_name(_weights_name(manifest["weights"])), limits.WEIGHT_BYTES)
+
+
+def _is_lack_of_memory(error: Exception) -> bool:
+    """Torch's allocator raises a plain RuntimeError."""
+    is_torchs = isinstance(error, RuntimeError) and "allocate memory" in str(error)
+    is_the_systems = isinstance(error, OSError) and error.errno == errno.ENOMEM
+    return isinstance(error, MemoryError) or is_torchs or is_the_systems
 
 
 def _weights_name(digest: str) -> str:

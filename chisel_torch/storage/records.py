@@ -20,7 +20,7 @@ KEYS = {
         "finding": "region estimate share n bound confounding",
         "region": "schema cuts encoder clustered cluster_name joined arms arm_score written",
         "cut": "scores bands",
-        "schema": "form content shape kinds",
+        "schema": "form content shape kinds reading",
         "tabulator": "columns gaps levels centre scale derive",
         "word columns": "terms",
         "topic columns": "topics",

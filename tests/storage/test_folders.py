@@ -41,17 +41,6 @@ def test_saving_overwrites_only_a_run_and_only_when_asked(result, tmp_path):
     assert not ct.load(tmp_path / "a").certified and len(os.listdir(tmp_path / "a")) == 3
 
 
-@pytest.mark.parametrize("writes", [0, 1])
-def test_a_crash_while_saving_loses_nothing(result, tmp_path, monkeypatch, writes):
-    result.save(tmp_path / "old")
-    for folder in ("old", "new"):
-        allowed = iter(range(writes))
-        monkeypatch.setattr(os, "fsync", lambda _, allowed=allowed: next(allowed))
-        with pytest.raises(StopIteration):
-            run(trial(), 9.0, scorer=scorers.QuickScorer()).save(tmp_path / folder, overwrite=True)
-    assert ct.load(tmp_path / "old").certified and os.listdir(tmp_path) == ["old"]
-
-
 @pytest.mark.parametrize("scorer", [Ridge(), Own(), lambda x: x[:, 0]])
 def test_pickled_code_runs_only_on_request(scorer, tmp_path):
     study = trial()

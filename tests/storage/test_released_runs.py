@@ -9,9 +9,11 @@ import own_code
 import pandas as pd
 import pytest
 from helpers import ROOT, run
+from saved import from_files
 from saved.cases import backbone, checkpoints_of, runs_of, simulation, studies
 
 import chisel_torch as ct
+from chisel_torch.cli.main import main
 from chisel_torch.simulation.catalogue import SCENARIOS
 from chisel_torch.simulation.runner import _key
 from chisel_torch.strategies import Adaptive
@@ -102,3 +104,17 @@ def test_a_simulation_log_is_not_run_again(folder, tmp_path):
 def test_the_log_of_any_released_scenario_is_still_found():
     released = json.loads((FORMATS[1] / "scenario-keys.json").read_text())
     assert {name: _key(SCENARIOS[name], {}, 0) for name in released} == released
+
+
+@pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")
+@pytest.mark.parametrize("name", from_files.RUNS)
+def test_a_run_keeps_its_members_where_its_file_is_now_read_differently(name, tmp_path):
+    members = from_files.write_tables(tmp_path).tolist()
+    ct.load(ROOT / f"tests/saved/format-2/file-{name}").save(tmp_path / "again")
+    for folder in (ROOT / f"tests/saved/format-2/file-{name}", tmp_path / "again"):
+        table = ct.read_table(tmp_path / from_files.RUNS[name][0])
+        assert ct.load(folder).region.contains(table).tolist() == members
+        for file in ("t.csv", "t.xlsx"):
+            out = tmp_path / "out.csv"
+            assert main(["apply", str(folder), str(tmp_path / file), "--out", str(out), "--overwrite"]) == 0
+            assert pd.read_csv(out)["in_subgroup"].tolist() == members

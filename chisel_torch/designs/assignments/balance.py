@@ -158,12 +158,12 @@ class Balance:
         }
         suspects = [name for name in evidence if evidence[name] > bar]
         suspects.sort(key=lambda name: -evidence[name])
-        for name in suspects:
-            if _separates_arms(values[name], kinds[name], self.arm):
-                raise InputError(
-                    f"The covariate {name!r} tells the arm, by its values or its gaps, so it was not "
-                    "measured before randomization. Leave it out (--exclude)."
-                )
+        if copies := [name for name in suspects if _separates_arms(values[name], kinds[name], self.arm)]:
+            each = "The covariate" if len(copies) == 1 else "Each of the covariates"
+            raise InputError(
+                f"{each} {listed(copies, 50)} tells the arm, by its values or its gaps, so it was not "
+                "measured before randomization. Leave it out (--exclude)."
+            )
         if not suspects:
             return None
         return (

@@ -1,0 +1,69 @@
+"""JSON with one record to a line, or one list of records."""
+
+import io
+import json
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+
+from chisel_torch import limits
+from chisel_torch.errors import InputError
+from chisel_torch.files.readers.decoding import TextFile
+from chisel_torch.files.sheet import Sheet
+
+_START = re.compile(r'\s*(\[\s*)?\{\s*"([^"\\]|\\.)*"\s*:')
+
+
+def starts(text: str) -> bool:
+    """Whether a text starts with a record, or a list of them."""
+    return _START.match(text) is not None
+
+
+def sheet(blocks: Iterable[str], file: TextFile) -> Sheet:
+    """The records as rows. A field of an inner record is the column ``outer.inner``."""
+    records = dict(_numbered_records(iter(blocks), file))
+    rows = [_flattened(record, "") for record in records.values()]
+    names = list(dict.fromkeys(chain.from_iterable(rows)))
+    limits.check_table(len(rows), len(names), file.path)
+    columns = {name: pd.Series([row.get(name) for row in rows], dtype=object) for name in names}
+    inner = {name[:end] for name in names for end, letter in enumerate(name) if letter == "."}
+    # A record that is null is no column beside the columns of its fields.
+    columns = {name: each for name, each in columns.items() if name not in inner or each.notna().any()}
+    cells = pd.DataFrame(columns).set_axis(list(records))
+    return Sheet(cells, typed=True, notes=file.notes, source=list(records.values()))
+
+
+def _numbered_records(blocks: Iterator[str], file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
+    first = next(blocks)
+    items: Iterable[tuple[int, Any]]
+    if first.lstrip().startswith("["):
+        items = enumerate(_parsed(first + "".join(blocks), 1, file), 1)
+    else:
+        lines = chain.from_iterable(io.StringIO(block, newline="") for block in chain([first], blocks))
+        written = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
+        items = ((number, _parsed(line.rstrip(), number, file)) for number, line in written)
+    for number, item in items:
+        if not isinstance(item, dict):
+            raise InputError(f"Row {number} of {file.path} is no record of named fields. Mend or remove it.")
+        yield number, item
+
+
+def _parsed(text: str, line: int, file: TextFile) -> Any:
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"Line {line + error.lineno - 1} of {file.path} is not JSON ({error.msg}). The file needs one "
+            "whole record on each line, or one list of records."
+        ) from None
+
+
+def _flattened(record: dict[str, Any], prefix: str) -> dict[str, Any]:
+    flat = {}
+    for key, value in record.items():
+        is_record = isinstance(value, dict) and value
+        flat.update(_flattened(value, f"{prefix}{key}.") if is_record else {f"{prefix}{key}": value})
+    return flat

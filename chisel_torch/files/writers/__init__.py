@@ -1,0 +1,1 @@
+"""Write a sheet back with more columns, and every other cell as it was. One module for each format."""
