@@ -1,4 +1,4 @@
-"""How quickly, and in how much memory, is a big table read and flagged? Each job has a process of its own.
+"""How quickly, and in how much memory, is a big table read and flagged? Each job has a process and one core.
 
 python benchmarks/big_tables.py
 """
@@ -15,18 +15,19 @@ import rdata
 ROWS = 1_000_000
 #: The peak is from Linux's /proc, as getrusage would include that of the parent process.
 MEASURED = """
-import re, time
+import os, re, time
+os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
 {imports}
-start = time.perf_counter()
+start = time.process_time()
 {job}
-print(time.perf_counter() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+print(time.process_time() - start, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """
 READ = "from chisel_torch import read_table"
 COMMAND = "from chisel_torch.cli.main import main"
 
 
 def measured(folder, imports, job):
-    """The least seconds and gigabytes of three runs. Imports count for the memory, and not for the time."""
+    """The least processor seconds and gigabytes of three runs. Imports count for the memory alone."""
     command = [sys.executable, "-c", MEASURED.format(imports=imports, job=job)]
     outputs = [subprocess.check_output(command, cwd=folder, text=True) for _ in range(3)]
     return np.min([[float(word) for word in each.split()[-2:]] for each in outputs], axis=0) / [1, 1e6]
@@ -66,7 +67,9 @@ def main(folder):
     table[:2000].drop(columns="user").to_csv(folder / "study.csv", index=False)
     table[: ROWS // 4].to_csv(folder / "quarter.csv", index=False)
     run = "run study.csv --outcome y --cutoff 0.7 --shape box --out run"
-    subprocess.run([sys.executable, "-m", "chisel_torch", *run.split()], cwd=folder, check=True)
+    subprocess.run(
+        [sys.executable, "-m", "chisel_torch", *run.split()], cwd=folder, check=True, capture_output=True
+    )
     copied = measured(folder, "import pandas", "pandas.read_csv('t.csv').to_csv('out.csv', index=False)")
     for name in ("t.csv", "quarter.csv"):
         applied = measured(folder, COMMAND, f"main('apply run {name} --out out.csv --overwrite'.split())")

@@ -66,6 +66,8 @@ def finished(values: np.ndarray, cells: pd.Series, codes: list[Any]) -> Any:
     """Floats with gaps for the missing ``codes``; or integers, exact however long, if they all are."""
     if codes:
         values[np.isin(values, pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce"))] = np.nan
+    if (np.floor(values[:_SAMPLE]) < values[:_SAMPLE]).any():
+        return values
     gaps = np.isnan(values)
     if not ((np.floor(values) == values) | gaps).all():
         return values
@@ -126,14 +128,20 @@ def _iso_dates(texts: pa.ChunkedArray, sample: set[str]) -> Plain:
 
 def _many_labels(texts: pa.ChunkedArray, absent: set[str]) -> Plain | None:
     """Identifiers or free text, if no two cells differ only in case or spaces."""
-    if pc.count_distinct(texts[: 20 * _FEWEST_LABELS]).as_py() <= _FEWEST_LABELS:
+    first = pc.unique(texts[: 20 * _FEWEST_LABELS]).drop_null()
+    if len(first) <= _FEWEST_LABELS:
         return None
+    sample = [fold(text) for text in first[:: len(first) // _SAMPLE].to_pylist()]
+    if 2 * sum(numerals.is_quantity(text) or dates.is_date(text) for text in sample) > len(sample):
+        return None
+    if _are_codes(texts):
+        is_absent = pc.is_in(pc.ascii_lower(texts), pa.array(absent, texts.type))
+        return Plain(
+            pc.if_else(is_absent, pa.scalar(None, texts.type), texts).to_pandas().array, Forms([], [])
+        )
     distinct = pc.unique(texts).drop_null()
     # An earlier run may have had a dump's gap as a label, which only a closer look remembers.
     if len(distinct) <= limits.CATEGORY_LEVELS and distinct.index("\\N").as_py() >= 0:
-        return None
-    sample = [fold(text) for text in distinct[:: len(distinct) // _SAMPLE].to_pylist()]
-    if 2 * sum(numerals.is_quantity(text) or dates.is_date(text) for text in sample) > len(sample):
         return None
     is_untidy = pc.match_substring_regex(distinct, _UNTIDY)
     untidy = [tidy(text) for text in distinct.filter(is_untidy).to_pylist()]
@@ -151,3 +159,11 @@ def _many_labels(texts: pa.ChunkedArray, absent: set[str]) -> Plain | None:
     if len(gaps):
         texts = pc.if_else(pc.is_in(texts, gaps), pa.scalar(None, texts.type), texts)
     return Plain(texts.to_pandas().array, Forms([], []))
+
+
+def _are_codes(texts: pa.ChunkedArray) -> bool:
+    """Whether the cells are ASCII with no spaces and no letter in both cases, so that none can merge."""
+    contents = (np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in texts.chunks)
+    used = {chr(code) for content in contents for code in np.flatnonzero(np.bincount(content))}
+    is_visible = all("!" <= character <= "~" and character != "\\" for character in used)
+    return is_visible and len({character.lower() for character in used}) == len(used)

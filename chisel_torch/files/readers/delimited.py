@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import chain, islice, pairwise
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -69,10 +70,23 @@ def _lines(text: str, most: int | None = None) -> list[str]:
     return list(islice(io.StringIO(text, newline=""), most))
 
 
-def _is_padded(text: str, delimiter: str) -> bool:
-    """Whether spaces come before a cell's opening quote."""
-    mark = re.escape(delimiter)
-    return ' "' in text and re.search(rf'(^|{mark}) +"(?!"[^{mark}\r\n])', text, re.MULTILINE) is not None
+class _Block:
+    """Whole lines of text, and their bytes, which NumPy searches several times faster."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.content = text.encode()
+        codes = np.frombuffer(self.content, np.uint8)
+        self.line_ends = int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))
+        self.has_quotes = '"' in text
+        quotes = np.flatnonzero(codes == ord('"'))
+        self._has_spaced_quotes = bool((codes[quotes - 1] == ord(" ")).any())
+
+    def is_padded(self, delimiter: str) -> bool:
+        """Whether spaces come before a cell's opening quote."""
+        mark = re.escape(delimiter)
+        opening = re.compile(rf'(^|{mark}) +"(?!"[^{mark}\r\n])', re.MULTILINE)
+        return self._has_spaced_quotes and opening.search(self.text) is not None
 
 
 def _find_delimiter(lines: list[str]) -> str:
@@ -103,7 +117,7 @@ class _Delimited:
 
     def sheets(self, first: str, others: Iterable[str]) -> Iterator[Sheet]:
         """One sheet, or one for each block if the request is for parts."""
-        self._splitter.padded = _is_padded(first, self._splitter.delimiter)
+        self._splitter.padded = _Block(first).is_padded(self._splitter.delimiter)
         top = "".join(_lines(first, _TOP_LINES))
         tables = self._tables(filter(None, chain([top, first[len(top) :]], others)))
         if not self._request.in_parts:
@@ -147,25 +161,25 @@ class _Delimited:
 
     def _tables(self, blocks: Iterable[str]) -> Iterator[pa.Table]:
         unfinished = ""
-        for block, following in pairwise(chain(blocks, [None])):
-            text = f"{unfinished}{block}"
-            self._splitter.padded |= _is_padded(text, self._splitter.delimiter)
-            table = self._by_arrow(text) if self._width else None
+        for text, following in pairwise(chain(blocks, [None])):
+            block = _Block(f"{unfinished}{text}")
+            self._splitter.padded |= block.is_padded(self._splitter.delimiter)
+            table = self._by_arrow(block) if self._width else None
             lines_left: list[str] = []
             if table is None:
-                lines = _lines(text)
+                lines = _lines(block.text)
                 with long_cells():
                     rows, lines_left = self._splitter.rows(lines, self._lines_read, following is None)
                 self._lines_read += len(lines) - len(lines_left)
                 table = self.from_rows(rows) if rows else None
             else:
-                self._lines_read += text.count("\n") or text.count("\r")
+                self._lines_read += block.line_ends
             unfinished = "".join(lines_left)
             cell = f"The cell whose quote opens on line {self._lines_read + 1:,} of {self._file.path}"
             limits.TEXT_LENGTH.check(len(unfinished), cell)
             if table is not None:
                 self._rows_read += len(table)
-                self._check_size(has_quotes='"' in text)
+                self._check_size(block.has_quotes)
                 yield table
 
     def _check_size(self, has_quotes: bool) -> None:
@@ -174,27 +188,28 @@ class _Delimited:
             rows = self._rows_read if has_quotes else self._file.lines
             limits.check_table(rows - self._header_row - 1, self._width, self._file.path)
 
-    def _by_arrow(self, text: str) -> pa.Table | None:
+    def _by_arrow(self, block: _Block) -> pa.Table | None:
         """The block's rows, unless one is uneven or a quote may have swallowed some."""
         delimiter = self._splitter.delimiter
+        text = block.text
         if self._splitter.padded or not delimiter.isascii() or text.startswith("\ufeff"):
             return None
-        content = text.encode()
         names = self._names()
         try:
             table = csv.read_csv(
-                pa.BufferReader(content),
-                csv.ReadOptions(use_threads=False, block_size=len(content) + 1, column_names=names),
+                pa.BufferReader(block.content),
+                csv.ReadOptions(use_threads=False, block_size=len(block.content) + 1, column_names=names),
                 csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
                 csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
             )
         except pa.ArrowInvalid:
             return None
-        if '"' not in text:
+        if not block.has_quotes:
             return table
-        if text.rstrip("\r\n").rpartition("\n")[2].count('"') % 2 or _has_break(table.column(-1)[-1:]):
+        # A quote that is still open at the end of the block leaves a line break in the last cell.
+        if _has_break(table.column(-1)[-1:]) or text[-1] not in "\r\n":
             return None
-        if len(table) < (text.count("\n") or text.count("\r")) + (text[-1] not in "\r\n"):
+        if len(table) < block.line_ends:
             for column in table.columns:
                 # A cell that took in the end of one row and the start of another has that many delimiters.
                 if _has_break(

@@ -29,8 +29,13 @@ from chisel_torch.storage.records import stored
 DEFAULT_TEXT = "sentence-transformers/all-MiniLM-L6-v2"
 #: It places images and phrases in one space.
 DEFAULT_IMAGE = "google/siglip-base-patch16-224"
-#: Some rows are somewhat like every phrase. Their mean likeness to these is taken out.
+#: Some rows are somewhat like every phrase. So each is compared with the others, and with these.
 _BACKGROUND = ("a person", "an animal", "a place", "an object", "an event", "an idea", "a pattern", "writing")
+#: How far the comparison leans to the likeliest other phrase. Models of images are trained to choose among
+#: captions at about this scale. A text's cosines differ far more, and their plain mean serves.
+_SHARPNESS = {IMAGE: 100.0, TEXT: 1.0}
+#: Models of images are trained on captions, so a phrase is put in several (Radford and others 2021).
+_TEMPLATES = {IMAGE: ("a photo of {}.", "an image of {}.", "a close-up of {}."), TEXT: ("{}",)}
 
 #: A phrase, and the least score that counts as being like it.
 Term = tuple[str, float]
@@ -39,10 +44,10 @@ Term = tuple[str, float]
 @stored("concepts")
 @dataclass(frozen=True, eq=False)
 class ConceptReader(Reader):
-    """A row's score for a phrase is its cosine with that phrase, less its mean cosine with the background.
+    """A row's score for a phrase is its cosine with that phrase, less a soft maximum of its other cosines.
 
     Attributes:
-        directions: each phrase's embedding less the background's, (phrases, width).
+        directions: the embedding of each phrase, and then of each of the background, (all, width).
         projection: for a model that has one, the map from an embedding to the space of the phrases.
     """
 
@@ -57,9 +62,11 @@ class ConceptReader(Reader):
     def of(
         cls, column: Hashable, encoder: Encoder | ModuleEncoder, phrases: tuple[str, ...]
     ) -> "ConceptReader":
-        vectors, projection = embed_phrases(encoder, [*phrases, *_BACKGROUND])
-        vectors = unit_length(vectors)
-        return cls(column, encoder, phrases, vectors[: len(phrases)] - vectors.mean(axis=0), projection)
+        templates = _TEMPLATES[encoder.kind]
+        captions = [each.format(phrase) for each in templates for phrase in (*phrases, *_BACKGROUND)]
+        vectors, projection = embed_phrases(encoder, captions)
+        by_template = unit_length(vectors).reshape(len(templates), -1, vectors.shape[1])
+        return cls(column, encoder, phrases, unit_length(by_template.mean(axis=0)), projection)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ConceptReader) and (other.column, other.phrases) == (
@@ -80,9 +87,12 @@ class ConceptReader(Reader):
         if isinstance(x, pd.DataFrame) and self.columns[0] in x:
             return x[self.columns].to_numpy()
         vectors = embeddings(x, self.column, self.encoder).astype(float)
-        return (
-            unit_length(vectors if self.projection is None else vectors @ self.projection) @ self.directions.T
-        )
+        vectors = unit_length(vectors if self.projection is None else vectors @ self.projection)
+        cosines = vectors @ self.directions.T
+        sharpness = _SHARPNESS[self.encoder.kind]
+        others = 1 - np.eye(len(self.directions))[:, : len(self.phrases)]
+        soft_maximum = np.log(np.exp(sharpness * cosines) @ others / others.sum(axis=0)) / sharpness
+        return cosines[:, : len(self.phrases)] - soft_maximum
 
     def strength(self, x: Any, terms: Sequence[Term]) -> np.ndarray:
         places = [self.phrases.index(phrase) for phrase, _ in terms]
