@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo docs notebook check-install test lint
+.PHONY: install demo audit benchmark docs notebook check-install test lint
 
 install: .venv/installed
 
@@ -15,14 +15,22 @@ demo: install
 	$(BIN)/chisel-torch run --config configs/demo.yaml --overwrite
 	$(BIN)/python examples/demo_truth.py runs/planted.csv runs/demo
 
+audit: install
+	$(BIN)/python examples/audit.py
+
+# One thread for each of two jobs.
+benchmark: install
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.subgroups.real_covariates packaged default splitting \
+		--seeds 1 5 --jobs 2
+
 docs: install
 	$(BIN)/mkdocs build --strict
 
 notebook: install
-	$(BIN)/python benchmarks/notebook.py
+	$(BIN)/python -m benchmarks.setup.notebook
 
 check-install: install
-	$(BIN)/python benchmarks/install.py
+	$(BIN)/python -m benchmarks.setup.install
 
 lint: install
 	$(BIN)/ruff check .

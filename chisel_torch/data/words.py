@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cache, lru_cache
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from chisel_torch.errors import InputError
@@ -32,9 +32,13 @@ _LONGEST_WORD = 15
 _HARMLESS_SHARE = 0.1
 #: Enough texts to tell their script.
 _SCRIPT_TEXTS = 2000
-#: Each text is split many times in a run. So many short ones are kept split, which bounds the memory.
+#: Each text is split many times in a run. So many are kept split, up to this length.
 _CACHED_TEXTS = 50_000
-_CACHED_LENGTH = 4000
+_CACHED_LENGTH = 20_000
+#: The same words as the full pattern finds in ASCII, several times faster.
+_ASCII_WORD = re.compile("[a-z0-9]+(?:'[a-z0-9]+)*")
+#: Only the commonest terms are spelt out. So many for each that is wanted leave room for those dropped.
+_CANDIDATES_A_TERM = 3
 #: In a phrase, no space stands between two of these.
 _NEEDLESS_SPACE = re.compile(f"(?<=[{_ONE_A_WORD}{_KATAKANA}]) (?=[{_ONE_A_WORD}{_KATAKANA}])")
 
@@ -48,30 +52,54 @@ def _word_pattern() -> re.Pattern[str]:
     return re.compile(f"[{_ONE_A_WORD}]|[{_KATAKANA}]+|{start}{letters}*(?:'{letters}+)*")
 
 
-def _split(text: str) -> str:
-    plain = unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'")
-    return f" {' '.join(_word_pattern().findall(plain))} "
-
-
-_split_and_kept = lru_cache(_CACHED_TEXTS)(_split)
-
-
-def _spaced(text: str) -> str:
-    """The words of a text in lower case, with a space before and after each."""
-    return _split_and_kept(text) if len(text) <= _CACHED_LENGTH else _split(text)
-
-
 def _terms_of(text: str, phrases: bool) -> set[str]:
-    words = _spaced(text).split()
+    plain = unicodedata.normalize("NFKC", text).casefold().replace("\u2019", "'")
+    words = (_ASCII_WORD if plain.isascii() else _word_pattern()).findall(plain)
     return {*words, *map(" ".join, pairwise(words))} if phrases else set(words)
+
+
+def _hashed(terms: Iterable[str]) -> np.ndarray:
+    """Terms are compared by Python's 64-bit hash, which is never stored."""
+    return np.fromiter(map(hash, terms), np.int64)
+
+
+@lru_cache(_CACHED_TEXTS)
+def _hashes_kept(text: str, phrases: bool) -> np.ndarray:
+    return _hashed(_terms_of(text, phrases))
+
+
+def _occurrences(texts: Sequence[str], phrases: bool) -> tuple[np.ndarray, np.ndarray]:
+    """For each term of each text, the text's position and the term's hash."""
+    hashes = [
+        _hashes_kept(text, phrases) if len(text) <= _CACHED_LENGTH else _hashed(_terms_of(text, phrases))
+        for text in texts
+    ]
+    rows = np.repeat(np.arange(len(texts)), [len(each) for each in hashes])
+    return rows, np.concatenate([*hashes, _hashed(())])
 
 
 def common_terms(texts: Sequence[str], unit: np.ndarray, most: int, phrases: bool = True) -> tuple[str, ...]:
     """The words, and ``phrases`` of two, that are in enough units but not in all, from the commonest down."""
-    of_unit: dict[int, set[str]] = {}
-    for text, owner in zip(texts, unit.tolist(), strict=True):
-        of_unit.setdefault(owner, set()).update(_terms_of(text, phrases))
-    counts = Counter(term for terms in of_unit.values() for term in terms)
+    rows, hashes = _occurrences(texts, phrases)
+    if not len(rows):
+        return ()
+    codes, distinct = pd.factorize(hashes)
+    owner = pd.factorize(unit)[0][rows]
+    units = np.diff(sparse.csr_array((np.ones(len(rows)), (codes, owner))).indptr)
+    least = np.sort(units)[-_CANDIDATES_A_TERM * most :][0]
+    frequent = np.flatnonzero(units >= max(FEWEST_UNITS, least))
+    is_in_all = np.bincount(codes) == len(texts)
+    first_text = np.empty(len(distinct), dtype=int)
+    first_text[codes[::-1]] = rows[::-1]
+    spelt: dict[int, str] = {}
+    counts = {}
+    in_all = set()
+    for code, key in zip(frequent.tolist(), distinct[frequent].tolist(), strict=True):
+        if key not in spelt:
+            spelt |= {hash(term): term for term in _terms_of(texts[first_text[code]], phrases)}
+        counts[spelt[key]] = int(units[code])
+        if is_in_all[code]:
+            in_all.add(spelt[key])
 
     def tells_more(term: str) -> bool:
         """A phrase that always comes with one of its words would only be a second name for it."""
@@ -82,10 +110,9 @@ def common_terms(texts: Sequence[str], unit: np.ndarray, most: int, phrases: boo
             or counts[term] < min(counts[part] for part in parts)
         )
 
-    kept = [term for term, count in counts.items() if count >= FEWEST_UNITS and tells_more(term)]
+    kept = [term for term in counts if tells_more(term)]
     # Of those that tie, the longest in a script without spaces is the whole word.
     kept.sort(key=lambda term: (-counts[term], -len(term), term))
-    in_all = set.intersection(*(_terms_of(text, phrases) for text in texts)) if texts else set()
     return tuple(term for term in kept if term not in in_all)[:most]
 
 
@@ -97,12 +124,13 @@ def plain_words(texts: Sequence[str], unit: np.ndarray, most: int) -> list[str]:
 
 def mentions(texts: Sequence[str], terms: Sequence[str]) -> sparse.csc_array:
     """Whether each text has each word or phrase, (texts, terms)."""
-    place = {term: j for j, term in enumerate(terms)}
-    phrases = any(" " in term for term in terms)
-    found = [[place[term] for term in _terms_of(text, phrases) if term in place] for text in texts]
-    rows = np.repeat(np.arange(len(texts)), [len(each) for each in found])
-    columns = np.array([j for each in found for j in each], dtype=int)
-    return sparse.csc_array((np.ones(len(rows), dtype=bool), (rows, columns)), (len(texts), len(terms)))
+    rows, hashes = _occurrences(texts, phrases=any(" " in term for term in terms))
+    places, distinct = pd.factorize(_hashed(terms))
+    columns = pd.Index(distinct).get_indexer(hashes)
+    found = (rows[columns >= 0], columns[columns >= 0])
+    return sparse.csc_array((np.ones(len(found[0]), dtype=bool), found), (len(texts), len(distinct)))[
+        :, places
+    ]
 
 
 def as_written(term: str) -> str:

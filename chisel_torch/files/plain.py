@@ -163,7 +163,8 @@ def _many_labels(texts: pa.ChunkedArray, absent: set[str]) -> Plain | None:
 
 def _are_codes(texts: pa.ChunkedArray) -> bool:
     """Whether the cells are ASCII with no spaces and no letter in both cases, so that none can merge."""
-    contents = (np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in texts.chunks)
+    # A chunk that is a slice has the bytes of other cells too, and its copy has not.
+    contents = (np.frombuffer(pa.concat_arrays([chunk]).buffers()[2], np.uint8) for chunk in texts.chunks)
     used = {chr(code) for content in contents for code in np.flatnonzero(np.bincount(content))}
     is_visible = all("!" <= character <= "~" and character != "\\" for character in used)
     return is_visible and len({character.lower() for character in used}) == len(used)

@@ -1,18 +1,17 @@
 """Each repair keeps the error on the study that needs it, and the twin without that repair does not.
 
-The studies are those of benchmarks/holes.py and benchmarks/sweep.py, which measure them with more runs.
+The studies are those of benchmarks/validity, which measure them with more runs.
 """
 
 from dataclasses import replace
 from functools import partial
 
-import holes
 import numpy as np
 import pytest
-import sweep
 from helpers import margin, rng
 
 import chisel_torch as ct
+from benchmarks.validity import strained, sweep
 from chisel_torch.simulation import scenario
 
 pytestmark = pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")
@@ -23,8 +22,8 @@ CLUSTERS_OF_BOTH_ARMS = sweep.Cell(
 
 
 def zero_heavy(generator, n=600):
-    y = holes.coins(generator, n, 0.05) * generator.lognormal(-0.72, 1.2, n)
-    return ct.Study(holes.covariates(generator, n), y)
+    y = strained.coins(generator, n, 0.05) * generator.lognormal(-0.72, 1.2, n)
+    return ct.Study(strained.covariates(generator, n), y)
 
 
 def always(value):
@@ -34,55 +33,55 @@ def always(value):
 #: For each repair: the study, the strategy, the runs, and what the twin has in the place of the repair.
 REPAIRS = {
     "the noise in the total of events": (
-        holes.NULLS["unequal risks"],
+        strained.NULLS["unequal risks"],
         "everyone",
         400,
         {"statistics.discrete._Table.error_from_total": always(0.0)},
     ),
     "the variance with a propensity by row": (
-        holes.NULLS["propensity by row"],
+        strained.NULLS["propensity by row"],
         "adaptive",
         300,
         {"statistics.variance.counts_evenly": always(True)},
     ),
     "the understated skew": (
-        holes.Case(zero_heavy, 0.05, {"cutoff": 0.05, "direction": "below"}),
+        strained.Case(zero_heavy, 0.05, {"cutoff": 0.05, "direction": "below"}),
         "everyone",
         600,
         {"statistics.normal._UNDERSTATEMENT": 0.0, "statistics.normal._MOST_SKEW_OF_SUM": 9.0},
     ),
     "one more unit like the worst": (
-        holes.NULLS["purchases"],
+        strained.NULLS["purchases"],
         "adaptive",
         200,
         {"core.approximation.Approximation.stressed": always(None)},
     ),
     "the variance that clusters of both arms hide": (
-        holes.Case(CLUSTERS_OF_BOTH_ARMS.study),
+        strained.Case(CLUSTERS_OF_BOTH_ARMS.study),
         "everyone",
         200,
         {"core.tested.TestedOutcome._by_row": always(None), "statistics.normal._MOST_SKEW_OF_SUM": 9.0},
     ),
     "unequal loss": (
-        holes.NULLS["unequal loss"],
+        strained.NULLS["unequal loss"],
         "everyone",
         30,
         {"data.from_frame.unequal_loss": always(None)},
     ),
     "a share that follows an unused column": (
-        holes.NULLS["ramp-up"],
+        strained.NULLS["ramp-up"],
         "everyone",
         30,
         {"designs.assignments.balance._is_of_the_design": always(False)},
     ),
     "the spread of small blocks": (
-        holes.NULLS["uneven blocks"],
+        strained.NULLS["uneven blocks"],
         "everyone",
         30,
         {"designs.assignments.balance.spread_evidence": always(0.0)},
     ),
     "a sample ratio mismatch": (
-        holes.NULLS["wrong share"],
+        strained.NULLS["wrong share"],
         "everyone",
         30,
         {"designs.assignments.balance._MISMATCH_P": 6e-5},
@@ -92,7 +91,7 @@ REPAIRS = {
 
 def rates(case, strategy, runs):
     """The shares of runs that certify, that lose the promise, and that err under it."""
-    return np.mean([holes.one_run(case, [strategy], 0, run)[0] for run in range(runs)], axis=0)
+    return np.mean([strained.one_run(case, [strategy], 0, run)[0] for run in range(runs)], axis=0)
 
 
 @pytest.mark.parametrize("name", REPAIRS)
@@ -109,7 +108,9 @@ def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_re
 
     def spread(runs=300):
         rows = [
-            ct.chisel(holes.late_entry(rng(run), 600), strategy=holes.GlobalTest(), progress=False).tests[0]
+            ct.chisel(
+                strained.late_entry(rng(run), 600), strategy=strained.GlobalTest(), progress=False
+            ).tests[0]
             for run in range(runs)
         ]
         return np.std([1.645 * estimate / critical for _, _, estimate, critical, *_ in rows])
@@ -123,7 +124,7 @@ def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_re
 @pytest.mark.parametrize(
     ("draw", "truth", "runs"),
     [
-        (partial(holes.propensity_by_row, n=600), 0.0, 400),
+        (partial(strained.propensity_by_row, n=600), 0.0, 400),
         (lambda generator: scenario("null-wide-lognormal").draw(generator, 200).study(), 0.0, 400),
     ],
     ids=["events with a propensity by row", "a long tail"],
@@ -145,10 +146,10 @@ def test_an_interval_covers_only_with_the_robust_tests_allowance(draw, truth, ru
     assert misses() > 0.05 + margin(runs)
 
 
-@pytest.mark.parametrize("name", holes.SOUND)
+@pytest.mark.parametrize("name", strained.SOUND)
 def test_a_sound_study_keeps_the_promise(name):
     runs = 20 if "revenue" in name else 60
-    certified, lost, _ = rates(holes.SOUND[name], "adaptive", runs)
+    certified, lost, _ = rates(strained.SOUND[name], "adaptive", runs)
     assert certified > 0.5 and lost / certified <= 0.05 + margin(certified * runs)
 
 

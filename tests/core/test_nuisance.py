@@ -1,12 +1,12 @@
 """What the models of the outcome gain in power."""
 
-import holes
 import numpy as np
 import pytest
 from helpers import rng, z_score
 from scipy import stats
 
 import chisel_torch as ct
+from benchmarks.validity import strained
 
 
 def test_a_noisier_larger_arm_gets_welchs_power():
@@ -49,9 +49,9 @@ def test_a_binary_trial_keeps_the_exact_test_unless_covariates_help_and_the_arms
     assert chiseler.reveal_random(5, arm=1) == 5 and chiseler.exact
 
 
-@pytest.mark.parametrize("revenue", holes.REVENUES)
+@pytest.mark.parametrize("revenue", strained.REVENUES)
 def test_a_long_tailed_covariate_gives_the_power_of_cuped(revenue):
-    ours, cuped = np.mean([holes.against_cuped(revenue, 0, run) for run in range(150)], axis=0)
+    ours, cuped = np.mean([strained.against_cuped(revenue, 0, run) for run in range(150)], axis=0)
     assert ours > cuped - 0.07 and cuped > 0.6
 
 

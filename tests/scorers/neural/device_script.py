@@ -2,11 +2,11 @@
 
 import gc
 import json
-import sys
 import tempfile
 from dataclasses import replace
 
 import numpy as np
+import stand_in_device
 import torch
 from helpers import run, trial
 from torch import nn
@@ -15,9 +15,6 @@ import chisel_torch as ct
 from chisel_torch import scorers
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
 from chisel_torch.simulation.designs import censored, several_arms
-
-sys.path.insert(0, sys.argv[1])
-import stand_in_device
 
 facts, rng, train = {}, np.random.default_rng(0), OnlineTrainer.train
 good = rng.random(300) < 0.4

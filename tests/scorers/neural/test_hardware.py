@@ -11,8 +11,8 @@ from helpers import python
 HERE = Path(__file__).parent
 
 
-def test_runs_on_an_accelerator_agree_with_the_host(shared):
-    facts = json.loads(python(HERE / "device_script.py", shared / "tools").splitlines()[-1])
+def test_runs_on_an_accelerator_agree_with_the_host():
+    facts = json.loads(python(HERE / "device_script.py").splitlines()[-1])
     assert [(name, key) for name, case in facts["cases"].items() for key in case if not case[key]] == []
     assert facts["settings kept"] and facts["waits"] == 0 and facts["copies"] == 2
 

@@ -1,6 +1,6 @@
 """How quickly, and in how much memory, is a big table read and flagged? Each job has a process and one core.
 
-python benchmarks/big_tables.py
+python -m benchmarks.speed.big_tables
 """
 
 import subprocess

@@ -1,21 +1,18 @@
 """Time to an event, a choice of arm, and weights. Name the parts to run, or none for all."""
 
-import os
 import sys
 import time
 import tracemalloc
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from designs import RUNS, generators, share
 
 import chisel_torch as ct
+from benchmarks.common import DATA
+from benchmarks.validity.designs import RUNS, generators, share
 from chisel_torch.simulation.designs import censored, several_arms, surveyed
-
-DATA = Path(os.environ.get("CHISEL_SHARED", ".")) / "data"
 
 
 def find(study, seed=0, **options):

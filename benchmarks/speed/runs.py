@@ -34,7 +34,10 @@ def seconds(work, repeats=1):
 
 def in_a_new_process(*arguments):
     output = subprocess.run(
-        [sys.executable, __file__, *map(str, arguments)], capture_output=True, text=True, check=True
+        [sys.executable, "-m", __spec__.name, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        check=True,
     )
     return [float(word) for word in output.stdout.split()]
 

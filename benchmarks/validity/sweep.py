@@ -1,6 +1,6 @@
 """Null studies drawn at random from the product of the designs, to find where two of them clash.
 
-    python benchmarks/sweep.py [--cells 300] [--runs 100] [--confirm 12] [--seed 2026] [--jobs 2]
+    python -m benchmarks.validity.sweep [--cells 300] [--runs 100] [--confirm 12] [--seed 2026] [--jobs 2]
 
 Each cell is screened with a few runs. The worst are then run again on new seeds, and only those figures are
 unbiased. An error is a false certificate, or a bound past the truth, under a promise that was kept. A new
@@ -15,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from holes import STRATEGIES, outcome_of
 from joblib import Parallel, delayed
 
 import chisel_torch as ct
+from benchmarks.validity.strained import STRATEGIES, outcome_of
 from chisel_torch.scorers import QuickScorer
 
 #: Each outcome's mean under control, and its standard deviation.

@@ -1,11 +1,11 @@
 """The demo on twenty seeds, and on twenty new assignments of its programme."""
 
 import sys
-from pathlib import Path
 
 import chisel_torch as ct
+from benchmarks.common import ROOT
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "examples"))
+sys.path.insert(0, str(ROOT / "examples"))
 from demo_data import effect, planted
 
 for title, assignment in (("seeds", lambda seed: 0), ("assignments", lambda seed: seed)):

@@ -1,8 +1,9 @@
 """Utility on real covariates: the arena and benchtm, with every method on the same trials.
 
-    python benchmarks/real_covariates.py arena default reseeded splitting box neural forest --seeds 1 10
-    python benchmarks/real_covariates.py benchtm default splitting forest ancova --seeds 1 50
-    python benchmarks/real_covariates.py survival default splitting --seeds 1 25
+    python -m benchmarks.subgroups.real_covariates packaged default splitting --seeds 1 4 --jobs 2
+    python -m benchmarks.subgroups.real_covariates arena default reseeded splitting box neural forest
+    python -m benchmarks.subgroups.real_covariates benchtm default splitting forest ancova --seeds 1 50
+    python -m benchmarks.subgroups.real_covariates survival default splitting --seeds 1 25
 
 Each run is appended to ``--log``, so a benchmark can be stopped and resumed. The forest needs EconML.
 """
@@ -11,8 +12,6 @@ import argparse
 import base64
 import itertools
 import json
-import os
-import runpy
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -24,10 +23,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import expit, ndtr
+from tqdm import tqdm
 
 import chisel_torch as ct
+from benchmarks import arena
+from benchmarks.common import DATA, with_error
 
-FOLDER = Path(os.environ.get("CHISEL_SHARED", "."))
 #: benchtm's rows: the outcome, the size, and whether the cutoff is the average effect and not 0.
 SETTINGS = [(kind, *rest) for kind in ("continuous", "binary") for rest in ((500, 1), (2000, 1), (500, 0))]
 SURVIVAL = [("survival", *rest) for _, *rest in SETTINGS[:3]]
@@ -46,14 +47,12 @@ class Trial(NamedTuple):
     event: np.ndarray | None = None
 
 
-@cache
-def arena_tasks():
-    source = runpy.run_path(str(FOLDER / "tools" / "arena.py"))
-    return partial(source["tasks"], source["pools"]())
+pools = cache(arena.pools)
+packaged_pools = cache(arena.packaged_pools)
 
 
-def arena(seed):
-    for task in arena_tasks()(seed):
+def planted(sources, seed):
+    for task in arena.tasks(sources(), seed):
         labels = {"pool": task.pool, "form": task.form, "n": task.n}
         yield Trial(labels, task.x, task.y, task.treatment, 0.0, task.fresh, task.fresh_effect)
 
@@ -61,8 +60,8 @@ def arena(seed):
 @cache
 def benchtm_models():
     """The four models of Sun and others (2024), with an interaction of twice their unit."""
-    x = pd.read_csv(FOLDER / "data" / "benchtm_covariates.csv.gz")
-    scenarios = pd.read_csv(FOLDER / "data" / "benchtm_scenarios.csv").query("b1_rel == 2")
+    x = pd.read_csv(DATA / "benchtm_covariates.csv.gz")
+    scenarios = pd.read_csv(DATA / "benchtm_scenarios.csv").query("b1_rel == 2")
     models = {
         1: (0.5 * (x.X1 == "Y") + x.X11, ndtr(20 * (x.X11 - 0.5))),
         2: (x.X14 - (x.X8 == "N"), x.X14),
@@ -142,7 +141,12 @@ def ancova(trial, seed):
     return Found(np.full(len(trial.fresh), certified))
 
 
-BENCHMARKS = {"arena": arena, "benchtm": benchtm, "survival": partial(benchtm, settings=SURVIVAL)}
+BENCHMARKS = {
+    "packaged": partial(planted, packaged_pools),
+    "arena": partial(planted, pools),
+    "benchtm": benchtm,
+    "survival": partial(benchtm, settings=SURVIVAL),
+}
 METHODS = {
     "default": ours,
     "reseeded": partial(ours, shift=1000),
@@ -172,10 +176,6 @@ def run(benchmark, job):
     return rows
 
 
-def cell(values):
-    return f"{values.mean():.3f} ({values.sem():.3f})"
-
-
 def show_agreement(members):
     """How far the default's results under two seeds differ, from the packed members of each trial."""
     differ, overlap = [], []
@@ -184,7 +184,7 @@ def show_agreement(members):
         differ.append(one.any() != two.any())
         if one.any() and two.any():
             overlap.append((one & two).sum() / (one | two).sum())
-    print(f"Two seeds: verdicts differ in {cell(pd.Series(differ))}, overlap {cell(pd.Series(overlap))}")
+    print(f"Two seeds: verdicts differ in {with_error(differ)}, overlap {with_error(overlap)}")
 
 
 def show(table, groups):
@@ -193,12 +193,17 @@ def show(table, groups):
     if {"default", "reseeded"} <= set(table["method"]):
         show_agreement(table.pivot(index=keys, columns="method", values="members"))
     if "default" in set(table["method"]):
-        print(f"The model of all rows, with no test to pass: {cell(table['ceiling'])}")
+        print(f"The model of all rows, with no test to pass: {with_error(table['ceiling'])}")
     wide = table.pivot(index=keys, columns="method", values="utility")[table["method"].unique()]
     wide = wide.assign(**{f"lead over {name}": wide.iloc[:, 0] - wide[name] for name in wide.columns[1:]})
-    parts = [wide.groupby(group).agg(cell) for group in ("benchmark", *groups)]
-    print(table.assign(found=table["utility"] > 0).groupby("method")["found"].agg(cell))
-    print(pd.concat(parts).to_string(), table.groupby("method")["seconds"].agg(["mean", "size"]), sep="\n")
+    parts = [wide.groupby(group).agg(with_error) for group in ("benchmark", *groups)]
+    print("Utility, as a share of the best possible gain. Standard errors are in brackets.")
+    print(pd.concat(parts).rename_axis(columns=None).to_string(), end="\n\n")
+    by_method = table.assign(found=table["utility"] > 0).groupby("method", sort=False)
+    summary = by_method.agg(
+        trials=("found", "size"), found=("found", with_error), seconds=("seconds", "mean")
+    )
+    print(summary.round(1).rename_axis(None).to_string())
 
 
 def main():
@@ -220,11 +225,12 @@ def main():
     }
     jobs = [job for job in wanted if job not in done]
     with ProcessPoolExecutor(given.jobs) as pool, given.log.open("a") as log:
-        for job, rows in zip(jobs, pool.map(partial(run, given.benchmark), jobs), strict=True):
+        finished = tqdm(pool.map(partial(run, given.benchmark), jobs), total=len(jobs), disable=None)
+        for job, rows in zip(jobs, finished, strict=True):
             print(json.dumps(rows), file=log, flush=True)
             done[job] = rows
     table = pd.DataFrame([row for job in wanted for row in done[job]])
-    show(table, ["form", "pool", "n"] if given.benchmark == "arena" else ["setting"])
+    show(table, ["form", "pool", "n"] if "form" in table else ["setting"])
 
 
 if __name__ == "__main__":

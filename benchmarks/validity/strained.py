@@ -1,6 +1,6 @@
 """Studies that strain the guarantee, and sound ones in which it must be kept.
 
-    python benchmarks/holes.py nulls sound cuped findable [--runs 1000] [--seed 2026] [--only NAME ...]
+    python -m benchmarks.validity.strained nulls sound cuped findable [--runs 1000] [--only NAME ...]
 
 An error counts only where the verdict kept its promise. It is a false certificate, or a bound past the truth.
 """

@@ -1,17 +1,15 @@
 """Observational data: the confounded arena, ACIC 2016, LaLonde, and confounders in images and texts.
 
-    python benchmarks/observational.py null --seeds 1 12
+    python -m benchmarks.subgroups.observational null --seeds 1 12
 
 Each trial is appended to ``--log``, so a benchmark can be stopped and resumed.
 """
 
 import argparse
-import json
-import os
-import sys
 import time
 import warnings
 from functools import cache
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -21,18 +19,16 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.model_selection import cross_val_predict
 
 import chisel_torch as ct
+from benchmarks import arena
+from benchmarks.common import DATA, resumed
 from chisel_torch.simulation.real import load_digits, load_reviews
 from chisel_torch.statistics import doubly_robust
-
-FOLDER = Path(os.environ.get("CHISEL_SHARED", "../shared"))
-sys.path.insert(0, str(FOLDER / "tools"))
 
 
 @cache
 def pools():
-    import arena
-
-    return arena.pools() | arena.packaged_pools()
+    packaged = arena.packaged_pools()
+    return arena.pools() | {name: packaged[name] for name in ("cps", "rand")}
 
 
 def run(x, y, arm, seed, cutoff=0.0, propensity="estimate", **options):
@@ -64,8 +60,6 @@ def doubly_robust_forest(task, seed):
 
 def null(seed):
     """The form none. A second run of the same models has no allowance, as the usual score has none."""
-    import arena
-
     for task in arena.confounded(pools(), seed, ("none",)):
         study = ct.Study(task.x, task.y, task.treatment, "estimate")
         row = {"group": task.pool, "error": ct.chisel(study, seed=seed, progress=False).guaranteed}
@@ -79,8 +73,6 @@ def null(seed):
 
 
 def effects(seed):
-    import arena
-
     for task in arena.confounded(pools(), seed):
         row = {"group": task.pool}
         for name, propensity in (("estimated", "estimate"), ("oracle", task.propensity)):
@@ -94,7 +86,7 @@ def effects(seed):
 
 def acic(seed):
     """The cutoff is the average effect, which in settings 2 and 3 is everyone's."""
-    table = pd.read_csv(FOLDER / "data" / "acic2016.csv.gz")
+    table = pd.read_csv(DATA / "acic2016.csv.gz")
     x = table.filter(regex="^x_")
     for k in range(1, 6):
         gain = table[f"effect_{k}"] - table[f"effect_{k}"].mean()
@@ -145,18 +137,9 @@ if __name__ == "__main__":
     parser.add_argument("--log", type=Path, default=Path("runs/observational.jsonl"))
     given = parser.parse_args()
     warnings.simplefilter("ignore", ct.ChiselWarning)
-    given.log.parent.mkdir(parents=True, exist_ok=True)
-    given.log.touch()
-    done = {(name, seed): rows for name, seed, rows in map(json.loads, given.log.read_text().splitlines())}
     seeds = range(given.seeds[0], given.seeds[1] + 1)
     for name in given.parts:
-        for seed in seeds:
-            if (name, seed) not in done:
-                done[name, seed] = list(parts[name](seed))
-                with given.log.open("a") as log:
-                    print(json.dumps([name, seed, done[name, seed]], default=float), file=log)
-        table = (
-            pd.DataFrame([row for seed in seeds for row in done[name, seed]]).set_index("group").astype(float)
-        )
+        rows = chain.from_iterable(resumed(parts[name], seeds, given.log))
+        table = pd.DataFrame(rows).set_index("group").astype(float)
         table = pd.concat([table, table.set_axis(["all"] * len(table))])
         print(name, table.groupby(level=0).agg(["mean", "sem"]).round(3).T.to_string(), sep="\n", flush=True)

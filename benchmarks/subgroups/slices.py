@@ -1,13 +1,11 @@
 """Rules on words, topics and concepts, and several slices. Name the parts to run, or none for all.
 
-    python benchmarks/slices.py words boxes --seeds 1 200
+    python -m benchmarks.subgroups.slices words boxes --seeds 1 200
 
 Each run is appended to ``--log``, so a benchmark can be stopped and resumed.
 """
 
 import argparse
-import json
-import os
 import warnings
 from collections import Counter
 from functools import cache
@@ -17,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 import chisel_torch as ct
+from benchmarks.common import DATA, resumed
 from chisel_torch.data.words import common_terms, mentions
 from chisel_torch.simulation.real import load_digits, load_reviews
 
-DATA = Path(os.environ.get("CHISEL_SHARED", ".")) / "data"
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
@@ -191,20 +189,12 @@ def main():
     parser.add_argument("--log", type=Path, default=Path("runs/slices.jsonl"))
     given = parser.parse_args()
     warnings.simplefilter("ignore", ct.ChiselWarning)
-    given.log.parent.mkdir(parents=True, exist_ok=True)
-    given.log.touch()
-    done = {(name, seed): row for name, seed, row in map(json.loads, given.log.read_text().splitlines())}
     for part, runs in PARTS.items():
         name = part.__name__
         if given.parts and name not in given.parts:
             continue
         first, last = given.seeds or (1, runs)
-        for seed in range(first, last + 1):
-            if (name, seed) not in done:
-                done[name, seed] = part(seed)
-                with given.log.open("a") as log:
-                    print(json.dumps([name, seed, done[name, seed]], default=float), file=log)
-        table = pd.DataFrame([done[name, seed] for seed in range(first, last + 1)])
+        table = pd.DataFrame(resumed(part, range(first, last + 1), given.log))
         figures = table.drop(columns=["rule", "group"], errors="ignore").astype(float).agg(["mean", "sem"])
         print(f"{name}, {len(table)} runs", figures.T.round(4), *table.get("rule", [])[:10], sep="\n")
 

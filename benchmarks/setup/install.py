@@ -1,7 +1,7 @@
 """Install into clean environments outside the checkout, and run the command and the README's Python there.
 
-python benchmarks/install.py           # from a built wheel, and from the last commit by a git URL
-python benchmarks/install.py lowest    # the wheel, with the lowest versions that pyproject.toml allows
+python -m benchmarks.setup.install           # from a built wheel, and from the last commit by a git URL
+python -m benchmarks.setup.install lowest    # the wheel, with the lowest versions that pyproject.toml allows
 """
 
 import re
@@ -13,7 +13,8 @@ import tomllib
 import venv
 from pathlib import Path
 
-ROOT = Path(__file__).resolve().parent.parent
+from benchmarks.common import ROOT
+
 README = (ROOT / "README.md").read_text().replace("\\\n", "")
 
 
@@ -30,10 +31,14 @@ def wheel(folder):
     return next(folder.glob("dist/*.whl"))
 
 
-def lowest():
-    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    floors = dict(re.match(r"([\w-]+)>=([\d.]+)", each).groups() for each in needs)
-    return [f"{name}=={floors[name]}" for name in ("numpy", "pandas", "pytorch-lightning")]
+def lowest(*extras):
+    """Every dependency, and those of these extras, at the lowest version that is allowed."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needs = [
+        *project["dependencies"],
+        *(each for name in extras for each in project["optional-dependencies"][name]),
+    ]
+    return ["==".join(re.match(r"([\w\[\]-]+)>=([\d.]+)", each).groups()) for each in needs]
 
 
 def check(requirements, folder):

@@ -1,0 +1,1 @@
+"""Does it install and run elsewhere?"""

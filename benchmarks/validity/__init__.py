@@ -1,0 +1,1 @@
+"""Does the guarantee hold?"""
