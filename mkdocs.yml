@@ -25,20 +25,11 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Use:
-      - choosing.md
-      - tables.md
-      - questions.md
-      - observational.md
-      - survival.md
-      - images.md
-      - text.md
-      - slices.md
-      - auditing.md
-      - networks.md
-      - interactive.md
-      - inference.md
-      - extending.md
-  - Understand: [guarantee.md, default.md, results.md, paper.md, architecture.md]
-  - Look up: [reference.md, formats.md]
+  - Start here: [trial.md, networks.md, questions.md, choosing.md]
+  - Your data: [tables.md, survival.md, observational.md, images.md, text.md]
+  - Slices and audits: [slices.md, auditing.md]
+  - Your own ideas: [interactive.md, inference.md, extending.md]
+  - Why trust it: [guarantee.md, proofs.md, error-rates.md, results.md]
+  - How it works: [default.md, paper.md, architecture.md]
+  - Look up: [troubleshooting.md, glossary.md, reference.md, formats.md]
   - Python: [api/main.md, api/designs.md, api/scorers.md, api/strategies.md, api/statistics.md, api/simulation.md]

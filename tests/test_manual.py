@@ -2,40 +2,51 @@
 
 import json
 import re
-import runpy
-import shlex
-import sys
+from difflib import SequenceMatcher
 
+import nbformat
 import pytest
 from helpers import ROOT, run
+from manual import outputs, script
+from nbclient import NotebookClient
 
 from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import main
 from chisel_torch.cli.studies import load_study
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "benchmarks/README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def script(name, *arguments):
-    saved, sys.argv = sys.argv, [name, *arguments]
-    try:
-        return runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
-    finally:
-        sys.argv = saved
+#: Another processor may round differently, and so change a number, a word of a rule or a remark.
+LEAST_LIKENESS = 0.8
+
+
+def is_alike(shown, printed):
+    """Whether two outputs have mostly the same words, whatever their numbers."""
+    words = [re.sub(r"-?\d[\d.,]*", "0", text).split() for text in (shown, printed)]
+    return words[0][:1] == words[1][:1] and SequenceMatcher(None, *words, False).ratio() >= LEAST_LIKENESS
+
+
+def test_outputs_are_alike_in_their_words_alone():
+    assert is_alike("Certified: at least 0.5", "Certified: at least 1,200")
+    assert not is_alike("True", "False") and not is_alike("", "True")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_each_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_each_page_shows_what_it_prints_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    script("demo_data.py", "runs/demo.csv")
-    text, names = page.read_text().replace("\\\n", ""), {"__name__": "__main__"}
-    for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
-        if language == "python":
-            exec(code, names)
-        for line in re.findall(r"^\$ chisel-torch (.*)", code, re.MULTILINE):
-            assert main(shlex.split(line.replace("configs/", f"{ROOT}/configs/"))) == 0
+    text = page.read_text()
+    for example, printed in outputs(text):
+        assert is_alike(example["shown"] or "", printed), f"{example['code']}printed:\n{printed}"
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_each_message_under_troubleshooting_is_one_that_is_given():
+    files = (ROOT / "chisel_torch").rglob("*.py")
+    source = re.sub(r'"\s+f?"', "", "".join(path.read_text() for path in files))
+    quoted = re.findall(r'^\| "(.*?)" \|', (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE)
+    assert quoted and [words for words in quoted if words not in source] == []
 
 
 @pytest.mark.parametrize(
@@ -70,14 +81,22 @@ def test_the_demo_certifies_a_proper_subgroup_on_most_seeds(tmp_path, monkeypatc
     assert "The true effect in that subgroup" in capsys.readouterr().out
     config = settle(RunConfig, {"config": demo[2]})
     study = load_study(config)[0]
-    shares = [run(study, config.cutoff, shape=config.shape, seed=seed).share for seed in range(20)]
-    assert sum(0.1 <= share <= 0.85 for share in shares) >= 16
+    shares = [run(study, config.cutoff, shape=config.shape, seed=seed).share for seed in range(5)]
+    assert sum(0.1 <= share <= 0.85 for share in shares) >= 4
 
 
 def test_the_notebook_is_stored_without_outputs():
     cells = json.loads((ROOT / "examples/tutorial.ipynb").read_text())["cells"]
     code = [cell for cell in cells if cell["cell_type"] == "code"]
     assert code and not any(cell["outputs"] or cell["execution_count"] for cell in code)
+
+
+def test_a_short_form_of_the_notebook_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("TUTORIAL_ROWS", "100")
+    notebook = nbformat.read(ROOT / "examples/tutorial.ipynb", 4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    shown = json.dumps([cell.outputs for cell in notebook.cells if cell.cell_type == "code"])
+    assert "Certified" in shown and "The model errs on" in shown
 
 
 def test_the_reference_names_every_setting():

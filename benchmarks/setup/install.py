@@ -44,7 +44,7 @@ def lowest(*extras):
 def check(requirements, folder):
     venv.create(folder / "env", with_pip=True)
     tools = folder / "env" / "bin"
-    call(tools / "pip", "install", "-q", "-c", ROOT / "constraints.txt", *requirements, cwd=folder)
+    call(tools / "pip", "install", "-q", *requirements, cwd=folder)
     call(sys.executable, ROOT / "examples/demo_data.py", "runs/demo.csv", cwd=folder)
     call(tools / "chisel-torch", "run", "--config", ROOT / "configs/demo.yaml", cwd=folder)
     for line in re.findall(r"^\$ chisel-torch (.*)", README, re.MULTILINE):
@@ -52,12 +52,23 @@ def check(requirements, folder):
     call(tools / "python", "-c", "".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL)), cwd=folder)
 
 
+PINNED = ("-c", ROOT / "constraints.txt")
 SOURCES = {
-    "wheel": lambda folder: [wheel(folder)],
-    "git": lambda folder: [f"git+{ROOT.as_uri()}"],
-    "lowest": lambda folder: [wheel(folder), *lowest()],
+    "wheel": lambda folder: [*PINNED, wheel(folder)],
+    "git": lambda folder: [*PINNED, f"git+{ROOT.as_uri()}"],
+    "lowest": lambda folder: [wheel(folder), *lowest("files"), "pytest", "hypothesis"],
 }
+#: The tests that need no package beyond those.
+TESTS = (
+    "tests/files",
+    "tests/cli/test_apply.py",
+    "tests/storage/test_folders.py",
+    "tests/storage/test_placing.py",
+)
+
 for name in sys.argv[1:] or ["wheel", "git"]:
     with tempfile.TemporaryDirectory() as scratch:
         check(SOURCES[name](Path(scratch)), Path(scratch))
+        if name == "lowest":
+            call(Path(scratch, "env/bin/pytest"), "-q", *TESTS, cwd=ROOT)
     print(f"Installed and ran: {name}", flush=True)

@@ -57,9 +57,13 @@ def read_plain(name: str, cells: pd.Series, spelling: Spelling, kind: str | None
 
 
 def arrow_strings(cells: pd.Series) -> pa.ChunkedArray:
-    """A column of strings as Arrow has it, with no copy if it is there already."""
+    """A column of strings as Arrow has it."""
     texts = pa.array(cells.array)
-    return texts if isinstance(texts, pa.ChunkedArray) else pa.chunked_array([texts])
+    chunks = texts.chunks if isinstance(texts, pa.ChunkedArray) else [texts]
+    # Some releases of Arrow's if_else misread a slice of strings, so a slice is copied.
+    return pa.chunked_array(
+        [pa.concat_arrays([each]) if each.offset else each for each in chunks], texts.type
+    )
 
 
 def finished(values: np.ndarray, cells: pd.Series, codes: list[Any]) -> Any:
@@ -163,8 +167,7 @@ def _many_labels(texts: pa.ChunkedArray, absent: set[str]) -> Plain | None:
 
 def _are_codes(texts: pa.ChunkedArray) -> bool:
     """Whether the cells are ASCII with no spaces and no letter in both cases, so that none can merge."""
-    # A chunk that is a slice has the bytes of other cells too, and its copy has not.
-    contents = (np.frombuffer(pa.concat_arrays([chunk]).buffers()[2], np.uint8) for chunk in texts.chunks)
+    contents = (np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in texts.chunks)
     used = {chr(code) for content in contents for code in np.flatnonzero(np.bincount(content))}
     is_visible = all("!" <= character <= "~" and character != "\\" for character in used)
     return is_visible and len({character.lower() for character in used}) == len(used)

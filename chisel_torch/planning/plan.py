@@ -58,7 +58,7 @@ class Plan:
 
     def __repr__(self) -> str:
         return (
-            f"About {self.rows:,} rows give a {self.power:.0%} chance of certifying a subgroup. By the Monte "
+            f"About {self.rows:,} rows give a power of {self.power:.0%} to certify a subgroup. By the Monte "
             f"Carlo error alone, it could be from {self.low:,} to {self.high:,}.\n"
             f"{self.table.round(2).to_string(index=False)}"
         )

@@ -102,7 +102,7 @@ class BinomialTest(SequentialTest):
 class HypergeometricTest(SequentialTest):
     """The exact conditional test of no benefit, for a trial with a binary outcome.
 
-    This goes beyond the paper; docs/guarantee.md has the proof.
+    This goes beyond the paper; docs/proofs.md has the proof.
 
     Args:
         randomized: use the randomized quantile, whose level is exact.

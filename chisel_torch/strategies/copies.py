@@ -1,4 +1,4 @@
-"""Copies of a scorer that share nothing they learn, as rule 11 of docs/guarantee.md asks."""
+"""Copies of a scorer that share nothing they learn, as rule 11 of docs/proofs.md asks."""
 
 import copy
 from typing import Any

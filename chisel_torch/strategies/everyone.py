@@ -1,4 +1,4 @@
-"""The test of the whole population, and how several searches make use of it (docs/guarantee.md)."""
+"""The test of the whole population, and how several searches make use of it (docs/proofs.md)."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""The rules of docs/guarantee.md, in their order."""
+"""The rules of docs/proofs.md, in their order."""
 
 import random
 

@@ -1,4 +1,4 @@
-"""What a scorer's prepare is shown: rule 1 of docs/guarantee.md."""
+"""What a scorer's prepare is shown: rule 1 of docs/proofs.md."""
 
 import gc
 import types

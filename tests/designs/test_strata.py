@@ -1,4 +1,4 @@
-"""Strata and blocks: rule 9 of docs/guarantee.md."""
+"""Strata and blocks: rule 9 of docs/proofs.md."""
 
 from dataclasses import replace
 

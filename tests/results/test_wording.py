@@ -1,4 +1,4 @@
-"""The verdict in words: rule 10 of docs/guarantee.md."""
+"""The verdict in words: rule 10 of docs/proofs.md."""
 
 import numpy as np
 import pytest

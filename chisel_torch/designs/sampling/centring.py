@@ -1,4 +1,4 @@
-"""Take the level of each stratum out of the outcomes that are tested (docs/guarantee.md, "Strata")."""
+"""Take the level of each stratum out of the outcomes that are tested (docs/proofs.md, "Strata")."""
 
 from dataclasses import dataclass
 from functools import cached_property
