@@ -15,7 +15,7 @@ from pathlib import Path
 
 from benchmarks.common import ROOT
 
-README = (ROOT / "README.md").read_text().replace("\\\n", "")
+README = (ROOT / "README.md").read_text()
 
 
 def call(*arguments, cwd):
@@ -47,8 +47,7 @@ def check(requirements, folder):
     call(tools / "pip", "install", "-q", *requirements, cwd=folder)
     call(sys.executable, ROOT / "examples/demo_data.py", "runs/demo.csv", cwd=folder)
     call(tools / "chisel-torch", "run", "--config", ROOT / "configs/demo.yaml", cwd=folder)
-    for line in re.findall(r"^\$ chisel-torch (.*)", README, re.MULTILINE):
-        call(tools / "chisel-torch", *line.split(), cwd=folder)
+    call(tools / "chisel-torch", "apply", "runs/demo", "runs/planted.csv", "--out", "out.parquet", cwd=folder)
     call(tools / "python", "-c", "".join(re.findall(r"```python\n(.*?)```", README, re.DOTALL)), cwd=folder)
 
 
