@@ -17,7 +17,7 @@ from chisel_torch.simulation import scenario
 pytestmark = pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")
 
 CLUSTERS_OF_BOTH_ARMS = sweep.Cell(
-    "rare", 0.9, False, None, "arm by row", False, "above", "zero", "all", 400, ""
+    "rare", 0.9, False, None, "arm by row", False, "above", "zero", "all", 400, "", None
 )
 
 

@@ -65,6 +65,8 @@ def test_json_has_inner_records_as_columns_and_names_a_broken_line(tmp_path):
     assert (table["id"][1], table["user.age"][1], table["late"][2]) == (2**60 + 1, 3, "NA")
     with pytest.raises(ct.InputError, match="Line 3 "):
         read(tmp_path, '{"a": 1}\n\n{"a": \n', "t.jsonl")
+    with pytest.raises(ct.InputError, match="Line 1 "):
+        read(tmp_path, '# exported today\n{"a": 1}\n', "t.jsonl")
 
 
 @pytest.mark.filterwarnings("error")

@@ -42,7 +42,7 @@ def read(path: Path, request: Request) -> Iterator[Sheet]:
     line_size = min(file.size // (file.lines + 1), BLOCK_BYTES // 32)
     blocks = file.blocks(max(BLOCK_BYTES, _FEWEST_ROWS_A_BLOCK * line_size))
     text = next(blocks, "")
-    if json_lines.starts(text):
+    if json_lines.is_json(path, text):
         yield json_lines.sheet(chain([text], blocks), file)
         return
     delimiter = request.delimiter

@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -17,9 +18,10 @@ from chisel_torch.files.sheet import Sheet
 _START = re.compile(r'\s*(\[\s*)?\{\s*"([^"\\]|\\.)*"\s*:')
 
 
-def starts(text: str) -> bool:
-    """Whether a text starts with a record, or a list of them."""
-    return _START.match(text) is not None
+def is_json(path: Path, start: str) -> bool:
+    """Whether a file's name says so, or its text starts with a record or a list of them."""
+    is_named_so = not {".jsonl", ".ndjson"}.isdisjoint(suffix.lower() for suffix in path.suffixes[-2:])
+    return (is_named_so and bool(start.strip())) or _START.match(start) is not None
 
 
 def sheet(blocks: Iterable[str], file: TextFile) -> Sheet:
