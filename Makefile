@@ -39,4 +39,4 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint docs
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
