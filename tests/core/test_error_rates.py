@@ -158,6 +158,8 @@ def test_each_cell_of_the_sweep_has_its_stated_truth():
     errors = []
     for k in range(60):
         cell = replace(sweep.Cell.drawn(rng(k)), part="all", n=3600)
+        if cell.question == "relative":  # It has no interval, and is asked only where there is no effect.
+            cell = replace(cell, question=None)
         chiseler = ct.Chiseler(cell.study(rng(k)), 0.01)
         chiseler.interval(0.05)
         (row,) = chiseler.finish().estimates

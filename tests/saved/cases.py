@@ -47,23 +47,24 @@ def studies():
 
 def designs(x, arm, noise, mixed, rule):
     """Studies of the designs that came with format 2."""
+    # A checkpoint knows its data to the last bit, and exp and the order of ties differ between processors.
+    stored = np.load(Path(__file__).parent / "designs.npz")
     row, effect = np.arange(len(x)), 1.5 * (x[:, 0] - 0.2)
     y = arm * effect + 0.5 * noise
-    ends, leaves = np.exp(y + 0.3 * x[:, 1]), 0.2 + 3 * (row * 0.618 % 1)
+    ends, leaves = stored["ends"], 0.2 + 3 * (row * 0.618 % 1)
     follow_up = {"event": ends <= leaves, "horizon": 1.0}
     three = arm * (1 + row % 2)
     y_of_three = np.c_[0 * effect, effect, 1.5 * (x[:, 1] - 0.8)][row, three] + 0.5 * noise
     choice = {"propensity": {0: 0.5, 1: 0.25, 2: 0.25}, "choose_arm": True}
     weights = 1.0 + row % 3
-    by_cluster = np.argsort(x[:, 0] + 100 * arm).argsort() // 3
     cured = pd.Series(1.0 * (2 * arm * rule + noise > 0)).mask(row % 41 == 0)
     table = mixed.assign(arm=arm, cured=cured)
     return {
         "survival": ct.Study(x, np.minimum(ends, leaves), arm, 0.5, **follow_up),
         "arms": ct.Study(x, y_of_three, three, **choice),
         "weights": ct.Study(x, y, arm, 0.5, weights=weights),
-        "clusters": ct.Study(x, y, arm, 0.5, cluster=by_cluster),
-        "blocks": ct.Study(x, y, arm, 0.5, strata=np.argsort(arm).argsort() % (len(x) // 4)),
+        "clusters": ct.Study(x, y, arm, 0.5, cluster=stored["cluster"]),
+        "blocks": ct.Study(x, y, arm, 0.5, strata=stored["block"]),
         "worst": ct.Study.from_frame(
             table, "cured", "arm", propensity=0.5, missing_outcome="worst", where="age >= 35"
         ),

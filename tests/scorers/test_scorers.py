@@ -88,7 +88,8 @@ class Manual(Own):
 def test_a_users_lightning_module_trains_and_logs(cls, tmp_path):
     study, logger = trial(), CSVLogger(tmp_path)
     assert agreement(run(study, scorer=scorers.NeuralScorer(cls(), loggers=logger)), study) > 0.8
-    assert set(pd.read_csv(f"{logger.log_dir}/metrics.csv")) == {"loss", "held_out_loss", "step"}
+    logged = set(pd.read_csv(f"{logger.log_dir}/metrics.csv"))
+    assert logged == {"loss", "training_loss", "held_out_loss", "step"}
 
 
 def test_an_inherited_validation_step_is_used(tmp_path):

@@ -12,6 +12,7 @@ from helpers import rng, run
 import chisel_torch as ct
 from chisel_torch.cli.main import main
 from chisel_torch.scorers import Concepts, Topics
+from chisel_torch.scorers.rules import concepts
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in")
 
@@ -95,10 +96,15 @@ def test_concepts_of_images_are_cosines_in_the_models_own_space(tmp_path):
     scores = (
         Concepts(phrases, str(tmp_path / "clip")).prepare(ct.Study(images, rng().random(40))).x.to_numpy()
     )
+    everything = [*phrases, *concepts._BACKGROUND]
+    captions = [each.format(phrase) for each in concepts._TEMPLATES["image"] for phrase in everything]
     with torch.no_grad():
-        tokens = tokenizer(phrases, padding=True, return_tensors="pt", return_token_type_ids=False)
-        logits = model(pixel_values=torch.tensor(images), **tokens).logits_per_image / model.logit_scale.exp()
-    np.testing.assert_allclose(scores[:, 0] - scores[:, 1], logits[:, 0] - logits[:, 1], atol=1e-4)
+        tokens = tokenizer(captions, padding=True, return_tensors="pt", return_token_type_ids=False)
+        output = model(pixel_values=torch.tensor(images), **tokens)
+    directions = output.text_embeds.reshape(-1, len(everything), 8).mean(dim=0)
+    cosines = output.image_embeds @ torch.nn.functional.normalize(directions).T
+    rivals = ((100 * cosines[:, 1:]).logsumexp(dim=1) - np.log(len(everything) - 1)) / 100
+    np.testing.assert_allclose(scores[:, 0], cosines[:, 0] - rivals, atol=1e-4)
 
 
 @pytest.mark.parametrize(
