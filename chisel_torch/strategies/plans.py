@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import chain, cycle, islice
+from itertools import cycle, islice
 
 from chisel_torch.scorers.base import FixedScorer
 from chisel_torch.scorers.clusters import embedding_columns
@@ -18,16 +18,18 @@ from chisel_torch.strategies.instances import Search
 _SCHEDULE = Schedule(growth=0.7, first_test=0.7, room=0.0)
 #: From this share of the gain that the model of all rows sees, the other searches add about 0.001 in utility.
 NEAR_THE_BEST = 0.97
-#: A search that learned from most rows is seldom beaten by one that learns from fewer, so less will do.
+#: A search that learned from most rows of a table is seldom beaten by another, so less will do.
 _NEAR_ENOUGH_FOR_LARGE_SPLIT = 0.85
 #: A large split leaves few rows to test, and so is hopeless unless the best region has this z-score on all.
 _Z_FOR_LARGE_SPLIT = 6.0
+#: A model of embeddings is shrunk so far that it understates that z-score.
+_Z_FOR_EMBEDDINGS = 4.0
 #: At such a z-score the level hardly matters, so a large split takes this part of an equal share.
 _LARGE_SPLIT_WEIGHT = 0.12
+#: A model of texts or images goes on gaining from more rows, so there it takes nearly a full share.
+_WEIGHT_FOR_MEDIA = 0.8
 #: Searches that are all alike gain little past this number.
 _ALIKE = 4
-#: A network that trains on texts or images costs so much that it gets only this many.
-_UNDER_A_NETWORK = 3
 #: An early condition on a wrong column spoils a box for good, so boxes gain from this many more searches.
 _MORE_FOR_BOXES = 2
 
@@ -40,22 +42,19 @@ class Planned:
         weight: its share of alpha, relative to those of the others.
         normal_scores: whether its scorer may learn from the outcome's normal scores.
         least_z_score: for a large split, what the best region must have on all rows for it to be run.
+        enough: the share of the most gain from which its region makes the later searches needless.
     """
 
     strategy: Strategy
     weight: float = 1.0
     normal_scores: bool = False
     least_z_score: float = -math.inf
+    enough: float = NEAR_THE_BEST
 
     @property
     def large_split(self) -> bool:
         """Whether it reveals most rows at once."""
         return self.least_z_score > 0
-
-    @property
-    def enough(self) -> float:
-        """The share of the most gain from which its region makes the later searches needless."""
-        return _NEAR_ENOUGH_FOR_LARGE_SPLIT if self.large_split else NEAR_THE_BEST
 
     def at(self, place: int, alpha: float, failed_level: float) -> Search:
         """The search at this level, after any test of everyone has failed at ``failed_level``."""
@@ -71,10 +70,14 @@ def _adaptive(least: float, power_weight: float = 1.0, normal_scores: bool = Tru
     return Planned(Scheduled(schedule=schedule), normal_scores=normal_scores)
 
 
-def _large_split(
-    least: float, weight: float = _LARGE_SPLIT_WEIGHT, z_score: float = _Z_FOR_LARGE_SPLIT
-) -> Planned:
-    return replace(_adaptive(least), weight=weight, least_z_score=z_score)
+def _large_split(least: float, weight: float = _LARGE_SPLIT_WEIGHT) -> Planned:
+    return replace(
+        _adaptive(least), weight=weight, least_z_score=_Z_FOR_LARGE_SPLIT, enough=_NEAR_ENOUGH_FOR_LARGE_SPLIT
+    )
+
+
+def _large_split_of_embeddings(least: float) -> Planned:
+    return replace(_adaptive(least), weight=_WEIGHT_FOR_MEDIA, least_z_score=_Z_FOR_EMBEDDINGS)
 
 
 #: Those that reveal more find a better region, and those that reveal less pass the test more often.
@@ -87,8 +90,9 @@ _SEARCHES = (
     _large_split(0.7),
     _adaptive(0.3, normal_scores=False),
 )
-#: A model of texts or images goes on gaining from more rows, so large splits have nearly full shares.
-_SEARCHES_OF_MEDIA = (*_SEARCHES[:2], _large_split(0.85, weight=0.8), _large_split(0.65, 0.8, z_score=4.0))
+_SEARCHES_OF_EMBEDDINGS = (*_SEARCHES[:2], _large_split_of_embeddings(0.85), _large_split_of_embeddings(0.65))
+#: A network that trains on texts or images costs so much that it gets fewer searches, and stops sooner.
+_SEARCHES_UNDER_A_NETWORK = (*_SEARCHES[:2], _large_split(0.85, _WEIGHT_FOR_MEDIA))
 #: A guardrail's test is usually the hard one, and seeds do not make it easier. So there are few searches.
 _SEARCHES_WITH_GUARDRAILS = (_adaptive(0.25, power_weight=2.0), _adaptive(0.15, 2.0, normal_scores=False))
 
@@ -111,14 +115,10 @@ class Plan:
         """It depends on the settings and the types of the covariates, and on no row."""
         schema = job.study.source.schema
         is_media = not schema.is_table or bool(embedding_columns(schema))
-        most = _usual_count(job, is_media) if count == "auto" else int(count)
+        usual = _usual_searches(job, is_media)
+        most = len(usual) if count == "auto" else int(count)
         if base is None:
-            regular = cycle(each for each in _SEARCHES if not each.large_split)
-            usual: tuple[Planned, ...] = _SEARCHES_OF_MEDIA if is_media else _SEARCHES
-            if job.study.design.guardrails.each:
-                usual = _SEARCHES_WITH_GUARDRAILS
-            searches = chain(usual, regular) if count == "auto" else regular
-            return cls(list(islice(searches, most)), True, is_media)
+            return cls(list(usual) if count == "auto" else _regular(most), True, is_media)
         if count == "auto":
             most = min(most, _ALIKE)
         if isinstance(base, Adaptive):
@@ -139,12 +139,17 @@ class Plan:
         return [*large, first, *rest] if self.large_first else [first, *large, *rest]
 
 
-def _usual_count(job: Job, is_media: bool) -> int:
-    if isinstance(learner_of(job.scorer), FixedScorer):  # It learns nothing, so all searches would be one.
-        return 1
+def _regular(count: int) -> list[Planned]:
+    """So many searches, none of which is a large split."""
+    return list(islice(cycle(each for each in _SEARCHES if not each.large_split), count))
+
+
+def _usual_searches(job: Job, is_media: bool) -> tuple[Planned, ...]:
+    learner = learner_of(job.scorer)
+    if isinstance(learner, FixedScorer):  # It learns nothing, so all searches would be one.
+        return _SEARCHES[:1]
     if job.study.design.guardrails.each:
-        return len(_SEARCHES_WITH_GUARDRAILS)
+        return _SEARCHES_WITH_GUARDRAILS
     if is_media:
-        is_network = isinstance(learner_of(job.scorer), NeuralScorer)
-        return _UNDER_A_NETWORK if is_network else len(_SEARCHES_OF_MEDIA)
-    return len(_SEARCHES) + (_MORE_FOR_BOXES if isinstance(job.scorer, BoxScorer) else 0)
+        return _SEARCHES_UNDER_A_NETWORK if isinstance(learner, NeuralScorer) else _SEARCHES_OF_EMBEDDINGS
+    return (*_SEARCHES, *_regular(_MORE_FOR_BOXES if isinstance(job.scorer, BoxScorer) else 0))

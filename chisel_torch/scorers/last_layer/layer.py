@@ -177,7 +177,8 @@ class LastLayer:
 
     def _boxes(self, table: Table, screening: Screening, fit: Fit, target: Target) -> Boxes | None:
         """A sum of boxes, if the smooth fit falls short of one."""
-        if "boxes" in self.without or not table.names:
+        # A kernel is judged on held-out rows, so boxes on the luckiest of many inputs would beat it unfairly.
+        if "boxes" in self.without or not table.names or self.is_thin():
             return None
         by_block = to_numpy(fit.features @ tensor_like(fit.features, self.unit * fit.posterior.mean.T))
         residual = target.residual((by_block * target.coding).sum(axis=1))

@@ -61,3 +61,14 @@ def test_a_sum_of_boxes_is_fitted_where_smooth_terms_blur_it():
         for parts in ((), ("boxes",))
     ]
     assert errors[0] < errors[1] / 3
+
+
+def test_boxes_do_not_compete_with_a_kernel_that_carries_the_signal(monkeypatch):
+    searched = []
+    monkeypatch.setattr("chisel_torch.scorers.last_layer.layer.fit_boxes", lambda *_: searched.append(True))
+    rng = np.random.default_rng(0)
+    x, noise = rng.standard_normal((900, 300)), rng.standard_normal(900)
+    fitted(x, x.sum(axis=1) / 20 + noise)
+    assert not searched
+    fitted(x, 2.0 * (x[:, 0] > 0) + noise)
+    assert searched
