@@ -58,10 +58,11 @@ def examiners_models(study: Study, of_outcome: Any) -> Confounding:
         raise InputError(
             "Observational data need a model of the outcome. Leave outcome= out, or pass an estimator."
         )
-    key = digest([study.y, repr(own), repr((study.confounders or study).encoder), list(view.kinds)])
+    rows = np.arange(len(study))
+    cluster = clusters_of(study, rows)
+    models = repr((own, assignment.estimator, (study.confounders or study).encoder))
+    key = digest([study.y, assignment.treatment, cluster, list(view.kinds), models])
     if key not in assignment.fits:
-        rows = np.arange(len(study))
-        cluster = clusters_of(study, rows)
         fold = stream(0, "confounding").permutation(cluster.max() + 1)[cluster] % FOLDS
         z, _ = _standardized(view, rows)
         assignment.fits[key] = cross_fit(z, study.y, assignment.treatment, fold, assignment.estimator, own)

@@ -12,6 +12,7 @@ from chisel_torch.data import suspects
 from chisel_torch.data.batches import as_array
 from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, numbers
+from chisel_torch.data.entries import entries_equal_to
 from chisel_torch.data.images import check_images
 from chisel_torch.designs.design import Design
 from chisel_torch.errors import refuse_all
@@ -36,11 +37,33 @@ def refuse_copies(x: Any, schema: Schema, by_role: Mapping[str, np.ndarray | Non
     """Refuse every covariate that equals the values of one of these roles."""
     refuse_all(
         f"The {role} is among the covariates, as column {name!r}. Leave it out."
-        for role, values in by_role.items()
-        if values is not None and len(values) >= _FEWEST_TO_COMPARE and np.ptp(values) > 0
+        for role, values in _comparable(by_role)
         for name, column in _may_equal(x, schema, values)
         if np.allclose(numbers(column), values, rtol=1e-6, atol=0)
     )
+
+
+def copies_within_items(x: Any, schema: Schema, design: Design) -> Iterator[str]:
+    """Warnings about a label that each item carries, as graphs and tokenized data sets do.
+
+    They are no errors, as the network need not read that entry.
+    """
+    if not schema.is_of_objects:
+        return
+    measured = design.outcome.recorded() | design.guardrails.recorded()
+    for role, values in _comparable(measured | {"treatment": design.assignment.treatment}):
+        if names := entries_equal_to(x, values):
+            yield (
+                f"Each item of the covariates holds the {role}, as its entry {listed(names)}. A network that "
+                "reads it sees that of masked rows, which voids the guarantee. Remove it from the items."
+            )
+
+
+def _comparable(by_role: Mapping[str, np.ndarray | None]) -> Iterator[tuple[str, np.ndarray]]:
+    """The roles whose values a covariate would not equal by chance."""
+    for role, values in by_role.items():
+        if values is not None and len(values) >= _FEWEST_TO_COMPARE and np.ptp(values) > 0:
+            yield role, values
 
 
 def _may_equal(x: Any, schema: Schema, values: np.ndarray) -> Iterator[tuple[Hashable, pd.Series]]:

@@ -7,6 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+import torch
 from PIL import Image
 from scipy.sparse import csr_array
 
@@ -49,6 +50,19 @@ class SparseRows(csr_array):
         if not np.isfinite(rows.data).all():
             raise InputError("The sparse matrix has missing or infinite values. Put numbers in their place.")
         return rows
+
+    @classmethod
+    def of_tensor(cls, x: torch.Tensor) -> "SparseRows":
+        """The same, of a tensor in any sparse layout."""
+        if x.ndim != 2 or x.dense_dim():
+            raise InputError(
+                f"A sparse tensor needs sparse rows and columns, but it has the shape {tuple(x.shape)}, with "
+                f"{x.dense_dim()} dense dimensions. Pass x.to_dense()."
+            )
+        entries = x.cpu().to_sparse_coo().coalesce()
+        values = entries.values()
+        values = values.float() if values.dtype == torch.float16 else values  # SciPy has no float16.
+        return cls.of(csr_array((values.numpy(), tuple(entries.indices().numpy())), shape=tuple(x.shape)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Covariates in any form: what they hold, how to take rows of them, and how to match new rows to them."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +11,7 @@ import pandas as pd
 import torch
 from PIL.Image import Image
 from scipy.sparse import issparse
+from torch.utils.data import DataLoader, IterableDataset
 
 from chisel_torch import limits
 from chisel_torch.data.batches import Selection, as_array, as_tensor, is_array, items_of, take, without_label
@@ -43,6 +44,8 @@ class _MapStyle(Protocol):
 def normalize(x: Any) -> Any:
     """Covariates as a numeric array, a tensor, a DataFrame, a sparse array, a list or a Dataset."""
     x = as_pandas(x)
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        x = pd.DataFrame(x)
     if isinstance(x, pd.Series):
         is_column = x.dtype.kind in "biufM" or holds_decimals(x) or x.dtype == "category"
         x = x.to_frame() if is_column else x.tolist()
@@ -52,7 +55,7 @@ def normalize(x: Any) -> Any:
             raise InputError(f"The covariate {repeated} appears twice. Give each column its own name.")
         return x
     if isinstance(x, torch.Tensor):
-        return x.detach().float() if x.dtype == torch.bfloat16 else x.detach()
+        return _of_a_tensor(x.detach())
     if issparse(x):
         return SparseRows.of(x)
     if isinstance(x, Mapping):
@@ -63,6 +66,16 @@ def normalize(x: Any) -> Any:
         if x.ndim != 1:
             return pd.DataFrame(x).infer_objects()
         x = x.tolist()
+    if isinstance(x, DataLoader):
+        raise InputError(
+            "A DataLoader gives its rows in an order of its own. Pass its dataset as the covariates, and any "
+            "collate_fn and num_workers to scorers.NeuralScorer."
+        )
+    if isinstance(x, IterableDataset | Iterator):
+        raise InputError(
+            "These covariates are a stream, but a search reads rows by their position. Pass list(x), or a "
+            "Dataset that has __getitem__ and __len__."
+        )
     if isinstance(x, str) or not isinstance(x, _MapStyle):
         raise InputError(
             f"Covariates must be an array, a tensor, a DataFrame, a list, a dict or a map-style Dataset "
@@ -71,6 +84,14 @@ def normalize(x: Any) -> Any:
     if isinstance(x, list | tuple) and any(isinstance(item, str) for item in x):
         return ["" if pd.api.types.is_scalar(item) and pd.isna(item) else item for item in x]
     return x
+
+
+def _of_a_tensor(x: torch.Tensor) -> Any:
+    """A nested tensor is a list of ragged rows, and a sparse one is a sparse array."""
+    x = x.float() if x.dtype == torch.bfloat16 else x
+    if x.is_nested:
+        return list(x.unbind())
+    return x if x.layout == torch.strided else SparseRows.of_tensor(x)
 
 
 def _of_a_dict(x: Mapping[Any, Any]) -> Any:
@@ -245,7 +266,7 @@ class Schema:
 
     def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
         """The rows ``x`` in this form. A frame's columns are matched by name; ``needed`` must exist."""
-        if isinstance(x, Loaded | Selection) or (isinstance(x, list) and self._is_of_objects):
+        if isinstance(x, Loaded | Selection) or (isinstance(x, list) and self.is_of_objects):
             return x
         if self.form == "frame":
             return self._conform_frame(normalize(as_table(x)), list(self.kinds) if needed is None else needed)
@@ -268,7 +289,8 @@ class Schema:
         return x
 
     @property
-    def _is_of_objects(self) -> bool:
+    def is_of_objects(self) -> bool:
+        """Whether the rows are dicts, graphs, ragged sequences or the like, which only a network reads."""
         return self.content == OTHER and not self.shape
 
     def _conform_sparse(self, x: Any) -> Any:

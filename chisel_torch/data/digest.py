@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +14,13 @@ from PIL.Image import Image
 from chisel_torch.data.batches import NoBatchError, items_of, take
 from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, is_picture
+from chisel_torch.data.entries import entries_of
 from chisel_torch.files.values import IMAGE
 
 #: Fingerprints depend on this, and checkpoints hold them, so it must never change.
 _ROWS_AT_ONCE = 1024
 #: An object may refer back to itself, so it is followed only so deep.
 _DEEPEST = 6
-
-
-@runtime_checkable
-class _HasDict(Protocol):
-    """An object that lists its contents, as a graph does."""
-
-    def to_dict(self) -> Any: ...
 
 
 def digest(value: Any) -> bytes:
@@ -53,18 +47,15 @@ def digest(value: Any) -> bytes:
 
 def _contents(item: Any, depth: int = _DEEPEST) -> Any:
     """What an item of the user's own class holds. Its ``repr`` may show only its shapes, or its address."""
-    if isinstance(item, _HasDict):
-        item = item.to_dict()
     if not depth:
         return type(item).__name__
-    if isinstance(item, Mapping):
-        return [[key, _contents(value, depth - 1)] for key, value in item.items()]
     if isinstance(item, list | tuple):
         return [_contents(part, depth - 1) for part in item]
     if isinstance(item, torch.Tensor):
         return item.to_dense()
-    has_fields = "__dict__" in dir(item) and not isinstance(item, Image | SparseRows)
-    return _contents(vars(item), depth - 1) if has_fields else item
+    if isinstance(item, Image | SparseRows) or (entries := entries_of(item)) is None:
+        return item
+    return [[key, _contents(value, depth - 1)] for key, value in entries.items()]
 
 
 def fingerprint(design: Iterable[Any], x: Any, schema: Schema, n: int) -> str:

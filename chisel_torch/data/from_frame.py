@@ -57,6 +57,10 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
 
     texts = [options["where"]] if isinstance(options["where"], str) else options["where"]
     guardrails = _guardrail_columns(frame, options["guardrails"])
+    if options["treatment"] in guardrails.values():
+        raise InputError(
+            f"Column {options['treatment']!r} is the treatment. A guardrail names another outcome."
+        )
     adjusting = existing(frame, options["adjust"] or (), "adjusting column")
     measured = (options["outcome"], options["event"], *guardrails.values())
     if late := [name for name in adjusting if name in (*measured, options["treatment"])]:

@@ -127,6 +127,7 @@ class Study:
         for table, schema in tables:
             checks.refuse_copies(table, schema, {"treatment": self.design.assignment.treatment})
         self._warn(checks.remarks(self.x, self.schema, self.outcome_name, self.y))
+        self._warn(checks.copies_within_items(self.x, self.schema, self.design))
 
     def _check_parts(self, parts: Sequence[Part], unused: pd.DataFrame) -> None:
         context = self.design.context(self._view(unused), self.outcome_name)

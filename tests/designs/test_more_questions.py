@@ -161,6 +161,7 @@ def test_the_command_line_takes_them_all(tmp_path, monkeypatch, capsys):
         ({"guardrails": ["nausia < 0.02"]}, "Did you mean"),
         ({"guardrails": ["nausea < 0.02"], "where": "nausea == 0"}, "may not name the outcome"),
         ({"guardrails": ["rural < 0.02"]}, "is no covariate"),
+        ({"guardrails": ["arm < 0.02"]}, "is the treatment"),
         ({"adjust": ["spend"]}, "not measured before"),
         ({"adjust": ["before"], "treatment": None, "propensity": None}, "one arm"),
         ({"scale": "percent"}, "'difference' or 'relative'"),

@@ -64,6 +64,15 @@ def test_a_signal_that_is_spread_over_many_sparse_columns_is_learned():
     assert np.corrcoef(result.predict(x[3000:]), mean[3000:])[0, 1] > 0.7
 
 
+@pytest.mark.filterwarnings("ignore:Sparse CSR tensor")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+def test_a_sparse_tensor_is_a_sparse_matrix(layout):
+    x = counts(60, width=50).astype(np.float32)
+    study = ct.Study(torch.tensor(x.toarray()).half().to_sparse(layout=layout), rng().random(60))
+    assert study.schema.is_sparse
+    assert np.allclose(study.x.toarray(), x.toarray(), atol=1e-3)
+
+
 def test_a_sparse_column_that_is_the_arm_is_refused():
     x = counts(200)
     with pytest.raises(ct.InputError, match="treatment is among the covariates, as column 2"):

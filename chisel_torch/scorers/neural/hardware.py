@@ -94,7 +94,9 @@ class Hardware:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Hold back Fabric's notices, which it would repeat for every run."""
-    log = logging.getLogger("lightning_fabric.utilities.rank_zero")
+    from lightning_fabric.utilities.rank_zero import rank_zero_module
+
+    log = rank_zero_module.log  # It is that of whichever Lightning package was imported last.
     level = log.level
     log.setLevel(logging.WARNING)
     try:

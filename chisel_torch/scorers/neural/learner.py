@@ -117,7 +117,7 @@ class Learner:
         except Exception as error:
             raise InputError(
                 f"The module fails on a batch {_form(sample)}: {type(error).__name__}: {error}. "
-                f"{_advice(sample)}"
+                f"{_advice(self.module, sample)}"
             ) from error
         check_effect(effect, count)
 
@@ -254,7 +254,9 @@ def _form(batch: Any) -> str:
     return f"of shape {tuple(batch.shape)}" if is_array(batch) else f"of type {type(batch).__name__}"
 
 
-def _advice(batch: Any) -> str:
+def _advice(module: nn.Module, batch: Any) -> str:
+    if any(each.is_floating_point() and each.dtype != torch.float32 for each in module.parameters()):
+        return "Batches are float32, so pass module.float(). For half precision, use Hardware(precision=...)."
     if isinstance(batch, torch.Tensor) and batch.ndim == 2:
         return (
             "Categories and missing values add columns to a table, so start with nn.LazyLinear if it has any."

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import datasets
 import numpy as np
@@ -217,6 +218,52 @@ def test_a_hugging_face_data_set_is_a_table():
 def test_a_dataset_with_labels_is_refused_with_the_way_on():
     with pytest.raises(ct.InputError, match=r"item\[0\] for item in dataset"):
         ct.Study(torch.utils.data.TensorDataset(torch.zeros(240, 2), torch.zeros(240)), Y)
+
+
+@pytest.mark.parametrize(
+    ("make", "way_on"),
+    [(torch.utils.data.DataLoader, "Pass its dataset"), (iter, r"Pass list\(x\)")],
+    ids=["loader", "stream"],
+)
+def test_rows_that_have_no_position_are_refused_with_the_way_on(make, way_on):
+    with pytest.raises(ct.InputError, match=way_on):
+        ct.Study(make(torch.zeros(240, 2)), Y)
+
+
+@pytest.mark.parametrize(
+    ("items", "entry"),
+    [
+        (lambda label: {"input_ids": torch.ones(240, 3), "labels": torch.tensor(label)}, "'labels'"),
+        (lambda label: datasets.Dataset.from_dict({"input_ids": TOKENS, "label": label}), "'label'"),
+        (lambda label: [SimpleNamespace(x=TOKENS, y=torch.tensor([each])) for each in label], "'y'"),
+        (lambda label: [[torch.ones(2), each] for each in label], "1"),
+    ],
+    ids=["dict", "hugging face", "object", "list"],
+)
+def test_an_item_that_holds_the_outcome_or_the_arm_gets_a_warning(items, entry):
+    with pytest.warns(ct.ChiselWarning, match=f"holds the outcome, as its entry {entry}"):
+        ct.Study(items(GOOD), GOOD)
+    with pytest.warns(ct.ChiselWarning, match="holds the treatment"):
+        ct.Study(items(GOOD), Y, GOOD, "constant")
+    a_good_predictor = GOOD ^ (np.arange(240) == 120)
+    assert not ct.Study(items(a_good_predictor), GOOD).notes
+
+
+def test_a_nested_tensor_is_rows_of_differing_length():
+    x = torch.nested.nested_tensor([torch.tensor(each) for each in TOKENS], layout=torch.jagged)
+    assert_found(run(ct.Study(x, Y), strategy=ONE, scorer=scorer(MeanEmbedding(), collate_fn=padded)), x)
+
+
+def test_a_structured_array_is_a_table():
+    x = np.rec.fromarrays([GOOD * 1.0, np.arange(240) % 3], names="good,other")
+    result = run(ct.Study(x, Y), strategy=ONE, shape="box")
+    assert result.region.columns == ["good"]
+    assert_found(result, x)
+
+
+def test_a_network_in_another_precision_is_refused_with_the_way_on():
+    with pytest.raises(ct.InputError, match=r"module\.float\(\)"):
+        run(ct.Study(Y[:, None] + rng().random((240, 2)), Y), scorer=scorer(nn.Linear(2, 2).double()))
 
 
 class ByColumn(nn.Module):

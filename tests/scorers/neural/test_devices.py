@@ -1,6 +1,7 @@
 """What accelerators and clusters ask for, checked on a CPU against each library's own code."""
 
 import inspect
+import logging
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import torch
 import torchmetrics
 from helpers import rng, run, trial
 from lightning_fabric.plugins import MixedPrecision
+from lightning_fabric.utilities.rank_zero import rank_zero_module
 from pytorch_lightning.core import hooks
 from torch import nn
 
@@ -103,6 +105,13 @@ def test_float16_trains_several_optimizers_and_refuses_lbfgs():
 
     with pytest.raises(ct.InputError, match="LBFGS"):
         trained(Curved(), hardware=Half())
+
+
+def test_fabrics_notices_are_not_repeated_for_each_search(caplog, monkeypatch):
+    monkeypatch.setattr(rank_zero_module, "log", logging.getLogger("whichever was imported last"))
+    with caplog.at_level(logging.INFO):
+        Hardware("cpu", precision="bf16-mixed").fabric()
+    assert not caplog.messages
 
 
 @pytest.mark.parametrize("per_node", [None, "4"])
