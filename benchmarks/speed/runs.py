@@ -18,6 +18,7 @@ import torch
 from torch import nn
 
 import chisel_torch as ct
+from benchmarks import arena
 from chisel_torch.scorers.encoders.encoder import DEFAULT_TEXT
 from chisel_torch.simulation import scenario
 from chisel_torch.simulation.real import load_reviews
@@ -118,6 +119,20 @@ def default():
         print(f"{name}: default {ours:.2f} s, LassoCV {lasso:.2f} s, ratio {ours / lasso:.2f}")
     perceptron = run("linear-10", [0], **recipe(MLPRegressor(), 0.2))
     print(f"linear-10: MLPRegressor {perceptron:.1f} s, {perceptron / ours:.0f} times the default")
+
+
+def two_jobs():
+    """The arena's trials of 6,000 rows, in series and on two cores, once the worker has started."""
+    tasks = [task for task in arena.tasks(arena.packaged_pools(), 1) if task.n == 6000]
+    studies = [ct.Study(task.x, task.y, task.treatment, 0.5) for task in tasks]
+
+    def run(study, jobs, cutoff=0.0):
+        strategy = ct.strategies.Searches(jobs=jobs)
+        return seconds(lambda: ct.chisel(study, cutoff, strategy=strategy, progress=False))
+
+    start = run(studies[0], 2, cutoff=10.0)
+    one, two = np.sum([(run(study, 1), run(study, 2)) for study in studies], axis=0)
+    print(f"two jobs: {two / one:.2f} times {one / len(studies):.1f} s; the first run took {start:.0f} s")
 
 
 def one_size(n):
@@ -241,6 +256,7 @@ PARTS = (
     bookkeeping,
     training_loop,
     default,
+    two_jobs,
     design_checks,
     scaling,
     frozen_encoder,

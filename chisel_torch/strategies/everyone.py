@@ -1,6 +1,7 @@
 """The test of the whole population, and how several searches make use of it (docs/proofs.md)."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from chisel_torch.core.chiseler import Chiseler, reveal_pilot
 from chisel_torch.results.result import Result
@@ -17,22 +18,31 @@ _MOST_SHARE = 0.8
 _LEAST_SHARE = 0.1
 
 
-def examine_everyone(job: Job, wanted: bool) -> tuple[Finished, float]:
-    """The result of testing all rows but the pilot's, and its level, which the pilot decides.
+class Examined(NamedTuple):
+    """The test of everyone, its level, and by how many standard errors the pilot beat the cutoff."""
+
+    run: Finished
+    level: float
+    pilot_z_score: float
+
+
+def examine_everyone(job: Job, wanted: bool) -> Examined:
+    """Test all rows but the pilot's, at a level that the pilot decides.
 
     It is a nomination, so its bound has half of that level.
     """
     assert job.pilot is not None
     chiseler = job.chiseler()
     reveal_pilot(chiseler, *job.pilot)
-    share = min(_SHARE + _SHARE_A_STANDARD_ERROR * pilot_z_score(chiseler), _MOST_SHARE)
+    z_score = pilot_z_score(chiseler)
+    share = min(_SHARE + _SHARE_A_STANDARD_ERROR * z_score, _MOST_SHARE)
     # A pilot is too small to choose arms by, and a test of everyone would need them.
     can_test = wanted and not chiseler.needs_arms and chiseler.n_masked >= chiseler.min_rows
     level = job.alpha * share if can_test and share >= _LEAST_SHARE else 0.0
     if level:
         chiseler.nominate(level)
     with held_warnings() as warned:
-        return Finished(chiseler.finish(), warned), level
+        return Examined(Finished(chiseler.finish(), warned), level, z_score)
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,11 @@ _WEIGHT_FOR_MEDIA = 0.8
 _ALIKE = 4
 #: An early condition on a wrong column spoils a box for good, so boxes gain from this many more searches.
 _MORE_FOR_BOXES = 2
+#: A pilot this many standard errors short of the cutoff shows that most rows lose. The rows that are cut then
+#: teach every search about the same, and what limits them is the level of the test.
+_MOST_ROWS_LOSE = -2.0
+#: There, each other search gives this part of its alpha to the one that keeps most rows for its test.
+_GIVEN_TO_THE_LEANEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,13 +85,14 @@ def _large_split_of_embeddings(least: float) -> Planned:
     return replace(_adaptive(least), weight=_WEIGHT_FOR_MEDIA, least_z_score=_Z_FOR_EMBEDDINGS)
 
 
+_LEANEST = _adaptive(0.12, power_weight=2.0)
 #: Those that reveal more find a better region, and those that reveal less pass the test more often.
 _SEARCHES = (
     _adaptive(0.4),
     _adaptive(0.15, power_weight=2.0, normal_scores=False),
     _large_split(0.85),
     _adaptive(0.25),
-    _adaptive(0.12, power_weight=2.0),
+    _LEANEST,
     _large_split(0.7),
     _adaptive(0.3, normal_scores=False),
 )
@@ -104,26 +110,41 @@ class Plan:
     Attributes:
         whole: whether everyone is tested too.
         large_first: whether the large splits run before the others.
+        follows_pilot: whether the pilot may move alpha among the searches.
     """
 
     searches: list[Planned]
     whole: bool
     large_first: bool
+    follows_pilot: bool = False
 
     @classmethod
-    def of(cls, job: Job, count: int | str, base: Strategy | None) -> "Plan":
+    def of(cls, job: Job, count: int | str, base: Strategy | None, cuts_reveal: bool) -> "Plan":
         """It depends on the settings and the types of the covariates, and on no row."""
         schema = job.study.source.schema
         is_media = not schema.is_table or bool(embedding_columns(schema))
         usual = _usual_searches(job, is_media)
         most = len(usual) if count == "auto" else int(count)
+        if base is None and count == "auto":
+            return cls(list(usual), True, is_media, follows_pilot=usual == _SEARCHES and cuts_reveal)
         if base is None:
-            return cls(list(usual) if count == "auto" else _regular(most), True, is_media)
+            return cls(_regular(most), True, is_media)
         if count == "auto":
             most = min(most, _ALIKE)
         if isinstance(base, Adaptive):
             return cls([Planned(replace(base, whole=False))] * most, base.whole, False)
         return cls([Planned(base)] * most, False, False)
+
+    def after_pilot(self, z_score: float) -> "Plan":
+        """The plan for a pilot that beats the cutoff by so many standard errors."""
+        if not self.follows_pilot or z_score > _MOST_ROWS_LOSE:
+            return self
+        given = [0.0 if each.large_split else _GIVEN_TO_THE_LEANEST * each.weight for each in self.searches]
+        searches = [
+            replace(each, weight=each.weight - part + (sum(given) if each is _LEANEST else 0.0))
+            for each, part in zip(self.searches, given, strict=True)
+        ]
+        return replace(self, searches=searches)
 
     def levels(self, alpha: float) -> list[float]:
         """Each search's part of ``alpha``."""

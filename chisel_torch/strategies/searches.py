@@ -63,7 +63,7 @@ class Searches(Procedure):
             return without_model(self._alone(job), why)
         chiseler = job.chiseler()
         base: Any = self.base and as_procedure(self.base)
-        plan = Plan.of(job, self.count, base)
+        plan = Plan.of(job, self.count, base, chiseler.cuts_reveal)
         pilot = Pilot(pilot_rows(chiseler), job.seed)
         if self._resumes_one_search(job) or not pilot.rows or len(plan.searches) == 1:
             result = self._alone(replace(job, scorer=fresh_copy(job.scorer, logs=True)))
@@ -88,7 +88,8 @@ class Searches(Procedure):
 
     def _several(self, job: Job, plan: Plan, agree: Callable[[Any], Any]) -> Result:
         """Fix every level from the pilot. Then test, search and choose, with any ranks made to ``agree``."""
-        everyone, level = examine_everyone(job, plan.whole)
+        everyone, level, pilot_z_score = examine_everyone(job, plan.whole)
+        plan = plan.after_pilot(agree(pilot_z_score))
         level, passed = agree((level, everyone.result.certified))
         # Once it has passed, the searches have only the half of its level that its bound leaves.
         levels = plan.levels(min(job.alpha - level, level / 2) if passed else job.alpha - level)

@@ -83,6 +83,15 @@ def test_levels_are_fixed_by_the_pilot_and_add_up_to_alpha():
     assert sum(levels[1]) == pytest.approx(0.05) and result.settings["alpha_spent"] <= 0.05 + 1e-12
 
 
+@pytest.mark.parametrize(("cutoff", "most"), [(-0.1, 0.19), (3.0, 0.57)])
+def test_a_pilot_in_which_most_rows_lose_gives_one_search_most_of_the_alpha(cutoff, most):
+    result = run(null(np.random.default_rng(0), 600), cutoff, scorer=QuickScorer())
+    everyone = sum(row["alpha"] for row in result.searches if row["name"] == "everyone")
+    shares = [row["alpha"] / (0.05 - everyone) for row in result.searches if row["name"] != "everyone"]
+    assert max(shares) == pytest.approx(most, abs=0.005)
+    assert sum(shares) == pytest.approx(0.954, abs=0.001)  # The rest is that of the large splits.
+
+
 def test_searches_share_the_pilot_and_differ_after_it():
     seen = []
 
