@@ -75,14 +75,31 @@ def check_folder(checkpoint: Checkpoint | None, parts: Iterable[str]) -> None:
         )
 
 
+def start_early(job: Job, search: Search, jobs: int | None) -> Iterator[Finished] | None:
+    """Start the first search in another process, while this one fits the model of all rows.
+
+    Returns None if there is no other process, or if loggers must follow that search here.
+    """
+    at_once = _at_once(jobs)
+    learner = learner_of(job.scorer)
+    if at_once == 1 or (isinstance(learner, Pipeline) and learner.loggers):
+        return None
+    return _elsewhere([_call(job, search, logs=False)], at_once, _threads(job))
+
+
 def run_searches(
     job: Job,
     searches: Sequence[Search],
     jobs: int | None,
     is_enough: Callable[[Search, Result], bool] = lambda *_: False,
+    started: Iterator[Finished] | None = None,
 ) -> list[Finished]:
-    """Run the searches in order, ``jobs`` at a time, and drop all after the first result that is enough."""
-    at_once = 1 if is_one_of_ranks() else processes(jobs)
+    """Run the searches in order, ``jobs`` at a time, and drop all after the first result that is enough.
+
+    Args:
+        started: what ``start_early`` gave for the first of them.
+    """
+    at_once = _at_once(jobs)
     threads = _threads(job)
     quiet = not job.progress or (is_one_of_ranks() and dist.get_rank() > 0)
     finished: list[Finished] = []
@@ -91,18 +108,30 @@ def run_searches(
         def watch(chiseler: Chiseler) -> None:
             bar.set_postfix_str(f"{1 - chiseler.n_masked / chiseler.n:.0%} revealed")
 
-        for start in range(0, len(searches), at_once):
-            wave = searches[start : start + at_once]
-            calls = [
-                (copy.deepcopy(each.strategy), _job_of(job, each, logs=each is searches[0])) for each in wave
-            ]
-            runs = _side_by_side(calls, at_once, threads, None if quiet else watch)
-            for search, (result, warned) in zip(wave, runs, strict=True):
-                finished.append(Finished(replace(result, study=job.study), warned))
-                bar.update()
-                if is_enough(search, finished[-1].result):
-                    return finished
+        def runs() -> Iterator[Finished]:
+            """Of those that run at once, the first is in this process, where the bar and any loggers are."""
+            early = list(started or ())
+            yield from early
+            for start in range(len(early), len(searches), at_once):
+                (strategy, here), *others = (
+                    _call(job, each, logs=each is searches[0]) for each in searches[start : start + at_once]
+                )
+                elsewhere = _elsewhere(others, at_once, threads)
+                yield from [
+                    _run_one(strategy, replace(here, watch=None if quiet else watch), threads),
+                    *elsewhere,
+                ]
+
+        for search, (result, warned) in zip(searches, runs(), strict=True):
+            finished.append(Finished(replace(result, study=job.study), warned))
+            bar.update()
+            if is_enough(search, finished[-1].result):
+                break
     return finished
+
+
+def _at_once(jobs: int | None) -> int:
+    return 1 if is_one_of_ranks() else processes(jobs)
 
 
 def processes(jobs: int | None) -> int:
@@ -121,11 +150,12 @@ def _threads(job: Job) -> int:
     return 1 if is_small else torch.get_num_threads()
 
 
-def _job_of(job: Job, search: Search, logs: bool) -> Job:
+def _call(job: Job, search: Search, logs: bool) -> tuple[Procedure, Job]:
+    """The search's own copy of its strategy, and its job with its own copy of the scorer."""
     scorer = fresh_copy(job.scorer, logs=logs)
     if search.normal_scores and isinstance(learner := learner_of(scorer), Pipeline):
         learner.normal_scores = True
-    return replace(share_of(job, search), scorer=scorer, progress=False)
+    return copy.deepcopy(search.strategy), replace(share_of(job, search), scorer=scorer, progress=False)
 
 
 def share_of(job: Job, search: Search) -> Job:
@@ -138,17 +168,17 @@ def share_of(job: Job, search: Search) -> Job:
     )
 
 
-def _side_by_side(
-    wave: list[tuple[Procedure, Job]], at_once: int, threads: int, watch: Callable[[Chiseler], None] | None
-) -> list[Finished]:
-    """The first runs in this process, where the progress bar and any loggers are, and the rest in others."""
-    (strategy, job), *others = wave
-    elsewhere: Iterable[Finished] = ()
+def _elsewhere(calls: list[tuple[Procedure, Job]], at_once: int, threads: int) -> Iterator[Finished]:
+    """Start these in other processes now. Reading the results waits for them."""
+    if not calls:
+        return iter(())
+    parallel = Parallel(at_once, backend="loky", return_as="generator")
+    return _received(parallel(delayed(_run_one)(*each, threads) for each in calls))
+
+
+def _received(runs: Iterator[Finished]) -> Iterator[Finished]:
     try:
-        if others:
-            calls = [delayed(_run_one)(*each, threads) for each in others]
-            elsewhere = Parallel(at_once, backend="loky", return_as="generator")(calls)
-        return [_run_one(strategy, replace(job, watch=watch), threads), *elsewhere]
+        yield from runs
     except pickle.PicklingError as error:
         raise InputError(
             "The study or the scorer cannot be sent to another process, as it holds a file, a lock or a "

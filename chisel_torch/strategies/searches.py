@@ -21,6 +21,7 @@ from chisel_torch.strategies.instances import (
     part_of,
     processes,
     run_searches,
+    start_early,
 )
 from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan
 
@@ -94,20 +95,21 @@ class Searches(Procedure):
         # Once it has passed, the searches have only the half of its level that its bound leaves.
         levels = plan.levels(min(job.alpha - level, level / 2) if passed else job.alpha - level)
 
+        failed_level = level if job.study.design.truncates and not passed else 0.0
+        planned = [each.at(place, levels[place], failed_level) for place, each in enumerate(plan.searches)]
+        # Unless everyone has passed, a table's first search runs whatever the model of all rows says.
+        started = None if passed or plan.large_first else start_early(job, planned[0], self.jobs)
+
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
         choice = Choice(ranker, agree)
-        failed_level = level if job.study.design.truncates and not passed else 0.0
-        searches = [
-            plan.searches[place].at(place, levels[place], failed_level)
-            for place in plan.order(agree(ranker.z_score))
-        ]
+        searches = [planned[place] for place in plan.order(agree(ranker.z_score))]
 
         def is_enough(search: Search, result: Result) -> bool:
             return choice.offer(result, search.alpha) >= plan.searches[search.place].enough
 
         runs = []
         if choice.offer(everyone.result, level) < NEAR_THE_BEST:
-            runs = run_searches(job, searches, self.jobs, is_enough)
+            runs = run_searches(job, searches, self.jobs, is_enough, started)
         result = choice.result(job, [everyone, *runs])
         settings = result.facts.updated(searches=len(levels)).as_dict()
         return replace(result, settings=settings, predictor=predictor)
