@@ -214,7 +214,17 @@ class Column:
                 f"Column {self.name!r} holds mostly numbers, but {fault}, which makes it categories. "
                 "Mend those cells, or declare them missing (--missing)."
             )
+        elif is_open and len(self.solid) >= _FEWEST_FOR_STRAYS and self._are_compound:
+            self.notes.append(
+                f"Column {self.name!r} has measurements such as {shown(self.cells, odd[:1])}, and is read as "
+                f"{len(self.solid):,} categories with no order. Convert it to plain numbers or ISO dates. "
+                + _AS_LABELS
+            )
         return self._labels()
+
+    @property
+    def _are_compound(self) -> bool:
+        return all(map(numerals.is_compound, self.solid.values()))
 
     def _spread(self, values: Mapping[int, Any], dtype: Any) -> np.ndarray:
         return np.array([values.get(i, np.nan) for i in range(len(self.values) + 1)], dtype=dtype)[self.codes]

@@ -17,6 +17,8 @@ def _set(text: str) -> set[str]:
 PERSON = _set("patient subject participant person user customer respondent usubjid subj pat cust")
 RECORD = _set("id uuid guid uid identifier record usubjid mrn seqn")
 _NUMBERED = RECORD | PERSON | _set("pid ssn nhs nino passport iban account chart employee member")
+#: Registers call their numbers so, but a column that repeats may be something else under such a name.
+_SHORT = _set("eid rid sid cid idx serial")
 _CONTACT = _set("email mail phone telephone tel mobile fax address street ip ipaddress")
 _NAME = _set(
     "name surname forename firstname lastname fullname username initials nom nombre vorname nachname"
@@ -83,7 +85,7 @@ def names_a_number(name: Hashable) -> bool:
     """Whether the name says that each row has a number of its own, as "case_no" and "order_key" do."""
     return (
         "id" in words(name)
-        or is_called(name, _NUMBERED)
+        or is_called(name, _NUMBERED | _SHORT)
         or (is_called(name, _STEMS) and not words(name).isdisjoint(_QUALIFIERS))
     )
 

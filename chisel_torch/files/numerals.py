@@ -38,6 +38,19 @@ _QUANTITY = re.compile(
     r"( ?(or|and|&) ((?P<more>more|over|older|above|higher|up)|(?P<less>less|fewer|under|younger|below)))?"
 )
 
+#: Measurements that no one number stands for without a guess: 1:30 may be 90 seconds or 90 minutes.
+_COMPOUND = re.compile(
+    r"\d+ ?(['\u2019]|ft|feet|st|lbs?|h|hrs?|w|y|yrs?)( ?[\d.]+ ?([\"\u201d]|''|[a-z]{1,6})?)?"  # 5'11"
+    r"|(\d\d[a-z]{3}\d{2,4}:)?\d{1,3}:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?"  # 1:30, and SAS's 01jan2020:10:00:00
+    r"|\d{2,3}/\d{2,3}( ?mmhg)?"  # A blood pressure
+    r"|[\d.]+k"
+)
+
+
+def is_compound(text: str) -> bool:
+    """Whether a text is a measurement in several parts, such as feet and inches, or one in thousands."""
+    return _COMPOUND.fullmatch(bare(text)) is not None
+
 
 def bare(text: str) -> str:
     """A number without its currency or percent sign, and with a plain minus."""

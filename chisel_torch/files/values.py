@@ -40,7 +40,9 @@ MISSING = {
 }
 #: Missing among numbers or dates. Among labels these may be real categories.
 MISSING_NUMBER = {"none", "missing", "unknown", "nil", "-", "--", "\u2013", "\u2014", "?", "..", "n.d.", "nd"}
-NO_NUMBER = MISSING | MISSING_NUMBER
+#: MySQL writes a date that is not known as zeros.
+_ZERO_DATES = {"0000-00-00", "0000-00-00 00:00:00"}
+NO_NUMBER = MISSING | MISSING_NUMBER | _ZERO_DATES
 EMAIL = re.compile(r"(?<![\w.+-])[\w.+-]+@[\w-]+\.[\w.-]*[a-zA-Z]{2}")
 
 

@@ -118,6 +118,23 @@ def test_labels_with_digits_stay_labels(tmp_path, cells):
     assert column(tmp_path, cells).tolist() == cells
 
 
+@pytest.mark.parametrize(
+    "form", ["5'{}\"", "5 ft {} in", "1h {}m", "00:{}:00", "9:{} am", "1{}/80", "${}k", "{}JAN2020:10:00:00"]
+)
+def test_a_measurement_in_parts_is_not_taken_for_categories_in_silence(tmp_path, form):
+    cells = [form.format(k) for k in range(10, 22)]
+    with pytest.warns(ct.ChiselWarning, match="12 categories with no order"):
+        assert column(tmp_path, cells).tolist() == cells
+
+
+@pytest.mark.parametrize("rows", [5, 500])
+@pytest.mark.parametrize("time", ["", " 00:00:00"])
+def test_a_dumps_date_of_zeros_is_missing(tmp_path, rows, time):
+    dates = column(tmp_path, [f"0000-00-00{time}", *[f"2020-03-04{time}"] * rows])
+    assert pd.isna(dates.iloc[0])
+    assert (dates.iloc[1:] == pd.Timestamp("2020-03-04")).all()
+
+
 def test_a_year_of_two_digits_names_its_century_where_that_may_be_wrong(tmp_path):
     year = datetime.date.today().year
     with pytest.warns(ct.ChiselWarning, match=f"century.*to {year + 20}, so some are in the future"):
@@ -128,7 +145,21 @@ def test_a_year_of_two_digits_names_its_century_where_that_may_be_wrong(tmp_path
 
 @pytest.mark.parametrize(
     "name",
-    ["userid", "USERID", "patientno", "custid", "case_no", "SEQN", "order_key", "hhid", "idnum", "PatID"],
+    [
+        "userid",
+        "USERID",
+        "patientno",
+        "custid",
+        "case_no",
+        "SEQN",
+        "order_key",
+        "hhid",
+        "idnum",
+        "PatID",
+        "eid",
+        "RID",
+        "SERIAL",
+    ],
 )
 def test_an_identifier_is_known_by_any_usual_name(name):
     values = pd.Series(np.random.default_rng(0).choice(10**7, 200, replace=False))
