@@ -59,7 +59,14 @@ class _Box(NamedTuple):
     sides: Sides
 
 
-def fit_boxes(z: torch.Tensor, inputs: np.ndarray, signal: np.ndarray, smooth: np.ndarray) -> Boxes | None:
+class BoxFit(NamedTuple):
+    """Any boxes to use, and the log odds of the best ones against the smooth fit: 0 if none was sought."""
+
+    boxes: Boxes | None = None
+    log_odds: float = 0.0
+
+
+def fit_boxes(z: torch.Tensor, inputs: np.ndarray, signal: np.ndarray, smooth: np.ndarray) -> BoxFit:
     """The boxes that explain ``signal`` better than the ``smooth`` fit does, if there are any.
 
     Args:
@@ -70,10 +77,10 @@ def fit_boxes(z: torch.Tensor, inputs: np.ndarray, signal: np.ndarray, smooth: n
     signal = (signal[some] - signal[some].mean()) / noise
     to_beat = signal @ signal - len(signal)
     if to_beat < _LEAST_SIGNAL:
-        return None
+        return BoxFit()
     search = _Search(to_numpy(columns(z[some], inputs)))
     if search.best(signal, starts=1).merit < _LEAST_SIGNAL:
-        return None
+        return BoxFit()
     boxes: list[Sides] = []
     residual = signal
     while len(boxes) < _BOXES and (box := search.best(residual)).merit > 0:
@@ -85,13 +92,15 @@ def fit_boxes(z: torch.Tensor, inputs: np.ndarray, signal: np.ndarray, smooth: n
             boxes.append(box.sides)
     residual = search.residual(signal, boxes)
     ends = sum(map(search.ends, boxes))
+    log_odds = float(signal @ signal - residual @ residual - _WORTH_AN_END * ends / 2 - to_beat) / 2
     # One rule of two conditions is left to the average over rules, which also knows how sure its ends are.
-    if ends <= 2 or signal @ signal - residual @ residual - _WORTH_AN_END * ends / 2 < to_beat:
-        return None
+    if ends <= 2 or log_odds < 0:
+        return BoxFit(None, log_odds)
     padded = [(list(each.items()) * _SIDES)[:_SIDES] for each in boxes]
     bounds = np.array([[search.edges[j][list(span)] for j, span in each] for each in padded])
     places = np.array([[j for j, _ in each] for each in padded])
-    return Boxes(inputs[places], tensor_like(z, bounds[..., 0]), tensor_like(z, bounds[..., 1]))
+    found = Boxes(inputs[places], tensor_like(z, bounds[..., 0]), tensor_like(z, bounds[..., 1]))
+    return BoxFit(found, log_odds)
 
 
 class _Search:

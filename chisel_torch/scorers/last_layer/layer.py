@@ -42,7 +42,7 @@ KERNEL_ROWS = 50
 _FACTOR_ROWS = 20
 #: The most relevant inputs, which are all that the default's network reads.
 LEADING_INPUTS = 8
-#: Log odds from which rules do not come back, so that later fits save the time of searching them.
+#: Log odds from which rules or boxes do not come back, so that later fits save the time of that search.
 _GIVE_UP_LOG_ODDS = -10.0
 
 
@@ -72,6 +72,7 @@ class LastLayer:
         self.noise = 1.0
         self.unit = 1.0
         self.rules_lost = False
+        self.boxes_lost = False
         self.keys: list[Any] = []
         self.posterior: solver.Posterior | None = None
 
@@ -82,6 +83,7 @@ class LastLayer:
             "unit": self.unit,
             "keys": self.keys,
             "rules_lost": self.rules_lost,
+            "boxes_lost": self.boxes_lost,
             "posterior": posterior,
         }
 
@@ -90,6 +92,7 @@ class LastLayer:
         self.unit = state["unit"]
         self.keys = state["keys"]
         self.rules_lost = state["rules_lost"]
+        self.boxes_lost = state.get("boxes_lost", False)  # Checkpoints of format 2 have none.
         self.posterior = state["posterior"] and solver.Posterior(**state["posterior"])
 
     def known(self) -> list[Known]:
@@ -177,8 +180,10 @@ class LastLayer:
 
     def _boxes(self, table: Table, screening: Screening, fit: Fit, target: Target) -> Boxes | None:
         """A sum of boxes, if the smooth fit falls short of one."""
+        if "boxes" in self.without or self.boxes_lost or not table.names:
+            return None
         # A kernel is judged on held-out rows, so boxes on the luckiest of many inputs would beat it unfairly.
-        if "boxes" in self.without or not table.names or self.is_thin():
+        if self.is_thin():
             return None
         by_block = to_numpy(fit.features @ tensor_like(fit.features, self.unit * fit.posterior.mean.T))
         residual = target.residual((by_block * target.coding).sum(axis=1))
@@ -191,7 +196,9 @@ class LastLayer:
         weighted = contrast * target.weight
         signal = smooth + residual * weighted / np.mean(contrast * weighted)
         inputs = list(dict.fromkeys([*screening.inputs.tolist(), *screening.terms.lines.tolist()]))
-        return fit_boxes(table.z, np.array(inputs[:INPUTS]), signal, smooth)
+        boxes, log_odds = fit_boxes(table.z, np.array(inputs[:INPUTS]), signal, smooth)
+        self.boxes_lost = log_odds < _GIVE_UP_LOG_ODDS
+        return boxes
 
     def _kernels(
         self, table: Table, network_fit: NetworkFit | None, target: Target

@@ -6,6 +6,7 @@ from helpers import fitted, run, trial
 
 import chisel_torch as ct
 from chisel_torch import scorers
+from chisel_torch.scorers.last_layer.boxes import fit_boxes
 from chisel_torch.scorers.last_layer.screening import CURVE
 from chisel_torch.simulation import scenario, simulate
 
@@ -63,9 +64,34 @@ def test_a_sum_of_boxes_is_fitted_where_smooth_terms_blur_it():
     assert errors[0] < errors[1] / 3
 
 
+def searches_for_boxes(monkeypatch):
+    """A list that gets the log odds of each search."""
+    log_odds = []
+
+    def recorded(*arguments):
+        fit = fit_boxes(*arguments)
+        log_odds.append(fit.log_odds)
+        return fit
+
+    monkeypatch.setattr("chisel_torch.scorers.last_layer.layer.fit_boxes", recorded)
+    return log_odds
+
+
+def test_boxes_that_have_clearly_lost_are_not_sought_again(monkeypatch):
+    log_odds = searches_for_boxes(monkeypatch)
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 5))
+    chiseler = ct.Chiseler(ct.Study(x, x.sum(axis=1) + rng.standard_normal(1000)))
+    scorer = scorers.DefaultScorer()
+    for _ in range(2):
+        chiseler.reveal_random(400)
+        scorer.fit(chiseler)
+    assert len(log_odds) == 1
+    assert log_odds[0] < -10
+
+
 def test_boxes_do_not_compete_with_a_kernel_that_carries_the_signal(monkeypatch):
-    searched = []
-    monkeypatch.setattr("chisel_torch.scorers.last_layer.layer.fit_boxes", lambda *_: searched.append(True))
+    searched = searches_for_boxes(monkeypatch)
     rng = np.random.default_rng(0)
     x, noise = rng.standard_normal((900, 300)), rng.standard_normal(900)
     fitted(x, x.sum(axis=1) / 20 + noise)
