@@ -97,6 +97,8 @@ _SEARCHES = (
     _adaptive(0.3, normal_scores=False),
 )
 _SEARCHES_OF_EMBEDDINGS = (*_SEARCHES[:2], _large_split_of_embeddings(0.85), _large_split_of_embeddings(0.65))
+#: A word is learned only from the rows that have it, so most rows must teach. One search keeps them to test.
+_SEARCHES_OF_WORDS = (_adaptive(0.65), _SEARCHES[1], _adaptive(0.85))
 #: A network that trains on texts or images costs so much that it gets fewer searches, and stops sooner.
 _SEARCHES_UNDER_A_NETWORK = (*_SEARCHES[:2], _large_split(0.85, _WEIGHT_FOR_MEDIA))
 #: A guardrail's test is usually the hard one, and seeds do not make it easier. So there are few searches.
@@ -171,6 +173,9 @@ def _usual_searches(job: Job, is_media: bool) -> tuple[Planned, ...]:
         return _SEARCHES[:1]
     if job.study.design.guardrails.each:
         return _SEARCHES_WITH_GUARDRAILS
-    if is_media:
-        return _SEARCHES_UNDER_A_NETWORK if isinstance(learner, NeuralScorer) else _SEARCHES_OF_EMBEDDINGS
-    return (*_SEARCHES, *_regular(_MORE_FOR_BOXES if isinstance(job.scorer, BoxScorer) else 0))
+    is_box = isinstance(job.scorer, BoxScorer)
+    if not is_media:
+        return (*_SEARCHES, *_regular(_MORE_FOR_BOXES if is_box else 0))
+    if isinstance(learner, NeuralScorer):
+        return _SEARCHES_UNDER_A_NETWORK
+    return _SEARCHES_OF_WORDS if is_box and job.study.schema.media else _SEARCHES_OF_EMBEDDINGS
