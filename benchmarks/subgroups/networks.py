@@ -56,7 +56,9 @@ def cnn():
     scorer = NeuralScorer(RLearner(small_cnn()), image_size=28)
     digits = scenario("digits", raw=True)
     show(
-        {"digits": digits, "by digit": replace(digits, draw=with_a_baseline)}, {"cnn": {"scorer": scorer}}, 20
+        {"digits": digits, "by digit": replace(digits, draw=with_a_baseline)},
+        {"cnn": {"scorer": scorer}},
+        min(RUNS, 20),
     )
 
 

@@ -15,7 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import stats
+from scipy.special import expit
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import cross_val_predict
 
 import chisel_torch as ct
@@ -129,8 +131,23 @@ def media(seed):
         yield {"group": name, "error": result.guaranteed}
 
 
+def doubleml(seed):
+    """The robustness of everyone's effect, beside DoubleML's RVa under the same models. It needs DoubleML."""
+    from doubleml import DoubleMLData, DoubleMLIRM
+
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((4000, 3))
+    arm = (rng.random(len(x)) < expit(0.8 * x[:, 0])).astype(int)
+    y = x[:, 0] + rng.uniform(0.2, 1) * arm + rng.standard_normal(len(x))
+    theirs = DoubleMLIRM(DoubleMLData.from_arrays(x, y, arm), LinearRegression(), LogisticRegression())
+    (rva,) = theirs.fit().sensitivity_analysis(level=0.95).sensitivity_params["rva"]
+    options = {"outcome": LinearRegression(), "strategy": ct.strategies.GlobalTest()}
+    ours = run(x, y, arm, seed, propensity=LogisticRegression(), **options).robustness
+    yield {"group": "DoubleML", "RVa": rva, "distance": abs(ours - rva)}
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (null, effects, acic, lalonde, media)}
+    parts = {part.__name__: part for part in (null, effects, acic, lalonde, media, doubleml)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--seeds", nargs=2, type=int, default=[1, 10], help="the first and the last")

@@ -39,6 +39,9 @@ _CACHED_LENGTH = 20_000
 _ASCII_WORD = re.compile("[a-z0-9]+(?:'[a-z0-9]+)*")
 #: Only the commonest terms are spelt out. So many for each that is wanted leave room for those dropped.
 _CANDIDATES_A_TERM = 3
+#: The prior of a word's count on each side, as a share of its total. With much less, a word that only one
+#: side has would get so wide an error that it seemed to tell nothing.
+_PRIOR_SHARE = 0.1
 #: In a phrase, no space stands between two of these.
 _NEEDLESS_SPACE = re.compile(f"(?<=[{_ONE_A_WORD}{_KATAKANA}]) (?=[{_ONE_A_WORD}{_KATAKANA}])")
 
@@ -144,7 +147,7 @@ def distinctive(met: sparse.csc_array, inside: np.ndarray, weight: np.ndarray) -
     It is the log odds ratio with an informative Dirichlet prior (Monroe, Colaresi and Quinn 2008).
     """
     counts = np.array([(weight * side) @ met for side in (inside, ~inside)], dtype=float)
-    prior = counts.sum(axis=0) / max(weight.sum(), 1) * FEWEST_UNITS + 0.01
+    prior = _PRIOR_SHARE * counts.sum(axis=0) + 0.01
     counts += prior
     odds = np.log(counts) - np.log(counts.sum(axis=1, keepdims=True) - counts + 1)
     return (odds[0] - odds[1]) / np.sqrt((1 / counts).sum(axis=0))

@@ -56,6 +56,11 @@ class Ranker:
         unit = units.of_rows(rows)
         return cls(study, rows, study.design.weights.per_row[rows] / np.bincount(unit)[unit])
 
+    @property
+    def n_units(self) -> int:
+        """How many rows are ranked, or with clusters how many of those."""
+        return len(np.unique(self.study.design.units.of_rows(self.rows)))
+
     def with_model(self, model: Model, chiseler: Chiseler) -> "Ranker":
         """With the gains of a model that was fitted on this ``chiseler``, in which every row is revealed."""
         sign = chiseler.sign

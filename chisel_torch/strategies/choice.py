@@ -11,6 +11,9 @@ from chisel_torch.strategies.all_rows import Ranker
 from chisel_torch.strategies.base import Job
 from chisel_torch.strategies.instances import Finished, merge
 
+#: A share is counted again on the ranked rows if those are this many times the rows that estimated it.
+_MORE_ROWS = 2
+
 
 class _Offer(NamedTuple):
     """A run's result and level, the ranked rows in its region, and their gain by any model of all rows."""
@@ -42,10 +45,24 @@ class Choice:
     def offer(self, result: Result, alpha: float) -> float:
         """Take the next result. Returns the share of the most gain that it is known to guarantee."""
         members = self._ranker.members(result)
+        result = self._recounted(result, members)
         gain = self._ranker.gain(result.region, members)
         gain, guaranteed = self._agree((gain, result.guaranteed))
         self._offers.append(_Offer(result, alpha, members, gain))
         return gain if guaranteed and gain is not None else 0.0
+
+    def _recounted(self, result: Result, members: np.ndarray) -> Result:
+        """A search estimates its share from the rows that it left to cut, and a large split leaves few."""
+        if len(result.findings) != 1 or result.tests[-1][-1] != result.share:
+            return result
+        (finding,) = result.findings
+        if not members.any() or _MORE_ROWS * finding.n > finding.share * self._ranker.n_units:
+            return result
+        share = float(np.average(members, weights=self._ranker.weight))
+        *earlier, last = result.tests
+        return replace(
+            result, findings=[replace(finding, share=share)], tests=[*earlier, (*last[:-1], share)]
+        )
 
     def result(self, job: Job, runs: Sequence[Finished]) -> Result:
         """The best search's result, with the test of everyone put before its own."""
@@ -57,6 +74,7 @@ class Choice:
         # A claim in doubt would cost the leader its guarantee, and a search that cut nothing says no more.
         if other.result.guaranteed and other.result.share != leader.result.share:
             findings += other.result.findings
+        runs = [run._replace(result=offer.result) for run, offer in zip(runs, self._offers, strict=True)]
         merged = merge(job, sorted(runs, key=lambda run: run.result is not search.result), findings)
         if search is not everyone:
             merged = _after(everyone.result, merged)

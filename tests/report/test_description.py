@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import first, rng, run, trial
+from scipy import sparse
 
 import chisel_torch as ct
+from chisel_torch.data import words
 
 ONE = ct.strategies.Adaptive(whole=False)
 
@@ -26,6 +28,15 @@ def test_the_words_that_set_a_region_apart(by_length):
     description = by_length[1].describe()
     assert (description.words_of("inside"), description.words_of("outside")) == (["seaside"], ["town"])
     assert str(description).startswith("More common inside: seaside.")
+
+
+def test_a_word_that_only_one_side_has_sets_it_apart_most():
+    inside = np.arange(4000) < 700
+    only_inside = np.arange(4000) < 100
+    mostly_inside = (np.arange(4000) >= 640) & (np.arange(4000) < 740)
+    met = sparse.csc_array(np.c_[only_inside, mostly_inside, np.ones((4000, 20), dtype=bool)])
+    z_scores = words.distinctive(met, inside, np.ones(4000))
+    assert z_scores[0] > z_scores[1] > 2
 
 
 def test_without_examples_nothing_is_of_one_row(by_length, tmp_path):

@@ -252,6 +252,14 @@ def test_the_reported_region_has_the_most_predicted_gain_and_its_own_history():
     assert len(result.summary().splitlines()) == len(alone.summary().splitlines())
 
 
+def test_the_share_of_a_large_split_is_counted_on_all_rows():
+    study = trial(2000)
+    result = run(study, scorer=QuickScorer(), strategy=Searches(2, DataSplitting(0.9)))
+    assert result.share == pytest.approx(result.region.contains(study.x).mean())
+    assert result.share == result.history["share"].iloc[-1] != result.history["n"].iloc[-1] / 200
+    assert [row["share"] for row in result.searches if row["reported"]] == [result.share]
+
+
 def test_later_searches_are_skipped_once_a_region_is_near_the_best():
     result = run(trial(3000), scorer=QuickScorer(), strategy=Searches(8))
     assert result.settings["searches"] == 8 and result.searches[-1]["name"] == "search 1"
