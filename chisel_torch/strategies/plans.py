@@ -32,9 +32,12 @@ _WEIGHT_FOR_MEDIA = 0.8
 _ALIKE = 4
 #: An early condition on a wrong column spoils a box for good, so boxes gain from this many more searches.
 _MORE_FOR_BOXES = 2
-#: A pilot this many standard errors short of the cutoff shows that most rows lose, or nearly all.
+#: A pilot this many standard errors short of the cutoff shows that most rows lose. The rows that are cut then
+#: teach every search about the same, and what limits them is the level of the test.
 _MOST_ROWS_LOSE = -2.0
-_NEARLY_ALL_LOSE = -3.0
+#: There, each other search gives this part of its alpha to the one that keeps most rows for its test.
+#: Dropping them would halve the time, but loses about 0.04 in utility on real covariates.
+_GIVEN_TO_THE_LEANEST = 0.5
 
 
 @dataclass(frozen=True)
@@ -86,32 +89,16 @@ def _large_split_of_embeddings(least: float) -> Planned:
     return replace(_adaptive(least), weight=_WEIGHT_FOR_MEDIA, least_z_score=_Z_FOR_EMBEDDINGS)
 
 
+_LEANEST = _adaptive(0.12, power_weight=2.0)
 #: Those that reveal more find a better region, and those that reveal less pass the test more often.
 _SEARCHES = (
     _adaptive(0.4),
     _adaptive(0.15, power_weight=2.0, normal_scores=False),
     _large_split(0.85),
     _adaptive(0.25),
-    _adaptive(0.12, power_weight=2.0),
+    _LEANEST,
     _large_split(0.7),
     _adaptive(0.3, normal_scores=False),
-)
-#: Where most rows lose, the rows that are cut teach every search about the same, and what limits them is the
-#: level of the test. So there are fewer, and the one that keeps most rows to test has most of the alpha.
-_SEARCHES_WHERE_MOST_LOSE = (
-    replace(_adaptive(0.12, power_weight=2.0), weight=3.4),
-    replace(_adaptive(0.4), weight=0.8),
-    replace(_adaptive(0.15, power_weight=2.0, normal_scores=False), weight=0.8),
-    _large_split(0.85),
-    _large_split(0.7),
-)
-#: With many cuts to make and few other searches to fall back on, this one refits more and leaves room.
-_FROM_CUT_ROWS = replace(_SCHEDULE, least=0.07, growth=0.5, room=0.3, power_weight=3.0)
-_SEARCHES_WHERE_NEARLY_ALL_LOSE = (
-    Planned(Scheduled(schedule=_FROM_CUT_ROWS), weight=4.2, normal_scores=True),
-    replace(_adaptive(0.4, normal_scores=False), weight=0.8),
-    _large_split(0.85),
-    _large_split(0.7),
 )
 _SEARCHES_OF_EMBEDDINGS = (*_SEARCHES[:2], _large_split_of_embeddings(0.85), _large_split_of_embeddings(0.65))
 #: A word is learned only from the rows that have it, so most rows must teach. One search keeps them to test.
@@ -130,7 +117,7 @@ class Plan:
     Attributes:
         whole: whether everyone is tested too.
         large_first: whether the large splits run before the others.
-        follows_pilot: whether the pilot may put fewer searches in their place.
+        follows_pilot: whether the pilot may move alpha among the searches.
     """
 
     searches: list[Planned]
@@ -159,10 +146,12 @@ class Plan:
         """The plan for a pilot that beats the cutoff by so many standard errors."""
         if not self.follows_pilot or z_score > _MOST_ROWS_LOSE:
             return self
-        searches = (
-            _SEARCHES_WHERE_MOST_LOSE if z_score > _NEARLY_ALL_LOSE else _SEARCHES_WHERE_NEARLY_ALL_LOSE
-        )
-        return replace(self, searches=list(searches))
+        given = [0.0 if each.large_split else _GIVEN_TO_THE_LEANEST * each.weight for each in self.searches]
+        searches = [
+            replace(each, weight=each.weight - part + (sum(given) if each is _LEANEST else 0.0))
+            for each, part in zip(self.searches, given, strict=True)
+        ]
+        return replace(self, searches=searches)
 
     def levels(self, alpha: float) -> list[float]:
         """Each search's part of ``alpha``."""

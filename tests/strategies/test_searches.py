@@ -83,13 +83,12 @@ def test_levels_are_fixed_by_the_pilot_and_add_up_to_alpha():
     assert sum(levels[1]) == pytest.approx(0.05) and result.settings["alpha_spent"] <= 0.05 + 1e-12
 
 
-@pytest.mark.parametrize(("z_score", "count", "first"), [(-1.9, 5, 0.19), (-2.5, 3, 0.65), (-3.5, 2, 0.8)])
-def test_the_more_rows_lose_in_the_pilot_the_fewer_searches_divide_alpha(z_score, count, first, monkeypatch):
-    monkeypatch.setattr(everyone_module, "pilot_z_score", lambda chiseler: z_score)
-    result = run(null(np.random.default_rng(0), 600), 1.0, scorer=QuickScorer())
-    shares = [row["alpha"] / 0.05 for row in result.searches]
-    assert len(shares) == count
-    assert shares[0] == pytest.approx(first, abs=0.005)
+@pytest.mark.parametrize(("cutoff", "most"), [(-0.1, 0.19), (3.0, 0.57)])
+def test_a_pilot_in_which_most_rows_lose_gives_one_search_most_of_the_alpha(cutoff, most):
+    result = run(null(np.random.default_rng(0), 600), cutoff, scorer=QuickScorer())
+    everyone = sum(row["alpha"] for row in result.searches if row["name"] == "everyone")
+    shares = [row["alpha"] / (0.05 - everyone) for row in result.searches if row["name"] != "everyone"]
+    assert max(shares) == pytest.approx(most, abs=0.005)
     assert sum(shares) == pytest.approx(0.954, abs=0.001)  # The rest is that of the large splits.
 
 
