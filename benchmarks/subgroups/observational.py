@@ -128,7 +128,7 @@ def media(seed):
         rows = np.random.default_rng(0).permutation(len(label))[:1500]
         arm = (rng.random(len(rows)) < np.where(label[rows], 0.7, 0.3)).astype(int)
         result = run(x[rows], label[rows] + rng.standard_normal(len(rows)), arm, seed)
-        yield {"group": name, "error": result.guaranteed}
+        yield {"group": name, "error": result.guaranteed, "with or without the promise": result.certified}
 
 
 def doubleml(seed):

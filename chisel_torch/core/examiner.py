@@ -9,7 +9,7 @@ import numpy as np
 
 from chisel_torch.core.approximation import Approximation
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.observational import overlap_doubts
+from chisel_torch.core.observational import confounding_doubts
 from chisel_torch.core.question import Question
 from chisel_torch.core.randomness import stream
 from chisel_torch.core.record import Claim, Record
@@ -275,7 +275,7 @@ class Examiner:
         rows = self._mask.units.rows_of(self.tested.counted_at(claim.step)[0])
         doubts = [*self.tested.outcome.of_all.doubts(rows), *self._doubts_of_guardrails(claim, inputs)]
         if (fitted := self.tested.nuisance.confounding) is not None:
-            doubts += overlap_doubts(fitted, rows)
+            doubts += confounding_doubts(fitted, rows)
         if lacks_a_control_mean(inputs.sample):
             doubts.append(_NO_CONTROL_MEAN)
         sample = self._approximation.stressed(inputs.sample, claim.step)

@@ -1,5 +1,6 @@
 """The models of observational data: the examiner's, of all rows, and the scorers', of revealed ones."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.data.view import CovariateView
 from chisel_torch.errors import InputError
-from chisel_torch.statistics.doubly_robust import Confounding, cross_fit, partial_shares, robustness
+from chisel_torch.statistics.doubly_robust import Confounding, cross_fit, follows, partial_shares, robustness
 from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.statistics.outcomes import FOLDS
 from chisel_torch.statistics.propensity import best_penalty, least_chance, log_odds
@@ -64,8 +65,14 @@ def examiners_models(study: Study, of_outcome: Any) -> Confounding:
     key = digest([study.y, assignment.treatment, cluster, list(view.kinds), models])
     if key not in assignment.fits:
         fold = stream(0, "confounding").permutation(cluster.max() + 1)[cluster] % FOLDS
-        z, _ = _standardized(view, rows)
-        assignment.fits[key] = cross_fit(z, study.y, assignment.treatment, fold, assignment.estimator, own)
+        z, names = _standardized(view, rows)
+        fitted = cross_fit(z, study.y, assignment.treatment, fold, assignment.estimator, own)
+        prefixes = tuple(f"{name}::" for name in study.source.schema.media)
+        embedded = np.array([name.startswith(prefixes) for name in names])
+        by_proxy = bool(embedded.any()) and follows(
+            assignment.treatment, z[:, embedded], z[:, ~embedded], fold
+        )
+        assignment.fits[key] = replace(fitted, by_proxy=by_proxy)
     fitted = assignment.fits[key]
     if (
         min(np.bincount(assignment.treatment[~fitted.extreme].astype(int), minlength=2))
@@ -119,15 +126,18 @@ def for_scorers(study: Study, mask: Mask) -> Study:
     return study.with_design(replace(study.design, assignment=estimated))
 
 
-def overlap_doubts(fitted: Confounding, rows: np.ndarray) -> list[str]:
-    """Why a claim that these rows tested has no guarantee, if too many lack overlap."""
-    share = fitted.extreme[rows].mean()
-    if share <= _MOST_EXTREME:
-        return []
-    return [
-        f"About {share:.0%} of this region seem to have had no real chance of one arm, so its effect rests "
-        "on a model's guess. Leave such people out with where= (--where)."
-    ]
+def confounding_doubts(fitted: Confounding, rows: np.ndarray) -> Iterator[str]:
+    """Why a claim that these rows tested has no guarantee."""
+    if (share := fitted.extreme[rows].mean()) > _MOST_EXTREME:
+        yield (
+            f"About {share:.0%} of this region seem to have had no real chance of one arm, so its effect "
+            "rests on a model's guess. Leave such people out with where= (--where)."
+        )
+    if fitted.by_proxy:
+        yield (
+            "The treatment follows what is in the texts or images. Their embedding shows that only in part, "
+            "so some confounding is left. If you know what drove the treatment, give it as a column."
+        )
 
 
 def diagnostics(

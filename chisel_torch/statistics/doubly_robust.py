@@ -23,6 +23,8 @@ _TREE_COLUMNS = 120
 ALLOWED_CORRELATION = 0.35
 #: Propensities are clipped at this part of the least chance, which few rows of a region then pass.
 _CLIP = 0.6
+#: Folds learn from one another, which can double the variance. So this is about 2.5 standard errors.
+_FOLLOWING_Z_SCORE = 3.5
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,14 @@ class Confounding:
         arms: the outcome under control and under treatment, (rows, 2).
         extreme: whether the row seems to have had no real chance of one arm.
         allowance: how much bias in an effect is allowed for.
+        by_proxy: whether the arm follows the embedding of a text or an image.
     """
 
     propensity: np.ndarray
     arms: np.ndarray
     extreme: np.ndarray
     allowance: float
+    by_proxy: bool = False
 
 
 def cross_fit(
@@ -157,6 +161,18 @@ class _Trees:
             trial = kind(max_iter=_TREES[1], early_stopping=True, validation_fraction=0.2, **options)
             self._count = max(trial.fit(x, y).n_iter_, _TREES[0]) if can_stop else _TREES[0]
         return kind(max_iter=self._count, early_stopping=False, **options).fit(x, y)
+
+
+def follows(treatment: np.ndarray, z: np.ndarray, others: np.ndarray, fold: np.ndarray) -> bool:
+    """Whether the columns ``z`` predict the arm in held-out folds, beyond what the ``others`` do linearly."""
+    known = np.c_[others, np.ones(len(z))]
+    left = treatment - known @ np.linalg.lstsq(known, treatment)[0]
+    z = z - known @ np.linalg.lstsq(known, z)[0]
+    predicted = np.zeros(len(z))
+    for held in (fold == k for k in np.unique(fold)):
+        predicted[held] = ridge(z[~held], left[~held], float(len(z)))(z[held])
+    products = left * predicted
+    return bool(products.sum() > _FOLLOWING_Z_SCORE * np.linalg.norm(products))
 
 
 def robustness(distance: float, residual: np.ndarray, riesz_size: float) -> float:

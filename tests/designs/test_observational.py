@@ -6,10 +6,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import margin, rng, run, trial
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
+from torch import nn
 
 import chisel_torch as ct
 from chisel_torch.cli.main import main
@@ -114,6 +116,26 @@ def test_a_confounder_that_only_the_text_shows_is_found_even_under_a_rule_on_wor
     study = ct.Study(texts, 2 * ill + rng(2).normal(size=600), arm, **LINEAR)
     assert not run(study, shape="box", strategy=ONE, outcome=LinearRegression()).certified
     assert run(study, -0.6, shape="box", strategy=ONE, outcome=LinearRegression()).certified
+
+
+class Numbers(nn.Module):
+    """Embeds a text as the numbers that it spells."""
+
+    def forward(self, texts):
+        return torch.tensor([[float(word) for word in text.split()] for text in texts])
+
+
+@pytest.mark.filterwarnings("ignore:The treatment follows")
+@pytest.mark.parametrize("is_a_column", [False, True])
+def test_a_confounder_that_an_embedding_shows_in_part_drops_the_promise(is_a_column):
+    x, y, arm = confounded(1500, effect=0.5 * is_a_column)
+    blurred = x[:, :1] + 2 * rng(1).normal(size=(1500, 4))
+    frame = pd.DataFrame({"note": [" ".join(map(str, row)) for row in blurred], "z": x[:, 1 - is_a_column]})
+    study = ct.Study(frame, y, arm, **LINEAR, text_columns=["note"])
+    scorer = ct.scorers.DefaultScorer(text_encoder=Numbers())
+    result = run(study, scorer=scorer, strategy=EVERYONE, outcome=LinearRegression())
+    assert result.certified  # Where it is no column, that is false.
+    assert result.guaranteed == is_a_column
 
 
 def test_a_refuted_propensity_points_to_it_and_the_command_takes_it(tmp_path, capsys):
