@@ -172,7 +172,7 @@ def concepts(seed):
 
 #: Each part, and its usual number of runs.
 PARTS = {
-    words: 60,
+    words: 100,
     boxes: 200,
     free_slices: 50,
     boxes_at_the_cutoff: 500,
