@@ -57,7 +57,7 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
 
     texts = [options["where"]] if isinstance(options["where"], str) else options["where"]
     guardrails = _guardrail_columns(frame, options["guardrails"])
-    if options["treatment"] in guardrails.values():
+    if _hashable(options["treatment"]) in guardrails.values():
         raise InputError(
             f"Column {options['treatment']!r} is the treatment. A guardrail names another outcome."
         )

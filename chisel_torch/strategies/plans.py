@@ -36,8 +36,8 @@ _MORE_FOR_BOXES = 2
 #: teach every search about the same, and what limits them is the level of the test.
 _MOST_ROWS_LOSE = -2.0
 #: There, each other search gives this part of its alpha to the one that keeps most rows for its test.
-#: Dropping them would halve the time, but loses about 0.04 in utility on real covariates.
-_GIVEN_TO_THE_LEANEST = 0.5
+#: Fewer searches would be twice as quick there, but lose about 0.05 in utility on real covariates.
+_SHARE_GIVEN_UP = 0.5
 
 
 @dataclass(frozen=True)
@@ -89,14 +89,14 @@ def _large_split_of_embeddings(least: float) -> Planned:
     return replace(_adaptive(least), weight=_WEIGHT_FOR_MEDIA, least_z_score=_Z_FOR_EMBEDDINGS)
 
 
-_LEANEST = _adaptive(0.12, power_weight=2.0)
+_REVEALS_FEWEST = _adaptive(0.12, power_weight=2.0)
 #: Those that reveal more find a better region, and those that reveal less pass the test more often.
 _SEARCHES = (
     _adaptive(0.4),
     _adaptive(0.15, power_weight=2.0, normal_scores=False),
     _large_split(0.85),
     _adaptive(0.25),
-    _LEANEST,
+    _REVEALS_FEWEST,
     _large_split(0.7),
     _adaptive(0.3, normal_scores=False),
 )
@@ -146,9 +146,9 @@ class Plan:
         """The plan for a pilot that beats the cutoff by so many standard errors."""
         if not self.follows_pilot or z_score > _MOST_ROWS_LOSE:
             return self
-        given = [0.0 if each.large_split else _GIVEN_TO_THE_LEANEST * each.weight for each in self.searches]
+        given = [0.0 if each.large_split else _SHARE_GIVEN_UP * each.weight for each in self.searches]
         searches = [
-            replace(each, weight=each.weight - part + (sum(given) if each is _LEANEST else 0.0))
+            replace(each, weight=each.weight - part + (sum(given) if each is _REVEALS_FEWEST else 0.0))
             for each, part in zip(self.searches, given, strict=True)
         ]
         return replace(self, searches=searches)
