@@ -1,5 +1,6 @@
 """What each part of the default earns in one search, on a scenario that calls for it."""
 
+from benchmarks.common import LOGS, SEED
 from chisel_torch.scorers import DefaultScorer
 from chisel_torch.simulation import scenario, simulate
 from chisel_torch.strategies import Adaptive, Paper
@@ -28,8 +29,8 @@ for part, name, runs, method in CASES:
         {name: scenario(name, raw=True) if part == "thumbnails" else scenario(name)},
         {"with": ONE_SEARCH, "without": ONE_SEARCH | method},
         runs,
-        2026,
-        log="runs/ablation.jsonl",
+        SEED,
+        log=LOGS / "ablation.jsonl",
         progress=False,
     )
     figures = (f"{row.method} {row.utility:.2f} ({row.utility_se:.2f})" for row in table.itertuples())

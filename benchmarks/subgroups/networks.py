@@ -1,21 +1,20 @@
-"""Users' own backbones in the pipeline, with nothing tuned. Name the parts to run, or none for all.
+"""Users' own backbones in the pipeline, with nothing tuned.
 
 The rows are those that the default gets in configs/benchmarks, as the seed is the same.
 """
 
-import os
-import sys
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import nn
 
+from benchmarks.common import chosen_parts, show_simulation
 from chisel_torch.scorers import NeuralScorer, RLearner, small_cnn
-from chisel_torch.simulation import scenario, simulate, trial
+from chisel_torch.simulation import scenario, trial
 from chisel_torch.simulation.real import load_digits
 
-RUNS = int(os.environ.get("RUNS", "200"))
+MEASURES = ["utility", "seconds"]
 
 
 class MotifFinder(nn.Module):
@@ -29,19 +28,16 @@ class MotifFinder(nn.Module):
         return self.words(x.reshape(len(x), -1, 4).transpose(1, 2)).relu().amax(2)
 
 
-def show(scenarios, methods, runs):
-    table = simulate(scenarios, methods, runs, 2026, log="runs/networks.jsonl", progress=False)
-    print(table[["scenario", "method", "runs", "utility", "utility_se", "seconds"]].round(3), flush=True)
-
-
-def plain():
+def plain(seeds):
     backbone = nn.Sequential(nn.LazyLinear(64), nn.SiLU(), nn.Linear(64, 32), nn.SiLU())
     names = ("linear-50", "linear-10", "binary-10", "kang-schafer-50", "ring")
-    show({name: scenario(name) for name in names}, {"plain": {"scorer": RLearner(backbone)}}, RUNS)
+    scenarios = {name: scenario(name) for name in names}
+    show_simulation(scenarios, {"plain": {"scorer": RLearner(backbone)}}, seeds, MEASURES)
 
 
-def motif():
-    show({"motif": scenario("motif")}, {"default": {}, "own": {"scorer": RLearner(MotifFinder())}}, 30)
+def motif(seeds):
+    methods = {"default": {}, "own": {"scorer": RLearner(MotifFinder())}}
+    show_simulation({"motif": scenario("motif")}, methods, seeds, MEASURES)
 
 
 def with_a_baseline(rng, n):
@@ -52,17 +48,16 @@ def with_a_baseline(rng, n):
     return trial(rng, images[order], effect, 0.3 * digit[order] + rng.standard_normal(len(digit)))
 
 
-def cnn():
+def cnn(seeds):
     scorer = NeuralScorer(RLearner(small_cnn()), image_size=28)
     digits = scenario("digits", raw=True)
-    show(
-        {"digits": digits, "by digit": replace(digits, draw=with_a_baseline)},
-        {"cnn": {"scorer": scorer}},
-        min(RUNS, 20),
-    )
+    scenarios = {"digits": digits, "by digit": replace(digits, draw=with_a_baseline)}
+    show_simulation(scenarios, {"cnn": {"scorer": scorer}}, seeds, MEASURES)
 
 
-for part in (plain, motif, cnn):
-    if part.__name__ in sys.argv or len(sys.argv) == 1:
+RUNS = {plain: 20, motif: 10, cnn: 3}
+
+if __name__ == "__main__":
+    for part, seeds in chosen_parts(RUNS, __doc__):
         torch.manual_seed(0)
-        part()
+        part(seeds)

@@ -1,16 +1,8 @@
-"""Observational data: the confounded arena, ACIC 2016, LaLonde, and confounders in images and texts.
+"""Observational data: the confounded arena, ACIC 2016, LaLonde, and confounders in images and texts."""
 
-    python -m benchmarks.subgroups.observational null --seeds 1 12
-
-Each trial is appended to ``--log``, so a benchmark can be stopped and resumed.
-"""
-
-import argparse
 import time
-import warnings
 from functools import cache
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,9 +14,11 @@ from sklearn.model_selection import cross_val_predict
 
 import chisel_torch as ct
 from benchmarks import arena
-from benchmarks.common import DATA, resumed
+from benchmarks.common import DATA, SEED, chosen_parts, resumed, utility
 from chisel_torch.simulation.real import load_digits, load_reviews
 from chisel_torch.statistics import doubly_robust
+
+ONE = ct.strategies.Adaptive()
 
 
 @cache
@@ -86,6 +80,31 @@ def effects(seed):
         yield row | {"forest": task.utility(doubly_robust_forest(task, seed))}
 
 
+def bent_confounding(rng, n):
+    """Covariates, a risk that is a line, a bend and a step of them, and arms that follow the risk."""
+    x = rng.standard_normal((n, 4))
+    risk = 0.6 * (x[:, 0] + np.abs(x[:, 1]) + (x[:, 2] > 0.5)) - 0.7
+    return x, risk, 1 * (rng.random(n) < 0.1 + 0.8 * expit(1.5 * risk))
+
+
+def designs(seed):
+    """No effect, under the other designs that an estimated propensity goes with, and one quick search."""
+    rng = np.random.default_rng([SEED, seed])
+    x, risk, arm = bent_confounding(rng, 1000)
+    weights = rng.lognormal(0.4 * x[:, 0], 0.5)
+    studies = {
+        "weights": ct.Study(x, risk + rng.standard_normal(len(x)), arm, "estimate", weights=weights),
+        "relative": ct.Study(x, rng.gamma(2, np.exp(0.5 * risk)), arm, "estimate", scale="relative"),
+    }
+    cluster = np.arange(400).repeat(3)
+    x, risk, arm = (each[cluster] for each in bent_confounding(rng, 400))
+    y = risk + 0.5 * rng.standard_normal(400)[cluster] + rng.standard_normal(len(x))
+    studies["clusters"] = ct.Study(x, y, arm, "estimate", cluster=cluster)
+    for name, study in studies.items():
+        result = ct.chisel(study, scorer=ct.scorers.QuickScorer(), strategy=ONE, seed=seed, progress=False)
+        yield {"group": name, "error": result.guaranteed}
+
+
 def acic(seed):
     """The cutoff is the average effect, which in settings 2 and 3 is everyone's."""
     table = pd.read_csv(DATA / "acic2016.csv.gz")
@@ -94,9 +113,7 @@ def acic(seed):
         gain = table[f"effect_{k}"] - table[f"effect_{k}"].mean()
         result = run(x, table[f"y_{k}"], table[f"z_{k}"], seed, table[f"effect_{k}"].mean())
         row = {"group": f"setting {k}", "certified": result.certified, "promise kept": result.guaranteed}
-        yield row | (
-            {} if k in (2, 3) else {"utility": gain @ result.region.contains(x) / gain.clip(0).sum()}
-        )
+        yield row | ({} if k in (2, 3) else {"utility": utility(gain, result.region.contains(x))})
 
 
 def lalonde(seed):
@@ -118,7 +135,7 @@ def lalonde(seed):
 
 def media(seed):
     """The label drives both the treatment and the outcome, and there is no effect."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng([SEED, seed])
     images, digit = load_digits()
     texts, positive = load_reviews()
     for name, x, label in (
@@ -146,17 +163,11 @@ def doubleml(seed):
     yield {"group": "DoubleML", "RVa": rva, "distance": abs(ours - rva)}
 
 
+RUNS = {null: 50, effects: 4, designs: 200, acic: 10, lalonde: 3, media: 10, doubleml: 20}
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (null, effects, acic, lalonde, media, doubleml)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1, 10], help="the first and the last")
-    parser.add_argument("--log", type=Path, default=Path("runs/observational.jsonl"))
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", ct.ChiselWarning)
-    seeds = range(given.seeds[0], given.seeds[1] + 1)
-    for name in given.parts:
-        rows = chain.from_iterable(resumed(parts[name], seeds, given.log))
-        table = pd.DataFrame(rows).set_index("group").astype(float)
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        table = pd.DataFrame(chain.from_iterable(resumed(part, seeds))).set_index("group").astype(float)
         table = pd.concat([table, table.set_axis(["all"] * len(table))])
-        print(name, table.groupby(level=0).agg(["mean", "sem"]).round(3).T.to_string(), sep="\n", flush=True)
+        figures = table.groupby(level=0).agg(["mean", "sem"]).round(3)
+        print(part.__name__, figures.T.to_string(), sep="\n", flush=True)

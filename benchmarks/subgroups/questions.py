@@ -1,11 +1,9 @@
-"""Relative effects, guardrails, adjustment, rows within clusters and planning. Name the parts to run.
+"""Relative effects, guardrails, adjustment, rows within clusters and planning.
 
 An error is a false certificate or bound under a promise that was kept. The nulls use a scorer that overfits
 freely, under one search.
 """
 
-import argparse
-import warnings
 from functools import partial
 
 import numpy as np
@@ -14,13 +12,10 @@ from scipy import stats
 from scipy.special import expit
 
 import chisel_torch as ct
+from benchmarks.common import chosen_parts, each_seed, run, utility, with_error
 from chisel_torch.planning.planting import Pilot, Question
 
 QUICK = {"scorer": ct.scorers.QuickScorer(), "strategy": ct.strategies.Adaptive()}
-
-
-def run(study, cutoff, seed, **options):
-    return ct.chisel(study, cutoff, seed=seed, progress=False, **options)
 
 
 def is_wrong(result, truth):
@@ -107,20 +102,12 @@ NULLS = {
 }
 
 
-def cell(values):
-    return f"{np.mean(values):.3f} ({stats.sem(values):.3f})"
-
-
-def each_seed(seeds):
-    return ((seed, np.random.default_rng(seed)) for seed in seeds)
-
-
 def nulls(seeds):
     for name, (draw, cutoff, direction, truth) in NULLS.items():
         results = (
             run(draw(rng), cutoff, seed, direction=direction, **QUICK) for seed, rng in each_seed(seeds)
         )
-        print(f"{name}: {cell([is_wrong(each, truth) for each in results])}", flush=True)
+        print(f"{name}: {with_error([is_wrong(each, truth) for each in results])}", flush=True)
 
 
 def relative(seeds):
@@ -134,11 +121,7 @@ def relative(seeds):
             treated, control = (study.y[study.treatment == arm] for arm in (1, 0))
             error = np.hypot(*(stats.sem(each) / each.mean() for each in (treated, control)))
             delta.append(np.log(treated.mean() / control.mean() / 1.2) / error > 1.645)
-        print(f"{name}: power {cell(ours)}, and by the delta method {cell(delta)}", flush=True)
-
-
-def utility(gain, inside):
-    return gain @ inside / gain.clip(0).sum()
+        print(f"{name}: power {with_error(ours)}, and by the delta method {with_error(delta)}", flush=True)
 
 
 def guardrails(seeds):
@@ -153,7 +136,7 @@ def guardrails(seeds):
         gain = np.where(fresh[:, 0] > 0, 0.45, -0.3) - 0.9 * (fresh[:, 1] > 0.5)
         for name, strategy in (("default", None), ("splitting", ct.strategies.DataSplitting(0.5))):
             found[name].append(utility(gain, run(study, 0, seed, strategy=strategy).region.contains(fresh)))
-    print("Guardrails:", {name: cell(each) for name, each in found.items()}, flush=True)
+    print("Guardrails:", {name: with_error(each) for name, each in found.items()}, flush=True)
 
 
 def adjustment(seeds):
@@ -163,7 +146,10 @@ def adjustment(seeds):
         for only, utilities in found.items():
             result = run(adjusted(np.random.default_rng(seed), effect=0.5, only=only), 0, seed)
             utilities.append(utility(fresh[:, 0] - 0.5, result.region.contains(fresh[:, : 4 - only])))
-    print(f"Adjusting only: {cell(found[True])}; as an ordinary covariate: {cell(found[False])}", flush=True)
+    print(
+        f"Adjusting only: {with_error(found[True])}; as an ordinary covariate: {with_error(found[False])}",
+        flush=True,
+    )
 
 
 def clusters(seeds):
@@ -172,7 +158,7 @@ def clusters(seeds):
         studies = ((seed, schools(rng, 80, True, size=30, effect=1.0)) for seed, rng in each_seed(seeds))
         regions = (run(study, 0, seed, shape=shape).region for seed, study in studies)
         found = [utility(np.sign(fresh[:, 0]), each.contains(fresh)) for each in regions]
-        print(f"Rows within 80 clusters of 30, {shape}: {cell(found)}", flush=True)
+        print(f"Rows within 80 clusters of 30, {shape}: {with_error(found)}", flush=True)
 
 
 def planning(seeds):
@@ -183,20 +169,13 @@ def planning(seeds):
     size = ct.plan(ct.Study(x[:500], y[:500]), 0.5, 0.25, progress=False).rows
     population = Pilot(x, pd.DataFrame(), x, x[:, 0], y - x[:, 0])
     question = Question(0.5, 0.25, 0.0, 1.0, 0.5, False)
-    found = [run(population.trial(size, question, rng), 0, seed).guaranteed for seed, rng in each_seed(seeds)]
-    print(f"Planning: {size:,} rows, at which new trials certify in {cell(found)}", flush=True)
+    trials = ((seed, population.trial(size, question, np.random.default_rng(seed))) for seed in seeds)
+    found = [run(study, 0, seed).guaranteed for seed, study in trials]
+    print(f"Planning: {size:,} rows, at which new trials certify in {with_error(found)}", flush=True)
 
 
-#: Each part, and its usual number of runs.
-PARTS = {nulls: 1000, relative: 1000, guardrails: 50, adjustment: 50, clusters: 50, planning: 100}
+RUNS = {nulls: 500, relative: 1000, guardrails: 40, adjustment: 40, clusters: 40, planning: 100}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=[part.__name__ for part in PARTS])
-    parser.add_argument("--seeds", nargs=2, type=int, help="the first and the last")
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", ct.ChiselWarning)
-    for part, runs in PARTS.items():
-        if part.__name__ in given.parts:
-            first, last = given.seeds or (1, runs)
-            part(range(first, last + 1))
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        part(seeds)

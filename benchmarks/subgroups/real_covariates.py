@@ -27,7 +27,7 @@ from tqdm import tqdm
 
 import chisel_torch as ct
 from benchmarks import arena
-from benchmarks.common import DATA, with_error
+from benchmarks.common import DATA, utility, with_error
 
 #: benchtm's rows: the outcome, the size, and whether the cutoff is the average effect and not 0.
 SETTINGS = [(kind, *rest) for kind in ("continuous", "binary") for rest in ((500, 1), (2000, 1), (500, 0))]
@@ -167,9 +167,9 @@ def run(benchmark, job):
         inside, predicted = METHODS[method](trial, seed)
         gain = trial.fresh_effect - trial.cutoff
         measures = {
-            "utility": gain @ inside / gain.clip(0).sum(),
+            "utility": utility(gain, inside),
             "seconds": time.process_time() - start,
-            "ceiling": np.nan if predicted is None else gain @ predicted / gain.clip(0).sum(),
+            "ceiling": np.nan if predicted is None else utility(gain, predicted),
             "members": base64.b64encode(np.packbits(inside)).decode(),
         }
         rows.append({"benchmark": benchmark, "seed": seed, "method": method, **trial.labels, **measures})

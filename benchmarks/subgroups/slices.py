@@ -1,33 +1,17 @@
-"""Rules on words, topics and concepts, and several slices. Name the parts to run, or none for all.
+"""Rules on words, topics and concepts, and several slices."""
 
-    python -m benchmarks.subgroups.slices words boxes --seeds 1 200
-
-Each run is appended to ``--log``, so a benchmark can be stopped and resumed.
-"""
-
-import argparse
-import warnings
 from collections import Counter
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import chisel_torch as ct
-from benchmarks.common import DATA, resumed
+from benchmarks.common import DATA, chosen_parts, resumed, run, utility
 from chisel_torch.data.words import common_terms, mentions
 from chisel_torch.simulation.real import load_digits, load_reviews
 
 DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
-
-
-def utility(gain, inside):
-    return float(gain @ inside / gain.clip(0).sum())
-
-
-def run(study, cutoff, seed, **options):
-    return ct.chisel(study, cutoff, seed=seed, progress=False, **options)
 
 
 @cache
@@ -86,11 +70,11 @@ def three_boxes(rng, n, rates):
     return x, inside, np.where(inside.any(axis=1), inside @ np.array(rates), 0.1)
 
 
-def sliced(seed, rates, **options):
+def sliced(seed, rates):
     rng = np.random.default_rng(seed)
     x, inside, rate = three_boxes(rng, 44_000, rates)
     study = ct.Study(x[:4000], rng.random(4000) < rate[:4000])
-    result = run(study, 0.3, seed, strategy=ct.strategies.Slices(3), **options)
+    result = run(study, 0.3, seed, strategy=ct.strategies.Slices(3), shape="box")
     members = [each.region.contains(x[4000:]) for each in result.findings]
     inside = inside[4000:]
     rate = rate[4000:]
@@ -108,15 +92,11 @@ def sliced(seed, rates, **options):
 
 
 def boxes(seed):
-    return sliced(seed, (0.6, 0.6, 0.6), shape="box")
-
-
-def free_slices(seed):
     return sliced(seed, (0.6, 0.6, 0.6))
 
 
 def boxes_at_the_cutoff(seed):
-    return sliced(seed, (0.6, 0.6, 0.3), shape="box")
+    return sliced(seed, (0.6, 0.6, 0.3))
 
 
 @cache
@@ -170,34 +150,18 @@ def concepts(seed):
     }
 
 
-#: Each part, and its usual number of runs.
-PARTS = {
+RUNS = {
     words: 100,
     boxes: 200,
-    free_slices: 50,
     boxes_at_the_cutoff: 500,
     topics: 10,
     two_models: 10,
     concepts: 20,
 }
 
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
-    parser.add_argument("--seeds", nargs=2, type=int, help="the first and the last")
-    parser.add_argument("--log", type=Path, default=Path("runs/slices.jsonl"))
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", ct.ChiselWarning)
-    for part, runs in PARTS.items():
-        name = part.__name__
-        if given.parts and name not in given.parts:
-            continue
-        first, last = given.seeds or (1, runs)
-        table = pd.DataFrame(resumed(part, range(first, last + 1), given.log))
-        figures = table.drop(columns=["rule", "group"], errors="ignore").astype(float).agg(["mean", "sem"])
-        print(f"{name}, {len(table)} runs", figures.T.round(4), *table.get("rule", [])[:10], sep="\n")
-
-
 if __name__ == "__main__":
-    main()
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        table = pd.DataFrame(resumed(part, seeds))
+        figures = table.drop(columns=["rule", "group"], errors="ignore").astype(float).agg(["mean", "sem"])
+        print(f"{part.__name__}, {len(table)} runs")
+        print(figures.T.round(4), *table.get("rule", [])[:10], sep="\n", flush=True)

@@ -1,15 +1,14 @@
-"""Wide data: correlated columns, a sparse matrix, and the time to build a Study. Name the parts to run."""
+"""Wide data: correlated columns, a sparse matrix, and the time to build a Study."""
 
-import argparse
 import resource
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 import chisel_torch as ct
+from benchmarks.common import chosen_parts, run, utility
 
 ROWS = 500
 
@@ -37,9 +36,9 @@ def factors(seeds):
         row = {}
         for name, columns in (("columns", x), ("components", x @ axes)):
             start = time.process_time()
-            result = ct.chisel(ct.Study(columns[:ROWS], y, arm, 0.5), seed=seed, progress=False)
+            result = run(ct.Study(columns[:ROWS], y, arm, 0.5), 0, seed)
             row[f"seconds on {name}"] = time.process_time() - start
-            row[name] = effect[ROWS:] @ result.region.contains(columns[ROWS:]) / effect[ROWS:].clip(0).sum()
+            row[name] = utility(effect[ROWS:], result.region.contains(columns[ROWS:]))
         rows.append(row | {"lead": row["columns"] - row["components"]})
     print(f"{len(rows)} runs", pd.DataFrame(rows).agg(["mean", "sem"]).T.round(3), sep="\n")
 
@@ -55,11 +54,11 @@ def sparse_matrix(_):
     effect = 0.5 * (x[:, 100:120].sum(axis=1) > 0) - 0.25
     arm = rng.integers(2, size=n)
     start = time.process_time()
-    result = ct.chisel(ct.Study(x, arm * effect + rng.standard_normal(n), arm, 0.5), progress=False)
+    result = run(ct.Study(x, arm * effect + rng.standard_normal(n), arm, 0.5), 0, 0)
     seconds = time.process_time() - start
-    utility = effect @ result.region.contains(x) / effect.clip(0).sum()
+    found = utility(effect, result.region.contains(x))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print(f"Sparse: utility {utility:.2f} in {seconds:.0f} s, with a peak of {peak:.2f} GB")
+    print(f"Sparse: utility {found:.2f} in {seconds:.0f} s, with a peak of {peak:.2f} GB")
 
 
 def building(_):
@@ -80,12 +79,9 @@ def building(_):
         print(f"{name}: {time.process_time() - start:.2f} s")
 
 
+# The sparse matrix is first, as its figure is the peak memory of the process.
+RUNS = {sparse_matrix: 1, building: 1, factors: 6}
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sparse_matrix, building, factors)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1, 30], help="the first and the last")
-    given = parser.parse_args()
-    warnings.simplefilter("ignore", ct.ChiselWarning)
-    for name in given.parts:
-        parts[name](range(given.seeds[0], given.seeds[1] + 1))
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        part(seeds)

@@ -1,8 +1,4 @@
-"""Error, power and false alarms on the designs of real trials. Name the parts to run, or none for all."""
-
-import os
-import sys
-import warnings
+"""Error, power and false alarms on the designs of real trials."""
 
 import numpy as np
 import pandas as pd
@@ -10,59 +6,45 @@ from scipy import stats
 from scipy.special import expit
 
 import chisel_torch as ct
+from benchmarks.common import chosen_parts, each_seed, run, show_simulation, utility, with_error
 from chisel_torch.scorers import QuickScorer
-from chisel_torch.simulation import Draw, scenario, simulate, trial
+from chisel_torch.simulation import Draw, scenario, trial
 from chisel_torch.simulation.nulls import NearestRevealed, blocked
-from chisel_torch.strategies import DataSplitting, GlobalTest, Paper
+from chisel_torch.strategies import Adaptive, DataSplitting, GlobalTest, Paper
 
-SEED, RUNS = int(os.environ.get("SEED", "2026")), int(os.environ.get("RUNS", "1000"))
 FAST = Paper(refit=0.3, stride=0.1)
 
 
-def share(events):
-    return f"{np.mean(events):.3f} ({stats.sem(events):.3f})"
-
-
-def generators(runs=RUNS):
-    return ((run, np.random.default_rng([SEED, run])) for run in range(runs))
-
-
-def show(scenarios, methods, runs, measures):
-    table = simulate(scenarios, methods, runs, SEED, progress=False)
-    print(table[["scenario", "method", "runs", *measures]].round(3).to_string(index=False), flush=True)
-
-
-def blocks():
+def blocks(seeds):
     """A score that follows the nearest revealed row, which in a block tells a masked row's arm."""
     sizes = {f"blocks of {size}": scenario("null-pairs", size=size) for size in (2, 4, 20)}
     sizes |= {"10 sites": scenario("null-pairs", size=80), "loose pairs": scenario("null-pairs", alike=0.9)}
     sizes["unrelated blocks of 4"] = scenario("null-pairs", size=4, alike=0.0)
-    strategies = {"splitting": DataSplitting(), "adaptive": ct.strategies.Adaptive()}
+    strategies = {"splitting": DataSplitting(), "adaptive": Adaptive()}
     methods = {name: {"scorer": NearestRevealed(), "strategy": each} for name, each in strategies.items()}
-    show(sizes, methods, RUNS, ["error", "error_se"])
+    show_simulation(sizes, methods, seeds, ["error"])
 
 
-def varying_effects():
+def varying_effects(seeds):
     """Loosely matched pairs, which cuts split. The bound is judged against the region's mean over rows."""
     cases = {"loose pairs": scenario("blocked", n=800, alike=0.5, slope=0.8, level=0.5)}
     methods = {"quick": {"scorer": QuickScorer(), "strategy": FAST}}
-    show(cases, methods, RUNS, ["power", "bound_error", "bound_error_se"])
+    show_simulation(cases, methods, seeds, ["power", "bound_error"])
 
 
-def cost_of_blocks():
-    """Permuted blocks of four that are unrelated to the covariates, declared and not."""
+def cost_of_blocks(seeds):
+    """Permuted blocks of four that are unrelated to the covariates, declared and not, under one search."""
     utilities = []
-    for run, rng in generators(RUNS // 5):
+    for seed, rng in each_seed(seeds):
         draw, fresh = (
             blocked(rng, n, size=4, alike=0.0, level=0.0, effect=-0.15, slope=0.3) for n in (2000, 4000)
         )
         studies = draw.study(), ct.Study(draw.x, draw.y, draw.treatment, 0.5)
-        regions = (ct.chisel(study, seed=run, progress=False).region for study in studies)
-        utilities.append(
-            [fresh.effect @ each.contains(fresh.x) / fresh.effect.clip(0).sum() for each in regions]
-        )
+        regions = (run(study, 0, seed, strategy=Adaptive()).region for study in studies)
+        utilities.append([utility(fresh.effect, each.contains(fresh.x)) for each in regions])
     declared, ignored = np.transpose(utilities)
-    print(f"blocks of four: declared {share(declared)}, not {share(ignored)}, by {share(declared - ignored)}")
+    print(f"blocks of four: declared {with_error(declared)}, not {with_error(ignored)}", end=", ")
+    print(f"a lead of {with_error(declared - ignored)}", flush=True)
 
 
 def by_regression(draw):
@@ -100,7 +82,7 @@ def prognostic(rng, n=800, shift=0.5):
     return Draw(x, 1.0 * (rng.random(n) < np.where(arm, risk[1], risk[0])), risk[1] - risk[0], arm * 1.0, 0.5)
 
 
-def power():
+def power(seeds):
     """One test of the whole population, beside the standard analysis of the same rows."""
     cases = {
         "sites": (lambda rng: blocked(rng, 800, size=80, alike=0.0, effect=0.176), by_regression),
@@ -111,20 +93,16 @@ def power():
         "strong covariate, no effect": (lambda rng: prognostic(rng, shift=0.0), by_regression),
     }
     for name, (draw_from, standard) in cases.items():
-        draws = ((run, draw_from(rng)) for run, rng in generators())
-        both = [
-            (
-                ct.chisel(draw.study(), strategy=GlobalTest(), seed=run, progress=False).certified,
-                standard(draw),
-            )
-            for run, draw in draws
-        ]
-        print(
-            f"{name}: ours {share([a for a, _ in both])}, standard {share([b for _, b in both])}", flush=True
-        )
+        ours = []
+        theirs = []
+        for seed, rng in each_seed(seeds):
+            draw = draw_from(rng)
+            ours.append(run(draw.study(), 0, seed, strategy=GlobalTest()).certified)
+            theirs.append(standard(draw))
+        print(f"{name}: ours {with_error(ours)}, standard {with_error(theirs)}", flush=True)
 
 
-def bounds():
+def bounds(seeds):
     """How often a bound is too high, where the effect is the same for all and most runs certify."""
     cases = {
         "robust": scenario("constant", effect=0.25),
@@ -132,21 +110,21 @@ def bounds():
         "hypergeometric": scenario("null-varying-risk", n=500, treated=0.45, slope=0.0),
     }
     cases = {name: ct.simulation.Scenario(each.draw, each.n, each.cutoff) for name, each in cases.items()}
-    strategies = {"adaptive": ct.strategies.Adaptive(), "paper": FAST, "splitting": DataSplitting()}
+    strategies = {"adaptive": Adaptive(), "paper": FAST, "splitting": DataSplitting()}
     strategies["closed testing"] = ct.strategies.ClosedTesting(subgroups=2)
     methods = {name: {"scorer": QuickScorer(), "strategy": each} for name, each in strategies.items()}
-    show(cases, methods, RUNS, ["power", "bound_error", "bound_error_se"])
+    show_simulation(cases, methods, seeds, ["power", "bound_error"])
 
 
-def intervals():
+def intervals(seeds):
     for name in ("null-events-2", "null-spend"):
         misses = []
-        for run, rng in generators(2 * RUNS):
-            chiseler = ct.Chiseler(scenario(name).draw(rng, 600).study(), seed=run)
+        for seed, rng in each_seed(seeds):
+            chiseler = ct.Chiseler(scenario(name).draw(rng, 600).study(), seed=seed)
             chiseler.interval(0.05)
             (row,) = chiseler.finish().estimates
             misses.append(not row["lower"] <= 0 <= row["upper"])
-        print(f"95% intervals on 600 rows of {name} miss {share(misses)}", flush=True)
+        print(f"95% intervals on 600 rows of {name} miss {with_error(misses)}", flush=True)
 
 
 def sound_trial(rng, kind):
@@ -166,16 +144,22 @@ def sound_trial(rng, kind):
     return ct.Study(x, draw.y, arm, draw.propensity, **design)
 
 
-def false_alarms():
+def false_alarms(seeds):
     for kind in ("300 covariates", "150 categories", "40 rows", "15% treated", "blocks of two", "clusters"):
-        print(
-            f"false alarms, {kind}: {share([bool(sound_trial(rng, kind).notes) for _, rng in generators()])}",
-            flush=True,
-        )
+        alarms = [bool(sound_trial(rng, kind).notes) for _, rng in each_seed(seeds)]
+        print(f"false alarms, {kind}: {with_error(alarms)}", flush=True)
 
+
+RUNS = {
+    blocks: 500,
+    varying_effects: 500,
+    cost_of_blocks: 60,
+    power: 1000,
+    bounds: 500,
+    intervals: 2000,
+    false_alarms: 500,
+}
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ct.ChiselWarning)
-    for part in (blocks, varying_effects, cost_of_blocks, power, bounds, intervals, false_alarms):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        part(seeds)

@@ -1,13 +1,11 @@
 """Error rates and coverage of the procedures that go beyond one region, under full and partial nulls."""
 
-import sys
-import warnings
-
 import numpy as np
 
 import chisel_torch as ct
+from benchmarks.common import chosen_parts, each_seed, run, show_simulation, with_error
 from chisel_torch.scorers import BoxScorer, FixedScorer, QuickScorer
-from chisel_torch.simulation import scenario, simulate
+from chisel_torch.simulation import scenario
 from chisel_torch.statistics import median_interval
 from chisel_torch.strategies import (
     Adaptive,
@@ -20,8 +18,7 @@ from chisel_torch.strategies import (
     SimultaneousSplitting,
 )
 
-RUNS = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
-SEED, ROWS = 2026, 800
+ROWS = 800
 FAST = Paper(refit=0.3, stride=0.1)
 
 
@@ -30,7 +27,7 @@ def away_from_the_benefit(x):
     return 0.1 + 0.01 * x[:, 1] + 0.02 * x[:, 2] - x[:, 0]
 
 
-def error_rates():
+def error_rates(seeds):
     quick, wrong = QuickScorer(), FixedScorer(away_from_the_benefit)
     strategies = {
         "bonferroni": Bonferroni(base=FAST),
@@ -42,62 +39,57 @@ def error_rates():
     methods = {name: {"scorer": quick, "strategy": strategy} for name, strategy in strategies.items()}
     methods["box"] = {"scorer": BoxScorer(None), "strategy": FAST}
     null = {"null": scenario("null-normal", n=ROWS)}
-    print(
-        simulate(null, methods, RUNS, SEED, log="runs/procedures.jsonl", progress=False).iloc[:, :5].round(4)
-    )
+    show_simulation(null, methods, seeds, ["error"])
     methods = {
         name: method | {"scorer": BoxScorer(wrong) if name == "box" else wrong}
         for name, method in methods.items()
     }
     partial = {"partly null": scenario("partly-null", n=ROWS, effect=1.5)}
-    print(
-        simulate(partial, methods, RUNS, SEED, log="runs/procedures.jsonl", progress=False)
-        .iloc[:, :5]
-        .round(4)
-    )
+    show_simulation(partial, methods, seeds, ["error"])
     baseline = {"simultaneous splitting": {"scorer": quick, "strategy": SimultaneousSplitting()}}
     binary = {"binary null": scenario("null-binomial", n=ROWS)}
-    print(
-        simulate(null | binary, baseline, RUNS, SEED, log="runs/procedures.jsonl", progress=False)
-        .iloc[:, :5]
-        .round(4)
-    )
+    show_simulation(null | binary, baseline, seeds, ["error"])
 
 
-def coverage(strategy, truth):
-    """The share of runs in which all intervals cover, and the share of all intervals that do."""
-    covered = []
-    for run in range(RUNS):
-        rng = np.random.default_rng([SEED, run])
-        x, fresh = rng.standard_normal((ROWS, 3)), rng.standard_normal((10_000, 3))
-        y = np.maximum(x[:, 0], 0) + rng.standard_normal(ROWS)
-        fresh_y = np.maximum(fresh[:, 0], 0) + rng.standard_normal(len(fresh)) * (truth is np.median)
-        truths = []
+def covered(strategy, truth, seed, rng):
+    """Whether each interval of one run covers the ``truth`` of its region."""
+    x = rng.standard_normal((ROWS, 3))
+    fresh = rng.standard_normal((10_000, 3))
+    y = np.maximum(x[:, 0], 0) + rng.standard_normal(ROWS)
+    fresh_y = np.maximum(fresh[:, 0], 0) + rng.standard_normal(len(fresh)) * (truth is np.median)
+    truths = []
 
-        def watched(chiseler, scorer, fresh=fresh, fresh_y=fresh_y, truths=truths):
-            record, state = chiseler.interval, {}
+    def watched(chiseler, scorer):
+        record = chiseler.interval
+        state = {}
 
-            def interval(*arguments, **options):
-                truths.append(truth(fresh_y[chiseler.region.contains(fresh)]))
-                record(*arguments, **options)
+        def interval(*arguments, **options):
+            truths.append(truth(fresh_y[chiseler.region.contains(fresh)]))
+            record(*arguments, **options)
 
-            chiseler.interval = interval
-            while strategy.step(chiseler, scorer, state):
-                pass
+        chiseler.interval = interval
+        while strategy.step(chiseler, scorer, state):
+            pass
 
-        table = ct.chisel(
-            ct.Study(x, y), scorer=QuickScorer(), strategy=watched, seed=run, progress=False
-        ).intervals
-        covered.append(((table["lower"] <= truths) & (truths <= table["upper"])).to_numpy())
-    together, each = np.array([run.all() for run in covered]), np.array([run.mean() for run in covered])
-    return [f"{values.mean():.4f} ({values.std() / RUNS**0.5:.4f})" for values in (together, each)]
+    table = run(ct.Study(x, y), 0, seed, scorer=QuickScorer(), strategy=watched).intervals
+    return ((table["lower"] <= truths) & (truths <= table["upper"])).to_numpy()
 
+
+def coverage(seeds):
+    shares = (1.0, 0.6, 0.3)
+    cases = {
+        "simultaneous": (Intervals(shares), np.mean),
+        "pointwise": (Intervals(shares, simultaneous=False), np.mean),
+        "medians": (Intervals(shares, estimand=median_interval), np.median),
+    }
+    for name, (strategy, truth) in cases.items():
+        runs = [covered(strategy, truth, seed, rng) for seed, rng in each_seed(seeds)]
+        together = with_error([each.all() for each in runs])
+        print(f"{name}: all at once {together}, each {with_error([each.mean() for each in runs])}")
+
+
+RUNS = {error_rates: 1000, coverage: 1000}
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ct.ChiselWarning)
-    error_rates()
-    shares = (1.0, 0.6, 0.3)
-    print("coverage: all together, each")
-    print("simultaneous", *coverage(Intervals(shares), np.mean))
-    print("pointwise", *coverage(Intervals(shares, simultaneous=False), np.mean))
-    print("median", *coverage(Intervals(shares, estimand=median_interval), np.median))
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        part(seeds)

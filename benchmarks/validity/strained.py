@@ -17,6 +17,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import chisel_torch as ct
+from benchmarks.common import SEED, with_error
 from chisel_torch.results.wording import detectable, is_findable
 from chisel_torch.scorers import QuickScorer
 from chisel_torch.simulation import scenario
@@ -176,10 +177,6 @@ def one_run(case, strategies, seed, run):
     ]
 
 
-def share(events):
-    return f"{np.mean(events):.3f} ({stats.sem(events):.3f})" if len(events) > 1 else "none"
-
-
 def repeated(function, given, *arguments):
     calls = (delayed(function)(*arguments, given.seed, run) for run in range(given.runs))
     return np.array(Parallel(given.jobs)(calls))
@@ -194,8 +191,8 @@ def error_rates(cases, given):
             given.strategies, found.transpose(1, 2, 0), strict=True
         ):
             print(
-                f"{name:26} {strategy:10} error {share(error)}  certified {share(certified)}  "
-                f"of which lost the promise {share(lost[certified])}",
+                f"{name:26} {strategy:10} error {with_error(error)}  certified {with_error(certified)}  "
+                f"of which lost the promise {with_error(lost[certified])}",
                 flush=True,
             )
 
@@ -224,10 +221,8 @@ def against_cuped(name, seed, run, n=2000):
 def cuped(given):
     for name in REVENUES:
         ours, theirs = repeated(against_cuped, given, name).T * 1.0
-        print(
-            f"{name:16} ours {share(ours)}  CUPED {share(theirs)}  behind by {share(theirs - ours)}",
-            flush=True,
-        )
+        print(f"{name:16} ours {with_error(ours)}  CUPED {with_error(theirs)}", end="  ")
+        print(f"behind by {with_error(theirs - ours)}", flush=True)
 
 
 #: The rows, the columns, the rate of events (or None for a normal outcome), and the subgroup's share.
@@ -257,7 +252,7 @@ def findable(given):
     for setting in FINDABLE:
         said, found = repeated(finds_what_it_says, given, *setting).T
         print(
-            f"rows, columns, rate, share {setting}: said {share(said)}, found {share(found[said])}",
+            f"rows, columns, rate, share {setting}: said {with_error(said)}, found {with_error(found[said])}",
             flush=True,
         )
 
@@ -273,7 +268,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
     parser.add_argument("--runs", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", nargs="+", help="the names of some cases")
     parser.add_argument("--strategies", nargs="+", choices=STRATEGIES, default=list(STRATEGIES))

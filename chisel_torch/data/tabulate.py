@@ -41,7 +41,9 @@ def _numeric(x: Any, columns: tuple[Hashable, ...] | None) -> np.ndarray:
     if columns is None:
         array = as_array(x) if isinstance(x, torch.Tensor) else np.asarray(x)
         return array if array.ndim == 2 else array[:, None]
-    frame = x if tuple(x.columns) == columns else x[list(columns)]
+    # By position, as pandas takes twice as long to select by name, and a run does this hundreds of times.
+    place = {name: j for j, name in enumerate(x.columns.tolist())}
+    frame = x if tuple(place) == columns else x.take([place[name] for name in columns], axis=1)
     if all(dtype.kind in "biuf" for dtype in set(frame.dtypes)):
         return frame.to_numpy(dtype=float, na_value=np.nan)
     return np.column_stack([numbers(column) for _, column in frame.items()])
