@@ -44,7 +44,7 @@ def lowest(*extras):
 def check(requirements, folder):
     venv.create(folder / "env", with_pip=True)
     tools = folder / "env" / "bin"
-    call(tools / "pip", "install", "-q", *requirements, cwd=folder)
+    call(tools / "pip", "install", "-q", "--no-compile", *requirements, cwd=folder)
     call(sys.executable, ROOT / "examples/demo_data.py", "runs/demo.csv", cwd=folder)
     call(tools / "chisel-torch", "run", "--config", ROOT / "configs/demo.yaml", cwd=folder)
     call(tools / "chisel-torch", "apply", "runs/demo", "runs/planted.csv", "--out", "out.parquet", cwd=folder)

@@ -231,10 +231,7 @@ def _guarantee(facts: Settings) -> list[str]:
             f"The chance of any false certificate is at most {facts.alpha:g}, and so is that of any false "
             f"bound, by {_basis(facts)}."
         ]
-    return [
-        f"The chance of certifying a subgroup for which either is false is at most {facts.alpha:g}, "
-        f"by {_basis(facts)}."
-    ]
+    return [f"The chance of a false certificate or bound is at most {facts.alpha:g}, by {_basis(facts)}."]
 
 
 def _meaning(result: Findings) -> list[str]:

@@ -45,7 +45,7 @@ def test_a_released_runs_bound_is_not_called_exact():
 
 def test_closed_testing_does_not_claim_certificates_and_bounds_at_once():
     summary = run(trial(), scorer=QuickScorer(), strategy=ClosedTesting()).summary()
-    assert "and so is that of any false bound" in summary and "either is false" not in summary
+    assert "and so is that of any false bound" in summary and "certificate or bound" not in summary
 
 
 @pytest.mark.parametrize(
