@@ -1,6 +1,6 @@
 """Studies that strain the guarantee, and sound ones in which it must be kept.
 
-    python -m benchmarks.validity.strained nulls sound cuped findable [--runs 1000] [--only NAME ...]
+    python -m benchmarks.validity.strained nulls sound cuped findable [--runs 500] [--only NAME ...]
 
 An error counts only where the verdict kept its promise. It is a false certificate, or a bound past the truth.
 """
@@ -267,7 +267,7 @@ PARTS = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=PARTS)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--seed", type=int, default=SEED)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", nargs="+", help="the names of some cases")

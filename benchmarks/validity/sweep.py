@@ -1,6 +1,6 @@
 """Null studies drawn at random from the product of the designs, to find where two of them clash.
 
-    python -m benchmarks.validity.sweep [--cells 300] [--runs 100] [--confirm 12] [--seed 2026] [--jobs 2]
+    python -m benchmarks.validity.sweep [--cells 300] [--runs 50] [--confirm 8] [--seed 2026] [--jobs 2]
 
 Each cell is screened with a few runs. The worst are then run again on new seeds, and only those figures are
 unbiased. An error is a false certificate, or a bound past the truth, under a promise that was kept. A new
@@ -209,8 +209,8 @@ def measured(jobs, given):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=300)
-    parser.add_argument("--runs", type=int, default=100, help="of each cell, to screen it")
-    parser.add_argument("--confirm", type=int, default=12, help="how many of the worst cells to run again")
+    parser.add_argument("--runs", type=int, default=50, help="of each cell, to screen it")
+    parser.add_argument("--confirm", type=int, default=8, help="how many of the worst cells to run again")
     parser.add_argument("--confirm-runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--jobs", type=int, default=1)

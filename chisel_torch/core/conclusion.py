@@ -7,7 +7,7 @@ import numpy as np
 
 from chisel_torch.core.examiner import Examiner, Judged
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.observational import diagnostics
+from chisel_torch.core.observational import diagnostics, overlap_facts
 from chisel_torch.core.question import Question
 from chisel_torch.core.record import Claim
 from chisel_torch.data.study import Study
@@ -45,6 +45,8 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
         alpha_spent=examiner.record.ledger.spent,
         standard_error=None if findings else examiner.standard_error(),
     )
+    if (fitted := examiner.tested.nuisance.confounding) is not None:
+        settings = settings.updated(**overlap_facts(study, fitted))
     return Result(
         findings=_distinct(findings, question.sign),
         nowhere=Region.of(study, None),

@@ -140,6 +140,12 @@ def confounding_doubts(fitted: Confounding, rows: np.ndarray) -> Iterator[str]:
         )
 
 
+def overlap_facts(study: Study, fitted: Confounding) -> dict[str, Any]:
+    """The settings that say how many rows lack overlap. Where many do, all rows have no standard error."""
+    share = float(np.average(fitted.extreme, weights=study.design.weights.per_row))
+    return {"no_overlap": share} | ({"standard_error": None} if share > _MOST_EXTREME else {})
+
+
 def diagnostics(
     study: Study, fitted: Confounding, rows: np.ndarray, distance: float, control_factor: float
 ) -> dict[str, Any]:
@@ -171,7 +177,6 @@ def diagnostics(
         "robustness": robustness(distance, residual, float(riesz_size)),
         "strongest": _strongest(z, names, named, study.y[rows], treated),
         "allowance": fitted.allowance,
-        "no_overlap": float(np.average(fitted.extreme, weights=study.design.weights.per_row)),
         "overlap": [
             np.histogram(fitted.propensity[rows][treated == arm], edges)[0].tolist() for arm in (0, 1)
         ],

@@ -29,6 +29,7 @@ class Settings:
         adjust: the names of the covariates that only adjust.
         within_clusters: for a region of rows within clusters, how many clusters there are.
         observational: true where the propensity was estimated.
+        no_overlap: there, the share of rows that seem to have had no real chance of one arm.
         standard_error: where nothing is certified, that of an estimate from all rows.
         findable_share: the smallest share for which it is known what the run would have found.
         searches: where there were several, how many divided alpha, with any that were skipped.
@@ -67,6 +68,7 @@ class Settings:
     adjust: list[str] | None = None
     within_clusters: int | None = None
     observational: bool | None = None
+    no_overlap: float | None = None
     standard_error: float | None = None
     findable_share: float | None = None
     searches: int | None = None

@@ -1,7 +1,8 @@
 """A result in plain words."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from scipy.special import ndtri
 
@@ -17,6 +18,8 @@ _SEARCH_ERRORS = 2.0
 _ERRORS_A_HALVING = 0.75
 #: The usual power that a study is planned for.
 _POWER = 0.8
+#: A few rows lack overlap by the noise of the model alone, and are not worth a sentence.
+_LEAST_SHARE_SAID = 0.005
 
 
 def sentences(result: Findings) -> list[str]:
@@ -262,28 +265,34 @@ def _other_findings(result: Findings) -> list[str]:
 
 
 def _confounding(result: Findings) -> list[str]:
-    """For observational data: what is assumed, and how fragile the leading claim is."""
+    """For observational data: what is assumed, how fragile the leading claim is, and who lacks overlap."""
     if not result.facts.observational:
         return []
     lines = ["Treatment was not randomized, so the verdict holds only if every confounder is measured."]
-    if not (found := result.findings and result.findings[0].confounding):
-        return lines
-    fragile = (
+    if result.findings and (found := result.findings[0].confounding):
+        lines.append(_fragility(found))
+    if (share := result.facts.no_overlap or 0.0) >= _LEAST_SHARE_SAID:
+        sentence = f"About {percent(share)} of rows seem to have had no real chance of one arm"
+        if result.guaranteed:
+            sentence += ", and the subgroup leaves nearly all of them out"
+        elif not result.certified:
+            sentence += ", so the study says little about them"
+        lines.append(f"{sentence}.")
+    return lines
+
+
+def _fragility(found: Mapping[str, Any]) -> str:
+    """The robustness value, beside what the strongest measured confounder explains."""
+    words = (
         f"A hidden confounder that explained {percent(found['robustness'])} of what is left to explain "
         "of both the outcome and the treatment would bring the bound to the cutoff."
     )
-    if found["strongest"]:
-        name, of_outcome, of_arm = found["strongest"]
-        column = f"column {name}" if name.isdigit() else name
-        fragile += (
-            f" The strongest measured one, {column}, explains {percent(of_outcome)} and {percent(of_arm)}."
-        )
-    lines.append(fragile)
-    if found["no_overlap"] >= 0.005:
-        left_out = ", and the subgroup leaves nearly all of them out" if result.guaranteed else ""
-        share = percent(found["no_overlap"])
-        lines.append(f"About {share} of rows seem to have had no real chance of one arm{left_out}.")
-    return lines
+    if not found["strongest"]:
+        return words
+    name, of_outcome, of_arm = found["strongest"]
+    column = f"column {name}" if name.isdigit() else name
+    shares = f"{percent(of_outcome)} and {percent(of_arm)}"
+    return f"{words} The strongest measured one, {column}, explains {shares}."
 
 
 def _censoring(facts: Settings) -> list[str]:

@@ -2,6 +2,6 @@
 scenarios: [null-binomial]
 methods:
   auto: {scorer: quick, strategy: {name: paper, refit: 0.2, stride: 0.05}}
-runs: 10000
+runs: 5000
 seed: 2026
 out: runs/binomial

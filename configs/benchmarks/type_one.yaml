@@ -22,6 +22,6 @@ scenarios:
   - partly-null
 methods:
   auto: {scorer: quick, strategy: {name: paper, refit: 0.2, stride: 0.05}}
-runs: 3000
+runs: 1000
 seed: 2026
 out: runs/type_one

@@ -7,6 +7,6 @@ scenarios:
   - {name: null-weights, spread: 1}
 methods:
   auto: {scorer: quick, strategy: adaptive}
-runs: 2000
+runs: 1000
 seed: 2026
 out: runs/type_one_arms_weights

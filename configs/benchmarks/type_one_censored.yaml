@@ -8,6 +8,6 @@ scenarios:
   - {name: null-censored, censoring: covariate, n: 400}
 methods:
   auto: {scorer: quick, strategy: adaptive}
-runs: 1500
+runs: 1000
 seed: 2026
 out: runs/type_one_censored

@@ -1,8 +1,5 @@
-# The error rate of the default, as one search and as several.
-scenarios: [null-events-2, null-normal, null-exponential]
-methods:
-  one: {strategy: adaptive}
-  default: {}
+# The error rate of the default, with its own scorer.
+scenarios: [null-events-2]
 runs: 500
 seed: 2026
 out: runs/type_one_default

@@ -1,6 +1,7 @@
 """An estimated propensity."""
 
 import math
+import re
 import warnings
 
 import numpy as np
@@ -101,6 +102,17 @@ def test_those_with_no_chance_of_an_arm_are_cut_and_a_claim_about_everyone_is_in
     assert "had no real chance of one arm, and the subgroup leaves" in str(result)
     with pytest.warns(ct.ChiselWarning, match="no real chance"):
         assert not run(study, strategy=EVERYONE).guaranteed
+
+
+def test_a_run_that_certifies_nothing_says_who_lacks_overlap_and_no_power_for_them():
+    x, y, arm = confounded()
+    options = {"scorer": ct.scorers.QuickScorer(), "outcome": LinearRegression()}
+    eligible = x[:, 1] > 0
+    verdict = str(run(ct.Study(np.c_[x, eligible], y, arm * eligible, **LINEAR), 5, **options))
+    assert re.search(r"About (4|5)\d% of rows seem to have had no real chance", verdict)
+    assert "power" not in verdict
+    verdict = str(run(ct.Study(x, y, arm, **LINEAR), 5, **options))
+    assert "power" in verdict and "no real chance" not in verdict
 
 
 def test_no_overlap_at_all_is_refused():
