@@ -69,7 +69,7 @@ def chosen_parts(runs, description):
     """The parts that the command names, or else all, each with its seeds.
 
     Args:
-        runs: for each part, which is a function, the number of runs behind its figures in the manual.
+        runs: for each part, which is a function, its usual number of seeds.
     """
     by_name = {part.__name__: part for part in runs}
     parser = argparse.ArgumentParser(description=description)

@@ -1,8 +1,8 @@
 """Utility on real covariates: the arena and benchtm, with every method on the same trials.
 
     python -m benchmarks.subgroups.real_covariates packaged default splitting --seeds 1 4 --jobs 2
-    python -m benchmarks.subgroups.real_covariates arena default reseeded splitting box neural forest
-    python -m benchmarks.subgroups.real_covariates benchtm default splitting forest ancova --seeds 1 50
+    python -m benchmarks.subgroups.real_covariates arena default reseeded one box --seeds 1 3
+    python -m benchmarks.subgroups.real_covariates benchtm default splitting ancova --seeds 1 15
     python -m benchmarks.subgroups.real_covariates survival default splitting --seeds 1 25
 
 Each run is appended to ``--log``, so a benchmark can be stopped and resumed. The forest needs EconML.
