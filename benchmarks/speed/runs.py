@@ -1,4 +1,4 @@
-"""The speed and memory figures of docs/results.md. Name the parts to run, or none for all.
+"""The speed and memory figures of docs/results.md.
 
 Run it with one thread (OMP_NUM_THREADS=1). Ratios are taken side by side.
 """
@@ -9,7 +9,8 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from torch import nn
 
 import chisel_torch as ct
 from benchmarks import arena
+from benchmarks.common import chosen_parts
 from chisel_torch.scorers.encoders.encoder import DEFAULT_TEXT
 from chisel_torch.simulation import scenario
 from chisel_torch.simulation.real import load_reviews
@@ -33,14 +35,10 @@ def seconds(work, repeats=1):
     return min(once() for _ in range(repeats))
 
 
-def in_a_new_process(*arguments):
-    output = subprocess.run(
-        [sys.executable, "-m", __spec__.name, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    return [float(word) for word in output.stdout.split()]
+def in_a_new_process(work, rows):
+    """What ``work(rows)`` returns in a process of its own, whose peak memory is then that of this work."""
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(work, rows).result()
 
 
 def peak_bytes():
@@ -96,7 +94,6 @@ def training_loop():
 
 def default():
     from sklearn.linear_model import LassoCV
-    from sklearn.neural_network import MLPRegressor
 
     def run(name, seeds, **method):
         studies = [
@@ -117,8 +114,6 @@ def default():
     for name, split, seeds in (("linear-01", 0.1, range(3)), ("linear-10", 0.2, range(5))):
         ours, lasso = run(name, seeds), run(name, seeds, **recipe(LassoCV(), split))
         print(f"{name}: default {ours:.2f} s, LassoCV {lasso:.2f} s, ratio {ours / lasso:.2f}")
-    perceptron = run("linear-10", [0], **recipe(MLPRegressor(), 0.2))
-    print(f"linear-10: MLPRegressor {perceptron:.1f} s, {perceptron / ours:.0f} times the default")
 
 
 def two_jobs():
@@ -138,9 +133,9 @@ def two_jobs():
 def one_size(n):
     ct.chisel(scenario("constant").draw(np.random.default_rng(0), 1000).study(), progress=False)
     rng = np.random.default_rng(0)
-    x, arm = rng.standard_normal((int(n), 100)), rng.integers(2, size=int(n))
+    x, arm = rng.standard_normal((n, 100)), rng.integers(2, size=n)
     study = ct.Study(x, rng.standard_normal(len(x)) + arm * (0.18 * x[:, :5].sum(axis=1) - 0.5), arm, 0.5)
-    print(seconds(lambda: ct.chisel(study, progress=False)), peak_bytes(), x.nbytes)
+    return seconds(lambda: ct.chisel(study, progress=False)), peak_bytes(), x.nbytes
 
 
 def design_checks():
@@ -155,10 +150,8 @@ def design_checks():
 
 
 def scaling():
-    (small, _, _), (large, peak, data) = (
-        in_a_new_process("one_size", 100_000),
-        in_a_new_process("one_size", 1_000_000),
-    )
+    small, _, _ = in_a_new_process(one_size, 100_000)
+    large, peak, data = in_a_new_process(one_size, 1_000_000)
     print(f"100,000 to 1,000,000 rows: {small:.1f} s to {large:.1f} s, {large / small:.1f} times")
     print(f"peak memory {peak / 1e9:.2f} GB for {data / 1e9:.2f} GB of data")
 
@@ -196,14 +189,15 @@ def one_image_count(n):
         )
         with open(f"{folder}/preprocessor_config.json", "w") as file:
             file.write("{}")
-        study = ct.Study(LazyImages(int(n)), np.random.default_rng(0).standard_normal(int(n)))
+        study = ct.Study(LazyImages(n), np.random.default_rng(0).standard_normal(n))
         encoder = ct.scorers.Encoder(folder, cache=False)
         ct.chisel(study, scorer=ct.scorers.DefaultScorer(image_encoder=encoder), progress=False)
-    print(peak_bytes())
+    return peak_bytes()
 
 
 def lazy_images():
-    (few,), (many,) = in_a_new_process("one_image_count", 300), in_a_new_process("one_image_count", 3000)
+    few = in_a_new_process(one_image_count, 300)
+    many = in_a_new_process(one_image_count, 3000)
     print(
         f"lazy images: peak memory grows by {(many - few) / 1e6:.0f} MB, for "
         f"{2700 * 3 * 224**2 * 4 / 1e6:.0f} MB more pixels"
@@ -266,10 +260,5 @@ PARTS = (
 )
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    if sys.argv[1:2] in (["one_size"], ["one_image_count"]):
-        globals()[sys.argv[1]](sys.argv[2])
-    else:
-        for part in PARTS:
-            if part.__name__ in sys.argv or len(sys.argv) == 1:
-                part()
+    for part, _ in chosen_parts(dict.fromkeys(PARTS, 1), __doc__):
+        part()

@@ -1,30 +1,52 @@
-"""The paper's box analysis of the GSS experiment, over ten seeds. Give the path of the data file."""
-
-import sys
+"""The paper's box analysis of the GSS experiment, beside the default's box."""
 
 import pandas as pd
 
 import chisel_torch as ct
+from benchmarks.common import DATA, chosen_parts, run, with_error
 from chisel_torch.simulation.real import gss_table
 
-answers = gss_table(sys.argv[1])
-imputed = answers.fillna(answers.median(numeric_only=True))
-recipe = {
-    "scorer": ct.scorers.BoxScorer(None, None),
-    "strategy": ct.strategies.Paper(1000 / len(answers), boundary=False),
-    "outcome": "intercept",
-}
-methods = {
-    "the paper's recipe, missing numbers imputed": (imputed, recipe),
-    "the paper's recipe, missing answers kept": (answers, recipe),
-    "the default, at most five columns": (answers, {"scorer": ct.scorers.BoxScorer(max_columns=5)}),
-}
-for name, (table, method) in methods.items():
+#: The paper's cutoff, and the rows that it reveals first.
+CUTOFF = 0.45
+FIRST_ROWS = 1000
+
+
+def answers():
+    return gss_table(DATA / "gss_welfare.csv.gz")
+
+
+def show(table, seeds, **method):
     study = ct.Study.from_frame(table, "y", "welfare", propensity="constant")
-    results = [ct.chisel(study, 0.45, seed=seed, progress=False, **method) for seed in range(10)]
+    results = [run(study, CUTOFF, seed, **method) for seed in seeds]
     found = [result for result in results if result.certified]
-    print(f"{name}: {len(found)} of 10 certified")
-    figures = pd.DataFrame([(each.share, each.estimate) for each in found], columns=["share", "estimate"])
-    print(figures.agg(["mean", "sem", "min", "max"]))
+    print(f"{len(found)} of {len(results)} certified")
+    print(f"share {with_error([each.share for each in found])}")
+    print(f"estimate {with_error([each.estimate for each in found])}")
     leaders = [column for each in found for column in each.region.rule.ranking(table)["column"][:4]]
     print("among the four most selective columns:", pd.Series(leaders).value_counts().to_dict(), flush=True)
+
+
+def show_recipe(table, seeds):
+    strategy = ct.strategies.Paper(FIRST_ROWS / len(table), boundary=False)
+    show(table, seeds, scorer=ct.scorers.BoxScorer(None, None), strategy=strategy, outcome="intercept")
+
+
+def recipe_with_imputation(seeds):
+    table = answers()
+    show_recipe(table.fillna(table.median(numeric_only=True)), seeds)
+
+
+def recipe(seeds):
+    show_recipe(answers(), seeds)
+
+
+def default(seeds):
+    show(answers(), seeds, scorer=ct.scorers.BoxScorer(max_columns=5))
+
+
+RUNS = {recipe_with_imputation: 10, recipe: 10, default: 5}
+
+if __name__ == "__main__":
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        print(part.__name__, end=": ")
+        part(seeds)

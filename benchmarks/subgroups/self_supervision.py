@@ -1,19 +1,35 @@
-"""What a second, self-supervised loss earns: the utility of one fit on random rows, with no test to pass.
-
-Name the cases to run, or none for all.
-"""
+"""What a second, self-supervised loss earns: the utility of one fit on random rows, with no test to pass."""
 
 import random
-import sys
 
 import numpy as np
 import torch
 
 import chisel_torch as ct
+from benchmarks.common import chosen_parts, each_seed, utility, with_error
 from chisel_torch.scorers import Encoder, FineTuned, NeuralScorer, RLearner, small_cnn
 from chisel_torch.simulation import scenario
 
-JUDGES = 600
+#: Few, as a fine-tuned encoder must embed them again after each fit.
+FRESH_ROWS = 600
+
+
+def compare(source, rows, seeds, new_head, views=None, **settings):
+    """Print the utility of a head that learns from outcomes alone, and of one that also matches two views."""
+    utilities = {False: [], True: []}
+    for seed, rng in each_seed(seeds):
+        draw, draw_fresh = source.sample(rng, rows)
+        fresh = draw_fresh().rows(np.arange(FRESH_ROWS))
+        for second_loss, found in utilities.items():
+            torch.manual_seed(seed)
+            random.seed(seed)
+            chiseler = ct.Chiseler(draw.study(), seed=seed)
+            chiseler.reveal_random(rows)
+            augment = views if second_loss else None
+            scorer = NeuralScorer(new_head(), self_supervised=second_loss, augment=augment, **settings)
+            effect = scorer.fit(chiseler).predict(chiseler.schema.conform(fresh.x)).effect
+            found.append(utility(fresh.effect, effect > 0))
+    print(f"outcomes alone {with_error(utilities[False])}, with two views {with_error(utilities[True])}")
 
 
 def without_some_words(texts):
@@ -28,42 +44,31 @@ def tuned(encoder):
     return RLearner(FineTuned(encoder), backbone_lr=5e-5)
 
 
-#: For each case: its scenario, rows, runs, head, the scorer's settings, and the views.
-CASES = {
-    "cnn": (lambda: scenario("digits", raw=True), 1500, 5, lambda: RLearner(small_cnn()), {}, None),
-    "tuned-images": (
-        lambda: scenario("digits", raw=True),
-        1000,
-        3,
-        lambda: tuned(Encoder("facebook/dinov2-small", size=42)),
-        {"epochs": 2},
-        None,
-    ),
-    "tuned-texts": (
-        lambda: scenario("reviews", raw=True),
-        1000,
-        3,
-        lambda: tuned("sentence-transformers/all-MiniLM-L6-v2"),
-        {"epochs": 2},
-        without_some_words,
-    ),
-    "wide": (lambda: scenario("wide"), 400, 10, RLearner, {}, with_some_cells_swapped),
-    "dense": (lambda: scenario("dense"), 1200, 10, RLearner, {}, with_some_cells_swapped),
-}
+def cnn(seeds):
+    compare(scenario("digits", raw=True), 1500, seeds, lambda: RLearner(small_cnn()))
 
-for name in sys.argv[1:] or CASES:
-    build, rows, runs, head, settings, views = CASES[name]
-    found, utilities = build(), np.zeros((runs, 2))
-    for run in range(runs):
-        draw, fresh = found.sample(np.random.default_rng([2026, run]), rows)
-        judges = fresh().rows(np.arange(JUDGES))
-        for both in (False, True):
-            torch.manual_seed(run)
-            chiseler = ct.Chiseler(draw.study(), seed=run)
-            chiseler.reveal_random(rows)
-            scorer = NeuralScorer(head(), self_supervised=both, augment=views if both else None, **settings)
-            inside = scorer.fit(chiseler).predict(chiseler.schema.conform(judges.x)).effect > 0
-            utilities[run, int(both)] = judges.effect @ inside / judges.effect.clip(0).sum()
-    means, errors = utilities.mean(axis=0), utilities.std(axis=0, ddof=1) / runs**0.5
-    print(f"{name}, {rows} rows, {runs} runs: outcomes alone {means[0]:.2f} ({errors[0]:.2f}),", end=" ")
-    print(f"with two views {means[1]:.2f} ({errors[1]:.2f})", flush=True)
+
+def tuned_images(seeds):
+    encoder = Encoder("facebook/dinov2-small", size=42)
+    compare(scenario("digits", raw=True), 1000, seeds, lambda: tuned(encoder), epochs=2)
+
+
+def tuned_texts(seeds):
+    encoder = "sentence-transformers/all-MiniLM-L6-v2"
+    compare(scenario("reviews", raw=True), 1000, seeds, lambda: tuned(encoder), without_some_words, epochs=2)
+
+
+def wide(seeds):
+    compare(scenario("wide"), 400, seeds, RLearner, with_some_cells_swapped)
+
+
+def dense(seeds):
+    compare(scenario("dense"), 1200, seeds, RLearner, with_some_cells_swapped)
+
+
+RUNS = {cnn: 5, tuned_images: 3, tuned_texts: 3, wide: 10, dense: 10}
+
+if __name__ == "__main__":
+    for part, seeds in chosen_parts(RUNS, __doc__):
+        print(f"{part.__name__}, {len(seeds)} runs", end=": ", flush=True)
+        part(seeds)
