@@ -67,6 +67,8 @@ class Choice:
     def result(self, job: Job, runs: Sequence[Finished]) -> Result:
         """The best search's result, with the test of everyone put before its own."""
         everyone, *searches = self._offers
+        # A search that ended at its repeat of the test of everyone has no facts of its own to report.
+        searches = [each for each in searches if each.result.tests or not everyone.alpha]
         search = max(searches, key=_Offer.merit, default=everyone)
         leader = max(everyone, search, key=_Offer.merit)
         other = search if leader is everyone else everyone

@@ -137,6 +137,24 @@ def test_the_failed_test_of_everyone_lowers_critical_values_and_is_in_the_histor
     assert result.history["critical_value"][1] < plain.history["critical_value"][1]
 
 
+def test_searches_that_end_at_their_repeat_leave_the_facts_of_the_failed_test(monkeypatch):
+    def passing(search, chiseler, scorer, state):
+        assert chiseler.test(search.level)
+        return False
+
+    study = null(np.random.default_rng(0), 1000)
+    study.y = study.y + 0.03 * study.treatment
+    gaining = null(np.random.default_rng(0), 1000)
+    gaining.y = gaining.y + gaining.treatment
+    repeat = AfterFailure.run
+    monkeypatch.setattr(AfterFailure, "step", passing)
+    monkeypatch.setattr(AfterFailure, "run", lambda search, job: repeat(search, replace(job, study=gaining)))
+    result = run(study, scorer=QuickScorer(), strategy=Searches(2))
+    assert not result.certified and list(result.history["rejected"]) == [False]
+    assert result.settings["standard_error"] == pytest.approx(2 * study.y.std() / 1000**0.5, rel=0.15)
+    assert "would have needed" in str(result)
+
+
 def test_once_everyone_passes_the_searches_have_half_of_its_level():
     result = run(faint(), -0.3, scorer=QuickScorer(), strategy=Searches(2))
     everyone, search, *_ = result.searches
