@@ -3,6 +3,6 @@ scenarios: [constant]
 methods:
   default: {}
   global: {strategy: global-test, test: normal}
-runs: 600
+runs: 300
 seed: 2026
 out: runs/constant
