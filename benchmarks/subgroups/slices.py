@@ -153,7 +153,7 @@ def concepts(seed):
 RUNS = {
     words: 100,
     boxes: 200,
-    boxes_at_the_cutoff: 500,
+    boxes_at_the_cutoff: 200,
     topics: 10,
     two_models: 10,
     concepts: 20,
