@@ -6,6 +6,6 @@ methods:
   boosting:
     strategy: data-splitting
     scorer: {name: boosting, max_depth: 3, max_iter: 60, min_samples_leaf: 40, max_features: 0.3, max_bins: 16}
-runs: 40
+runs: 20
 seed: 2026
 out: runs/further
