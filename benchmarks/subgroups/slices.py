@@ -156,7 +156,7 @@ RUNS = {
     boxes_at_the_cutoff: 200,
     topics: 10,
     two_models: 10,
-    concepts: 20,
+    concepts: 6,
 }
 
 if __name__ == "__main__":
