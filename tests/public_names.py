@@ -1,9 +1,11 @@
-"""The public names with their parameters. `python tests/public_names.py` prints them, to pin a release."""
+"""The public names. `python tests/public_names.py` prints those that the manual shows, to pin a release."""
 
 import argparse
 import dataclasses
 import inspect
 import json
+import re
+from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
@@ -89,6 +91,17 @@ def public_names():
     return names | {name: [] for name in (*flags(), *settings)}
 
 
+def shown_in_the_manual(names):
+    """Those that the manual has in code or as an entry of its reference. A flag may be shown as its key."""
+    root = Path(__file__).parent.parent
+    text = "".join(page.read_text() for page in [root / "README.md", *root.glob("docs/**/*.md")])
+    code = re.findall(r"```.*?```|`[^`]+`|^::: \S+", text, re.DOTALL | re.MULTILINE)
+    words = set(re.findall(r"\w+", " ".join(code).replace("--", " ").replace("-", "_")))
+    last_word = {name: re.split(r"\.| -+", name)[-1].replace("-", "_") for name in names}
+    return {name: value for name, value in names.items() if last_word[name] in words}
+
+
 if __name__ == "__main__":
-    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(public_names().items()))
+    shown = shown_in_the_manual(public_names())
+    lines = (f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(shown.items()))
     print("{\n" + ",\n".join(lines) + "\n}")

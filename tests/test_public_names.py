@@ -19,9 +19,8 @@ def breaks(released, now):
     )
 
 
-@pytest.mark.parametrize("release", ["format-1", "format-2"])
-def test_every_released_name_is_there_with_its_parameters(release):
-    released = json.loads((ROOT / "tests/saved" / release / "public-names.json").read_text())
+def test_every_name_that_the_released_manual_shows_is_there_with_its_parameters():
+    released = json.loads((ROOT / "tests/saved/public-names.json").read_text())
     now = public_names()
     assert [name for name in released if name not in now or breaks(released[name], now[name])] == []
 

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 import own_code
 import pandas as pd
+from scipy import sparse
 from sklearn.linear_model import Ridge
 from torch import nn
 
 import chisel_torch as ct
 from chisel_torch import scorers
 from chisel_torch import simulation as simulations
-from chisel_torch.strategies import CrossScreening, DataSplitting, Paper
+from chisel_torch.strategies import CrossScreening, DataSplitting, Paper, Slices
 
 
 @cache
@@ -42,7 +43,10 @@ def studies():
         "wide": ct.Study(wide, wide.sum(axis=1) / 16 - 0.3 + 0.2 * noise[: len(wide)]),
         "images": ct.Study(images, marks),
         "texts": ct.Study(texts, marks),
-    } | designs(x, arm, noise, mixed, rule)
+        "sparse": ct.Study(sparse.csr_array(np.where(x > 0.2, x, 0)), np.sign(x[:, 0] - 0.2) + noise),
+        **designs(x, arm, noise, mixed, rule),
+        **questions(x, arm, noise, mixed, rule),
+    }
 
 
 def designs(x, arm, noise, mixed, rule):
@@ -70,6 +74,26 @@ def designs(x, arm, noise, mixed, rule):
         ),
         "everything": ct.Study(
             x, np.minimum(ends, leaves), three, **choice, **follow_up, weights=weights, strata=row // 300
+        ),
+    }
+
+
+def questions(x, arm, noise, mixed, rule):
+    """Studies of the questions that came with format 3."""
+    row, effect = np.arange(len(x)), 1.5 * (x[:, 0] - 0.2)
+    y = arm * effect + 0.5 * noise
+    chosen = 1.0 * (row * 0.618 % 1 < 0.5 + 0.15 * np.sign(x[:, 1]))
+    harm = 0.3 * np.roll(noise, 1) + arm * (x[:, 1] > 0.5)
+    table = mixed.assign(arm=arm, y=arm * rule + 0.5 * noise, wave=row % 3)
+    return {
+        "relative": ct.Study(x, (3 + y).clip(0), arm, 0.5, scale="relative", cap=6),
+        "guardrails": ct.Study(x, y, arm, 0.5, guardrails={"harm < 0.3": harm}),
+        "adjusted": ct.Study(x[:, :3], y + x[:, 3], arm, 0.5, adjust=x[:, 3]),
+        "within": ct.Study(x, y, arm, 0.5, cluster=row // 6, within_clusters=True),
+        "observational": ct.Study(x, chosen * effect + x[:, 1] + 0.5 * noise, chosen, "estimate"),
+        "two places": ct.Study(x, np.where(np.abs(x[:, 0]) > 0.9, 1.0, -1.5) + 0.5 * noise),
+        "where": ct.Study.from_frame(
+            table, "y", "arm", propensity=0.5, covariates=list(mixed), where=["wave > 0", "age >= 35"]
         ),
     }
 
@@ -129,8 +153,27 @@ LATER_RUNS = {
 }
 
 
+#: The same, from format 3 on.
+LATEST_RUNS = {
+    "relative": ("relative", dict),
+    "guardrails": ("guardrails", dict),
+    "adjusted": ("adjusted", dict),
+    "within": ("within", lambda: {"shape": "box"}),
+    "observational": ("observational", dict),
+    "slices": ("two places", lambda: {"strategy": Slices(2), "shape": "box"}),
+    "where": ("where", lambda: {"shape": "box"}),
+    "sparse": ("sparse", dict),
+    "wide-searches": ("wide", dict),
+    "outcome-box": ("mixed", lambda: {"scorer": scorers.BoxScorer(None)}),
+    "quick": ("array", lambda: {"scorer": scorers.QuickScorer()}),
+    "words": ("texts", lambda: {"shape": "box"}),
+    "topics": ("texts", lambda: split(scorers.Topics(2))),
+    "concepts": ("texts", lambda: split(scorers.Concepts(["praise", "scorn"]))),
+}
+
+
 def runs_of(version):
-    return RUNS | (LATER_RUNS if version > 1 else {})
+    return RUNS | (LATER_RUNS if version > 1 else {}) | (LATEST_RUNS if version > 2 else {})
 
 
 def is_testing(chiseler):
@@ -159,8 +202,21 @@ LATER_CHECKPOINTS = {
 }
 
 
+#: Those of format 3, whose default has several searches, each with a folder of its own.
+LATEST_CHECKPOINTS = {
+    **{
+        f"checkpoint-{name}": (name, dict, is_cutting)
+        for name in ("faint", "mixed", "everything", "worst", "guardrails", "within", "observational")
+    },
+    "checkpoint-slices": ("two places", lambda: {"strategy": Slices(2)}, is_cutting),
+    "checkpoint-box": ("faint", lambda: {"alpha": 1e-4, "shape": "box"}, is_cutting),
+    "checkpoint-own-model": ("array", lambda: {"scorer": own_code.LeastSquares()}, is_cutting),
+    "checkpoint-neural": CHECKPOINTS["checkpoint-neural"],
+}
+
+
 def checkpoints_of(version):
-    return CHECKPOINTS | (LATER_CHECKPOINTS if version > 1 else {})
+    return [CHECKPOINTS, CHECKPOINTS | LATER_CHECKPOINTS, LATEST_CHECKPOINTS][version - 1]
 
 
 def simulation(log):

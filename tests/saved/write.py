@@ -1,7 +1,7 @@
 """Save a small run of each kind, and checkpoints taken mid-run, with the installed release.
 
     python tests/saved/write.py tests/saved/format-N
-    python tests/public_names.py > tests/saved/format-N/public-names.json
+    python tests/public_names.py > tests/saved/public-names.json
 
 Run it once, when a format is released. What it wrote is never written again.
 """
@@ -40,6 +40,12 @@ for name, (data, options) in runs_of(FORMAT).items():
     }
     if result.region.arms:
         members[f"{name} arms"] = result.region.best_arm(study.x)
+    if result.predictor is not None:
+        members[f"{name} predicted"] = result.predict(study.x).astype(np.float32)
+    if len(result.findings) > 1:
+        members[f"{name} second"] = result.findings[1].region.contains(study.x, study.cluster)
+    if rule := result.region.rule:
+        facts[f"{name} rule"] = {"text": str(rule), "json": rule.to_dict()}
 
 save = Checkpoint.save
 for name, (data, options, is_due) in checkpoints_of(FORMAT).items():

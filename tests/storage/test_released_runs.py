@@ -9,24 +9,25 @@ import own_code
 import pandas as pd
 import pytest
 from helpers import ROOT, run
-from saved import from_files
+from saved import from_command, from_files
 from saved.cases import backbone, checkpoints_of, runs_of, simulation, studies
 
 import chisel_torch as ct
 from chisel_torch.cli.main import main
 from chisel_torch.simulation.catalogue import SCENARIOS
 from chisel_torch.simulation.runner import _key
-from chisel_torch.strategies import Adaptive
+from chisel_torch.strategies import Adaptive, Checkpoint
 
 FORMATS = sorted((ROOT / "tests/saved").glob("format-*"))
 each_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 
 
-def each_of(cases_of):
-    """Parametrize over every format, and the cases that were saved in it."""
+def each_of(cases_of, versions=(1, 2, 3)):
+    """Parametrize over these formats, and the cases that were saved in each."""
     cases = [
         pytest.param(folder, name, case, id=f"{folder.name}-{name}")
         for version, folder in enumerate(FORMATS, start=1)
+        if version in versions
         for name, case in cases_of(version).items()
     ]
     return pytest.mark.parametrize(("folder", "name", "case"), cases)
@@ -40,7 +41,8 @@ def expected(folder, name):
 @each_of(runs_of)
 def test_a_run_has_the_same_members_also_when_saved_again(folder, name, case, tmp_path):
     members, facts = expected(folder, name)
-    verdict = json.loads((folder / "facts.json").read_text()).get(f"{name} verdict")
+    arrays, all_facts = np.load(folder / "members.npz"), json.loads((folder / "facts.json").read_text())
+    verdict = all_facts.get(f"{name} verdict")
     options = {"allow_pickle": "own" in name or "estimator" in name}
     study = studies()[case[0]]
     result = ct.load(folder / name, **options)
@@ -52,6 +54,13 @@ def test_a_run_has_the_same_members_also_when_saved_again(folder, name, case, tm
         assert verdict in (None, {"bound": each.bound, "settings": each.settings})
         if study.choice:
             assert np.array_equal(each.region.best_arm(study.x), expected(folder, f"{name} arms")[0])
+        if f"{name} predicted" in arrays:
+            assert each.predict(study.x) == pytest.approx(arrays[f"{name} predicted"], abs=1e-3)
+        if f"{name} second" in arrays:
+            second = each.findings[1].region.contains(study.x, study.cluster)
+            assert np.array_equal(second, arrays[f"{name} second"])
+        if rule := all_facts.get(f"{name} rule"):
+            assert {"text": str(each.region.rule), "json": each.region.rule.to_dict()} == rule
 
 
 @each_format
@@ -70,7 +79,7 @@ def test_a_run_has_the_same_members_among_rows_from_a_file(name):
     assert ct.load(folder / name).region.contains(rows).tolist() == rows[name].tolist()
 
 
-@each_of(checkpoints_of)
+@each_of(checkpoints_of, (1, 2))
 def test_a_checkpoint_resumes_with_its_mask_cuts_and_ledger(folder, name, case, tmp_path, monkeypatch):
     study, options, step, seen = studies()[case[0]], case[1], Adaptive.step, []
     members, facts = expected(folder, name)
@@ -93,6 +102,40 @@ def test_a_checkpoint_resumes_with_its_mask_cuts_and_ledger(folder, name, case, 
     assert run(study, checkpoint=state, **options()).history.equals(result.history)
 
 
+@each_of(checkpoints_of, (3,))
+def test_a_checkpoint_of_several_searches_resumes_each_where_it_was(
+    folder, name, case, tmp_path, monkeypatch
+):
+    study, restore, restored = studies()[case[0]], Checkpoint.restore, []
+    members, facts = expected(folder, name)
+
+    def watched(self, chiseler, *arguments):
+        if extra := restore(self, chiseler, *arguments):
+            restored.append((chiseler.revealed().index.tolist(), chiseler.alpha_spent, chiseler.region))
+        return extra
+
+    monkeypatch.setattr(Checkpoint, "restore", watched)
+    state = Checkpoint(shutil.copytree(folder / name, tmp_path / "state"), allow_pickle="own" in name)
+    with pytest.raises(ct.InputError, match="different"):
+        run(study, checkpoint=state, seed=1, **case[1]())
+    result = run(study, checkpoint=state, **case[1]())
+    stopped = expected(folder, f"{name} revealed")[0].tolist(), facts["alpha_spent"]
+    (region,) = [region for *where, region in restored if tuple(where) == stopped]
+    assert np.array_equal(region.contains(study.x, study.cluster), members)
+    assert 0 < result.settings["alpha_spent"] <= result.settings["alpha"] * (1 + 1e-9)
+    assert run(study, checkpoint=state, **case[1]()).history.equals(result.history)
+
+
+@pytest.mark.parametrize("name", from_command.RUNS)
+def test_a_run_of_the_command_line_keeps_its_members_and_its_rule(name, tmp_path):
+    table, folder = from_command.write_table(tmp_path), FORMATS[2] / f"file-{name}"
+    assert main(["apply", str(folder), str(tmp_path / "t.csv"), "--out", str(tmp_path / "out.csv")]) == 0
+    flagged = pd.read_csv(tmp_path / "out.csv")["in_subgroup"]
+    assert flagged.tolist() == ((table["site"] == "north") & (name != "nothing")).tolist()
+    if name != "nothing":
+        assert ct.load(folder).region.rule.to_dict() == json.loads((folder / "rule.json").read_text())
+
+
 @each_format
 def test_a_simulation_log_is_not_run_again(folder, tmp_path):
     log = shutil.copy(folder / "runs.jsonl", tmp_path / "runs.jsonl")
@@ -101,8 +144,9 @@ def test_a_simulation_log_is_not_run_again(folder, tmp_path):
 
 
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="The keys hold bytecode, and were made on 3.11.")
-def test_the_log_of_any_released_scenario_is_still_found():
-    released = json.loads((FORMATS[1] / "scenario-keys.json").read_text())
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
+def test_the_log_of_any_released_scenario_is_still_found(folder):
+    released = json.loads((folder / "scenario-keys.json").read_text())
     assert {name: _key(SCENARIOS[name], {}, 0) for name in released} == released
 
 
