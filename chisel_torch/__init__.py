@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from chisel_torch.errors import ChiselError, ChiselWarning, InputError, ProtocolError
+from chisel_torch.errors import ChiselError, ChiselWarning, DesignError, InputError, ProtocolError
 from chisel_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ __all__ = [
     "ChiselError",
     "ChiselWarning",
     "Chiseler",
+    "DesignError",
     "InputError",
     "ProtocolError",
     "Region",

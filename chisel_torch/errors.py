@@ -19,6 +19,10 @@ class InputError(ChiselError, ValueError):
     """Data, settings or a file cannot be used as given."""
 
 
+class DesignError(InputError):
+    """The data contradict the design that was stated, so no certificate could be trusted."""
+
+
 class ProtocolError(ChiselError, RuntimeError):
     """A call would break a rule that the guarantee rests on."""
 
@@ -35,13 +39,13 @@ class ChiselWarning(UserWarning):
     """The run goes on, but the result may not mean what was intended."""
 
 
-def refuse_all(faults: Iterable[str]) -> None:
-    """Raise one InputError for all of these, if there are any, so that they can be mended at once."""
+def refuse_all(faults: Iterable[str], error: type[InputError] = InputError) -> None:
+    """Raise one ``error`` for all of these, if there are any, so that they can be mended at once."""
     faults = list(faults)
     if len(faults) > _MOST_FAULTS:
         faults[_MOST_FAULTS:] = [f"There are {len(faults) - _MOST_FAULTS:,} more such faults."]
     if faults:
-        raise InputError("\n".join(faults))
+        raise error("\n".join(faults))
 
 
 def warn(message: str | Warning) -> None:

@@ -21,9 +21,18 @@ def rng(seed=0):
 
 
 def error_rate(draw_study, runs, **options):
+    """The share of runs that certify. A study that is refused, as about one in 500 is by chance, does not."""
+
+    def certifies(seed):
+        try:
+            study = draw_study(rng(seed))
+        except ct.DesignError:
+            return False
+        return run(study, seed=seed, **options).certified
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ct.ChiselWarning)
-        return np.mean([run(draw_study(rng(k)), seed=k, **options).certified for k in range(runs)])
+        return np.mean([certifies(seed) for seed in range(runs)])
 
 
 def z_score(study, **options):

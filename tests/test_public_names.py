@@ -19,10 +19,12 @@ def breaks(released, now):
     )
 
 
-def test_every_name_that_the_released_manual_shows_is_there_with_its_parameters():
+def test_every_name_that_the_released_manual_shows_is_there_or_has_its_upgrade_step():
     released = json.loads((ROOT / "tests/saved/public-names.json").read_text())
     now = public_names()
-    assert [name for name in released if name not in now or breaks(released[name], now[name])] == []
+    broken = [name for name in released if name not in now or breaks(released[name], now[name])]
+    steps = (ROOT / "CHANGELOG.md").read_text()
+    assert [name for name in broken if f"`{name}`" not in steps] == []
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
     python -m benchmarks.validity.strained nulls sound cuped findable [--runs 500] [--only NAME ...]
 
-An error counts only where the verdict kept its promise. It is a false certificate, or a bound past the truth.
+An error is a false certificate, or a bound past the truth. A study that is refused makes none.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
+from sklearn.linear_model import Ridge
 
 import chisel_torch as ct
 from benchmarks.common import SEED, with_error
@@ -79,21 +80,14 @@ def unequal_loss(rng, n=2000):
     y = coins(rng, n)
     lost = (y == 0) & (rng.random(n) < np.where(arm, 0.2, 0.04))
     frame = table(rng, n, arm=arm, y=np.where(lost, np.nan, y))
-    return as_arrays(ct.Study.from_frame(frame, "y", "arm", propensity=0.5, missing_outcome="drop"))
+    return ct.Study.from_frame(frame, "y", "arm", propensity=0.5, missing_outcome="drop")
 
 
 def ramp_up(rng, n=2000):
     phase = rng.integers(3, size=n)
     arm = coins(rng, n, np.array([0.02, 0.15, 0.5])[phase])
     frame = table(rng, n, arm=arm, y=0.3 * phase + rng.standard_normal(n), phase=phase)
-    return as_arrays(ct.Study.from_frame(frame, "y", "arm", propensity="constant", covariates=list("abc")))
-
-
-def as_arrays(study):
-    """For QuickScorer, with the doubts that the table raised."""
-    plain = ct.Study(study.x.to_numpy(), study.y, study.treatment, study.propensity)
-    plain.doubts = study.doubts
-    return plain
+    return ct.Study.from_frame(frame, "y", "arm", propensity="constant", covariates=list("abc"))
 
 
 def uneven_blocks(rng, blocks=80):
@@ -150,8 +144,8 @@ NULLS = {
     "propensity by row": Case(propensity_by_row),
     "skewed region": Case(skewed_region, 0.3, {"cutoff": 0.3, "direction": "below"}),
     "late entry": Case(late_entry),
-    "unequal loss": Case(unequal_loss),
-    "ramp-up": Case(ramp_up),
+    "unequal loss": Case(unequal_loss, options={"scorer": Ridge()}),
+    "ramp-up": Case(ramp_up, options={"scorer": Ridge()}),
     "uneven blocks": Case(uneven_blocks),
     "wrong share": Case(wrong_share),
     **{
@@ -162,15 +156,18 @@ NULLS = {
 
 
 def outcome_of(result, truth):
-    """Whether a run certified, lost its promise, and erred under a promise that it kept."""
+    """Whether a run certified, whether a check withheld a certificate, and whether it erred."""
     sign = 1 if result.settings["direction"] == "above" else -1
     wrong = any(sign * (each.bound - truth) >= -1e-12 for each in result.findings)
-    return result.certified, result.certified and not result.guaranteed, wrong and result.guaranteed
+    return result.certified, bool(result.doubts), wrong
 
 
 def one_run(case, strategies, seed, run):
     warnings.simplefilter("ignore", ct.ChiselWarning)
-    study = case.draw(np.random.default_rng([seed, run]))
+    try:
+        study = case.draw(np.random.default_rng([seed, run]))
+    except ct.DesignError:
+        return [(False, True, False)] * len(strategies)
     options = {"scorer": QuickScorer(), "seed": run, "progress": False, **case.options}
     return [
         outcome_of(ct.chisel(study, strategy=STRATEGIES[name], **options), case.truth) for name in strategies
@@ -192,7 +189,7 @@ def error_rates(cases, given):
         ):
             print(
                 f"{name:26} {strategy:10} error {with_error(error)}  certified {with_error(certified)}  "
-                f"of which lost the promise {with_error(lost[certified])}",
+                f"refused or withheld {with_error(lost)}",
                 flush=True,
             )
 
@@ -215,7 +212,7 @@ def against_cuped(name, seed, run, n=2000):
     adjusted = y - np.cov(y, before)[0, 1] / before.var(ddof=1) * before
     cuped = stats.ttest_ind(adjusted[arm == 1], adjusted[arm == 0], equal_var=False, alternative="greater")
     study = ct.Study(np.c_[before, covariates(rng, n)], y, arm, 0.5)
-    return ct.chisel(study, strategy=GlobalTest(), seed=run, progress=False).guaranteed, cuped.pvalue < 0.05
+    return ct.chisel(study, strategy=GlobalTest(), seed=run, progress=False).certified, cuped.pvalue < 0.05
 
 
 def cuped(given):

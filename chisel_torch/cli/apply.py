@@ -37,6 +37,9 @@ def main(flags: dict[str, Any]) -> None:
     result = load(flags.pop("run"), allow_pickle=flags.pop("allow_pickle", False))
     if result.region.schema.form != "frame":
         raise InputError("This run's covariates had no column names. In Python, use region.contains(x).")
+    if flags.pop("ignore_where", False):
+        findings = [replace(each, region=each.region.without_where()) for each in result.findings]
+        result = replace(result, findings=findings)
     config = FileConfig(**flags)
     request = request_of(config, result.settings.get("config", {}).get("sheet"))
     # A cluster is in or out as a whole, and its rows may be anywhere in the file.
@@ -96,7 +99,9 @@ def _added(result: Result, table: pd.DataFrame, predict: bool) -> dict[str, pd.S
 def _caveats(result: Result, predict: bool) -> Iterator[str]:
     if not result.certified:
         yield "The run certified no subgroup."
-    if conditions := result.facts.where:
+    elif not result.guaranteed:
+        yield f"This run of an earlier release has no guarantee, as a check had failed. {' '.join(result.doubts)}"
+    if (conditions := result.facts.where) and len(conditions) > len(result.region.where):
         yield f"The guarantee is only for rows where {' and '.join(conditions)}."
     if predict:
         yield "The predictions are not certified."

@@ -39,6 +39,9 @@ class FileConfig(Strict):
         "control",
         "covariates",
         "exclude",
+        "after_treatment",
+        "real",
+        "outcome_level",
         "categorical",
         "concepts",
         "describe_by",
@@ -90,17 +93,19 @@ class RunConfig(FileConfig, MethodConfig):
     propensity: float | str | dict[str, float] | None = Field(None, union_mode="left_to_right")
     covariates: list[str] | None = None
     exclude: list[str] = []
+    after_treatment: list[str] = []
+    real: list[float] = []
     categorical: list[str] = []
     describe_by: list[str] = []
     text_column: list[str] = []
     image_column: list[str] = []
     strata: str | None = None
-    cluster: str | None = None
+    cluster: list[str] | Literal[False] | None = None
     missing_outcome: Literal["refuse", "drop", "worst"] = "refuse"
-    outcome_level: str | None = None
+    outcome_level: list[str] | None = None
     where: list[str] = []
     weights: str | None = None
-    event: str | None = None
+    event: str | Literal[False] | None = None
     event_level: str | None = None
     horizon: float | None = None
     measure: Literal["survival", "rmst"] = "survival"
@@ -110,7 +115,7 @@ class RunConfig(FileConfig, MethodConfig):
     within_clusters: bool = False
     adjust: list[str] = []
     guardrail: list[str] = Field([], validation_alias=AliasChoices("guardrail", "guardrails"))
-    examples: bool = True
+    examples: bool = False
     cutoff: float = 0.0
     seed: int = 0
     jobs: int | None = None
@@ -119,11 +124,16 @@ class RunConfig(FileConfig, MethodConfig):
     overwrite: bool = False
     allow_pickle: bool = False
 
-    @field_validator("outcome_level", "event_level", mode="before")
+    @field_validator("event_level", mode="before")
     @classmethod
     def _as_label(cls, value: Any) -> Any:
         """YAML reads Yes as true."""
         return str(value) if isinstance(value, bool) else value
+
+    @field_validator("cluster", mode="before")
+    @classmethod
+    def _as_names(cls, value: Any) -> Any:
+        return value if value is None or value is False or isinstance(value, list) else [value]
 
     @field_validator("propensity", mode="before")
     @classmethod

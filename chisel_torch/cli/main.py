@@ -40,6 +40,14 @@ def _codes(text: str) -> list[str]:
     return codes
 
 
+class _Once(argparse.Action):
+    """A flag whose second value would silently replace the first, although both may be meant."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        if vars(namespace).setdefault(self.dest, values) != values:
+            parser.error(f"{option_string} is given twice, and takes one value. Join the two in one column.")
+
+
 def _file_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file (needed only where it is ambiguous)").add_argument
     add(
@@ -64,10 +72,19 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--config", help="a YAML file of these settings; flags override it")
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    add = parser.add_argument_group("the study").add_argument
+    study = parser.add_argument_group("the study")
+    add = study.add_argument
     add("--outcome", help="the column of outcomes")
-    add("--outcome-level", metavar="LABEL", help="for an outcome of labels, the one that counts as 1")
-    add("--treatment", help="the column of arms; leave it out to ask where the mean outcome is high")
+    add(
+        "--outcome-level",
+        action="append",
+        metavar="LABEL",
+        help="a label that counts as 1; it may be repeated",
+    )
+    add(
+        "--treatment",
+        help="the column of arms; leave it out to ask where the mean outcome is high",
+    )
     add("--treated", action="append", help="the treated arm; repeat it to pool arms")
     add("--control", action="append", help="the control arm; rows of other arms are left out")
     add("--choose-arm", action="store_true", help="give each row its best treated arm, rather than pool them")
@@ -76,16 +93,51 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         help="the chance of treatment by design: a number, a column, A=0.5,B=0.25,C=0.25, or 'constant'; "
         "or 'estimate' if treatment was not randomized",
     )
-    add("--weights", metavar="COLUMN", help="survey weights; the effect is then the weighted population's")
+    add(
+        "--weights",
+        metavar="COLUMN",
+        help="survey weights; the effect is then the weighted population's",
+    )
     add("--where", action="append", metavar="CONDITION", help='keep only such rows, as in "site != south"')
-    add("--covariates", type=_names, metavar="A,B", help="by default, every other column")
-    add("--exclude", type=_names, metavar="A,B", help="columns that are not covariates")
-    add("--describe-by", type=_names, metavar="A,B", help="columns that only describe the subgroup")
-    add("--categorical", type=_names, metavar="A,B", help="columns whose numbers are category codes")
+    add("--covariates", type=_names, action="extend", metavar="A,B", help="by default, every other column")
+    add("--exclude", type=_names, action="extend", metavar="A,B", help="columns that are not covariates")
+    add(
+        "--after-treatment",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="columns that may follow the arm",
+    )
+    add(
+        "--real", type=_names, action="extend", metavar="A,B", help="values such as -999 that are not missing"
+    )
+    add(
+        "--describe-by",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="columns that only describe the subgroup",
+    )
+    add(
+        "--categorical",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="columns whose numbers are category codes",
+    )
     add("--text-column", action="append", help="a column of free text")
     add("--image-column", action="append", help="a column of image paths, relative to the table")
-    add("--strata", help="the column of blocks within which treatment was randomized")
-    add("--cluster", help="the column of clusters, which are then the units")
+    add("--strata", action=_Once, help="the column of blocks within which treatment was randomized")
+    unit = study.add_mutually_exclusive_group().add_argument
+    unit(
+        "--cluster", action="append", metavar="A,B", help="the columns of clusters; by default they are found"
+    )
+    unit(
+        "--no-cluster",
+        dest="cluster",
+        action="store_false",
+        help="the rows are independent, though they repeat",
+    )
     add("--within-clusters", action="store_true", help="look for a subgroup of rows, not of whole clusters")
     add("--adjust", type=_names, action="extend", metavar="A,B", help="columns that only lower the noise")
     add("--cap", type=float, help="a highest value for a long-tailed outcome; choose it in advance")
@@ -95,8 +147,18 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         help="what to do with rows that have no outcome",
     )
     add = parser.add_argument_group("time to an event (the outcome is then the follow-up time)").add_argument
-    add("--event", metavar="COLUMN", help="whether each time ended in the event, or was censored")
-    add("--event-level", metavar="CODE", help="the code or label of the event, unless it is 1 or yes")
+    add(
+        "--event",
+        metavar="COLUMN",
+        help="whether each time ended in the event, or was censored",
+    )
+    add("--no-event", dest="event", action="store_false", help="no time is censored, whatever the columns")
+    add(
+        "--event-level",
+        action=_Once,
+        metavar="CODE",
+        help="the code or label of the event, unless it is 1 or yes",
+    )
     add("--horizon", type=float, metavar="TIME", help="when the arms are compared; choose it in advance")
     add("--measure", choices=["survival", "rmst"], help="free of the event then (default), or mean time free")
     add = parser.add_argument_group("the question").add_argument
@@ -139,7 +201,13 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="N",
         help="certify a list of topics, among N that are found",
     )
-    add("--concepts", type=_names, metavar="A,B", help="certify a rule on how like a row is to these phrases")
+    add(
+        "--concepts",
+        type=_names,
+        action="extend",
+        metavar="A,B",
+        help="certify a rule on how like a row is to these phrases",
+    )
     add("--slices", type=int, metavar="N", help="certify up to N disjoint subgroups")
     add("--searches", metavar="N", help="the most searches that divide alpha (default auto)")
     add("--jobs", type=int, metavar="N", help="how many searches run at once; the result is the same")
@@ -147,9 +215,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--checkpoint", metavar="FOLDER", help="save progress there, and resume from it")
     add("--out", metavar="FOLDER", help="where to save the result and its report")
     add("--overwrite", action="store_true", help="replace an earlier run in that folder")
-    add(
-        "--examples", action=argparse.BooleanOptionalAction, help="show sample texts and images in the report"
-    )
+    add("--examples", action=argparse.BooleanOptionalAction, help="put sample texts and images in the report")
     add("--allow-pickle", action="store_true", help="resume a checkpoint that holds a pickled estimator")
 
     apply = command("apply", "add the column in_subgroup to a table, and any slice and best_arm")
@@ -158,6 +224,9 @@ def build_parser() -> argparse.ArgumentParser:
     apply.add_argument("--out", required=True, help="a .csv, .tsv, .csv.gz, .jsonl, .xlsx or .parquet file")
     apply.add_argument(
         "--predict", action="store_true", help="also add the column predicted, which is not certified"
+    )
+    apply.add_argument(
+        "--ignore-where", action="store_true", help="leave the run's --where out of the region"
     )
     apply.add_argument("--overwrite", action="store_true", help="replace that file")
     apply.add_argument(
@@ -194,7 +263,7 @@ def _join_negatives(arguments: Sequence[str]) -> list[str]:
     """argparse takes "-999,-1" and "-1e-3" for flags, unless they follow an equals sign."""
     joined: list[str] = []
     for argument in arguments:
-        if joined and joined[-1] in ("--missing", "--cutoff") and re.match(r"-[\d.]", argument):
+        if joined and joined[-1] in ("--missing", "--real", "--cutoff") and re.match(r"-[\d.]", argument):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)

@@ -44,7 +44,7 @@ class NewRows:
         self._of_the_run = result.settings.get("config", {})
         self._needed = list(result.region.schema.kinds)
         if not predict and result.region.arm_score is None:
-            self._needed = [name for each in regions_of(result) for name in each.columns]
+            self._needed = [name for each in regions_of(result) for name in each.without_where().columns]
         # A run in format 1 lists every label. A later one has those of its model, and says where that is all.
         listed = result.settings.get("categories", {})
         used = categories([regions_of(result), result.predictor if predict else None]) or {}
@@ -95,8 +95,12 @@ class NewRows:
             # A column of vectors is in the file under one name, and in the study under one for each entry.
             whole = str(name).rpartition("::")[0]
             wanted[whole if whole and whole in header else name] = region.schema.kinds[name]
-        if region.clustered and region.cluster_name is not None:
-            wanted.setdefault(region.cluster_name, CATEGORY)
+        for name in region.cluster_columns:
+            wanted.setdefault(name, CATEGORY)
+        # The region names any of these that the file lacks, with the way on.
+        for each in region.where if region.cuts is not None else ():
+            if spelt_as([each.column], sheet.names)[0] in header:
+                wanted.setdefault(each.column, each.kind)
         return wanted
 
     def _names(self, sheet: Sheet) -> dict[Any, Hashable]:

@@ -14,6 +14,7 @@ from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
 from chisel_torch.cli.studies import Reading, describing_columns, load_study
 from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.question import NO_CUTOFF
 from chisel_torch.data.covariates import labels
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
@@ -59,9 +60,8 @@ def main(flags: dict[str, Any]) -> None:
         say("Each must be measured before treatment, or the guarantee is void.\n")
     checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, config.allow_pickle)
     progress = not as_json and sys.stderr.isatty()
-    result = chisel(
-        study, config.cutoff, seed=config.seed, progress=progress, checkpoint=checkpoint, **method
-    )
+    cutoff = config.cutoff if "cutoff" in config.model_fields_set else NO_CUTOFF
+    result = chisel(study, cutoff, seed=config.seed, progress=progress, checkpoint=checkpoint, **method)
     if dist.is_initialized() and dist.get_rank() > 0:
         return
     # Alpha is spent, so the verdict comes before anything that can fail. The save does not wait on a reader.
@@ -123,8 +123,8 @@ def _facts(result: Result) -> dict[str, Any]:
     return {
         "certified": result.certified,
         "bound": _finite(result.bound),
-        "guaranteed": not result.facts.doubts,
-        "doubts": result.facts.doubts,
+        "guaranteed": result.guaranteed,
+        "doubts": result.doubts,
         "population": population(result),
         "estimate": _finite(result.estimate),
         "share": result.share,

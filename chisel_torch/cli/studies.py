@@ -84,7 +84,12 @@ def load_study(config: RunConfig) -> tuple[Study, Reading]:
         return existing(header, spelt_as(names, header.columns), role)
 
     settings = config.model_dump()
-    named = {role: settings[role] for role in ROLES}
+    named = {role: settings[role] for role in ROLES if role != "cluster" and settings[role] is not False}
+    # A comma parts two names, unless it is in one.
+    parts = [[text] if text in header else text.split(",") for text in config.cluster or ()]
+    clusters = columns([name.strip() for names in parts for name in names], "cluster")
+    if len(clusters) == 1:
+        named["cluster"] = clusters[0]
     if isinstance(config.propensity, str) and config.propensity not in NAMED_PROPENSITIES:
         named["propensity"] = config.propensity
     roles = {role: columns([name], role)[0] for role, name in named.items() if name is not None}
@@ -93,18 +98,16 @@ def load_study(config: RunConfig) -> tuple[Study, Reading]:
     excluded = columns(config.exclude, "excluded column")
     adjusting = columns(config.adjust, "adjusting column")
     guarded = columns([Limit.parse(text).name for text in config.guardrail], "guardrail")
+    later = columns(config.after_treatment, "column of --after-treatment")
     if config.covariates is None:
-        excluded += [*adjusting, *guarded]
+        excluded += [*adjusting, *guarded, *later]
         excluded += [name for role, name in roles.items() if role != "strata"]
         excluded += columns(config.describe_by, "column to describe by")
     chosen = header.columns if config.covariates is None else columns(config.covariates, "covariate")
     covariates = [name for name in chosen if name not in excluded]
     kinds = dict.fromkeys(columns(config.categorical, "categorical column"), CATEGORY)
-    kinds |= {
-        roles[role]: CATEGORY
-        for role in ("strata", "cluster")
-        if role in roles and roles[role] not in covariates
-    }
+    groupings = [*clusters, *([roles["strata"]] if "strata" in roles else [])]
+    kinds |= {name: CATEGORY for name in groupings if name not in covariates}
     kinds |= dict.fromkeys(texts, TEXT) | dict.fromkeys(images, IMAGE)
     if roles["outcome"] in map(tidy_name, sheet.labels) and config.outcome_level is None:
         kinds[roles["outcome"]] = NUMBER  # Codes may share a label, so a scale is read by its codes.
@@ -119,7 +122,7 @@ def load_study(config: RunConfig) -> tuple[Study, Reading]:
     kept = sheet
     if conditions:
         kept = replace(sheet, cells=sheet.cells.loc[deciding.index[restriction.rows]], captions=0)
-    used = [*roles.values(), *covariates, *texts, *images, *adjusting, *guarded]
+    used = [*roles.values(), *clusters, *covariates, *texts, *images, *adjusting, *guarded]
     table = parse(kept, config.data, spelling_of(config), kinds, used)
     attributes = table.attrs
     table.attrs = {}
@@ -140,10 +143,13 @@ def load_study(config: RunConfig) -> tuple[Study, Reading]:
     # Each setting that from_frame has an argument for goes there, unless it was applied above.
     options = {name: settings[name] for name in signature(Study.from_frame).parameters if name in settings}
     options |= roles | {"covariates": covariates, "text_columns": texts, "image_columns": images, "where": ()}
-    options |= {"adjust": adjusting, "guardrails": config.guardrail}
+    options |= {"adjust": adjusting, "guardrails": config.guardrail, "after_treatment": later}
+    options["cluster"] = clusters or config.cluster
     study = Study.from_frame(table, **options)
     study.notes[:0] = [*restriction.notes, *notes]
-    population = replace(study.design.population, conditions=tuple(restriction.conditions))
+    population = replace(
+        study.design.population, conditions=tuple(restriction.conditions), filters=tuple(restriction.filters)
+    )
     study.design = replace(study.design, population=population)
     units = {name: unit for name, unit in attributes["units"].items() if name in covariates}
     return study, Reading(sheet, units)

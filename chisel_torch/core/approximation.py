@@ -2,21 +2,27 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.statistics.base import Sample, SequentialTest
-from chisel_torch.statistics.normal import skewness
-from chisel_torch.statistics.variance import has_known_variance, like_the_worst
+from chisel_torch.statistics.variance import has_known_variance
 from chisel_torch.statistics.weighting import TINY, effective_rows
 
 #: Enough revealed rows to show the skew. More would only cost time.
 _SKEW_ROWS = 20_000
 #: A tail is taken to lie outside a region if luck would keep all of it out with less than this chance.
 _TAIL_IS_ELSEWHERE = 0.001
+
+
+class Stress(NamedTuple):
+    """A sample that a certificate must survive, and what to say if it does not."""
+
+    sample: Sample
+    caution: str
 
 
 class Approximation:
@@ -28,7 +34,7 @@ class Approximation:
         design = tested.design
         self._tested_share = design.assignment.tested_share()
         weight = design.units.means(design.weights.per_row, np.arange(design.units.count))
-        self._effective_share = effective_rows(weight) / len(weight)
+        self._effective_share = effective_rows(weight) / len(weight) * mask.blocks.effective_share
         self.forget()
 
     def forget(self) -> None:
@@ -64,42 +70,39 @@ class Approximation:
             self._skew_by_rows = {len(rows): self._tested.skew(rows, y)}
         return self._skew_by_rows[len(rows)]
 
-    def stressed(self, sample: Sample, step: int) -> Sample | None:
-        """The sample of this step with one more unit, as bad as the worst that its region might hold.
+    def stress(self, test: SequentialTest, sample: Sample, step: int) -> Stress | None:
+        """The sample of this step with one more draw, as bad as the worst that its region might hold.
 
-        None if the variance under the null already allows for such units. Only for a run that is finished.
+        None where the test needs no such check. Only for a run that is finished.
         """
-        if has_known_variance(sample):
-            return None
-        plain = self._tested.plain_gains()
-        inside = self._tested.counted_at(step)[0]
-        alike = _like_the_region(plain, inside)
-        if self._both_arms_have_the_tail(plain, alike):
+        has_clusters = self._tested.design.units.clusters is not None
+        if test.exact or (has_known_variance(sample) and not has_clusters):
             return None
         centred = sample.centred()
         worst = int(centred.argmin())
-        shortfall = centred[worst]
-        if plain[alike].min() < plain[inside].min():
-            # The tested gains may be adjusted for covariates, so the worst is brought to their scale.
-            scale = centred.std() / max(plain[inside].std(), TINY)
-            shortfall = min(shortfall, scale * (plain[alike].min() - plain[inside].mean()))
-        return _with_copy_of(sample, worst, sample.gain[worst] - centred[worst] + shortfall)
-
-    def _both_arms_have_the_tail(self, plain: np.ndarray, units: np.ndarray) -> bool:
-        """Whether the other arm has outcomes like the worst, which the pooled variance then takes in."""
-        treatment, propensity = self._tested.all_arms()
-        if treatment is None or propensity is None:
-            return False
-        return like_the_worst(plain[units], treatment[units], propensity[units]) > 0
-
-    def caution(self, test: SequentialTest, sample: Sample) -> str | None:
-        """A warning with its remedy, if the sample has too few units for its skewness."""
-        sums = sample.sums(sample.centred())
-        if not (caution := test.caution(skewness(sums), len(sums))):
+        shortfall = min(sample.sums(centred).min(), self._worst_shortfall(sample, step))
+        stressed = _with_copy_of(sample, worst, sample.gain[worst] - centred[worst] + shortfall)
+        if not (caution := test.doubt(stressed.sums(stressed.centred()))):
             return None
         design = self._tested.design
         remedy = "It needs more events." if self._tested.outcome.binary else design.outcome.remedy_for_skew
-        return f"{caution} {remedy}{design.weights.remedy_for_skew}"
+        return Stress(stressed, f"{caution} {remedy}{design.weights.remedy_for_skew}")
+
+    def _worst_shortfall(self, sample: Sample, step: int) -> float:
+        """How far under the region's mean the study's worst unit is or, if that is more, its worst cluster."""
+        plain = self._tested.plain_gains()
+        inside = self._tested.counted_at(step)[0]
+        # The tested gains may be adjusted for covariates, so the worst is brought to their scale.
+        scale = sample.centred().std() / max(plain[inside].std(), TINY)
+        shortfall = plain[_like_the_region(plain, inside)].min() - plain[inside].mean()
+        if sample.block is not None and self._tested.design.units.clusters is not None:
+            group = self._mask.groups
+            present = np.unique(group[inside])
+            # Each cluster is taken to have as large a share of its rows in the region as those that are there.
+            share = len(inside) / np.bincount(group)[present].sum()
+            sums = share * np.bincount(group, plain - plain.mean())
+            shortfall = min(shortfall, sums[_like_the_region(sums, present)].min() - sums[present].mean())
+        return float(scale * shortfall)
 
 
 def _like_the_region(gains: np.ndarray, inside: np.ndarray) -> np.ndarray:

@@ -118,7 +118,7 @@ class Chiseler:
         self.cuts_reveal = blocks.cuts_reveal
         if not design.truncates:
             chosen = Untruncated(chosen, blocks.fewest)
-        self._mask = Mask(len(study), design.units, blocks)
+        self._mask = Mask(study.rank, design.units, blocks)
         self.observational = design.assignment.is_observational
         self._as_seen = for_scorers(study, self._mask)
         self._ranks = Ranks()
@@ -189,7 +189,7 @@ class Chiseler:
     @property
     def exact(self) -> bool:
         """Whether the certificate's guarantee holds in finite samples."""
-        return self._examiner.test.exact
+        return bool(self._examiner.test.exact)
 
     @property
     def guarantee(self) -> str:
@@ -324,9 +324,7 @@ class Chiseler:
         units = self._mask.masked()
         if arm is not None:
             units = units[self._examiner.in_arm(arm)[units]]
-        chosen = self._mask.blocks.draw(
-            units, rows, stream(self._question.seed, "reveal", self._mask.n_steps)
-        )
+        chosen = self._mask.draw(units, rows, stream(self._question.seed, "reveal", self._mask.n_steps))
         self._mask.reveal(chosen, cut=False)
         return len(chosen)
 
@@ -391,6 +389,8 @@ class Chiseler:
     def test(self, alpha: float) -> bool:
         """Test the current region at this level. True certifies it, and ends the run.
 
+        A region that passes but fails a check, as of its tail, gives False and ends the run too.
+
         Args:
             alpha: from ``min_alpha`` up to ``alpha_left``.
         """
@@ -402,7 +402,9 @@ class Chiseler:
         claim = replace(claim, verdict=self._ranks.agree(claim.verdict))
         record.ledger.spend(claim.level)
         record.tests.append(claim)
-        return claim.certified
+        return claim.certified and self._ranks.agree(
+            self._examiner.judged_test(len(record.tests) - 1).certified
+        )
 
     def nominate(self, alpha: float) -> None:
         """Put the current region forward with this share of alpha, and go on without learning its verdict.
@@ -458,7 +460,7 @@ class Chiseler:
     def _begin(self, arguments: Any) -> Any:
         """Refuse to go on with a run that is over. Otherwise, give rank 0's arguments."""
         if self.done:
-            ended = "is finished" if self._result is not None else "ended with a rejection"
+            ended = "is finished" if self._result is not None else "ended when a region passed its test"
             raise ProtocolError(f"The run {ended}, and going on would void the guarantee. Call finish().")
         return self._ranks.agree(arguments)
 
@@ -466,7 +468,7 @@ class Chiseler:
 def reveal_pilot(chiseler: Chiseler, rows: int, seed: int) -> None:
     """Reveal rows at random, by a seed of their own, so that several runs can start from the same ones."""
     mask = chiseler._mask
-    pilot = mask.blocks.draw(np.arange(chiseler.n), rows, stream(seed, "pilot"))
+    pilot = mask.draw(np.arange(chiseler.n), rows, stream(seed, "pilot"))
     mask.reveal(pilot[mask.step[pilot] < 0], cut=False)
 
 

@@ -1,5 +1,6 @@
 """Turn a finished run into its result."""
 
+import math
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,9 +10,7 @@ from chisel_torch.core.examiner import Examiner, Judged
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.observational import diagnostics, overlap_facts
 from chisel_torch.core.question import Question
-from chisel_torch.core.record import Claim
 from chisel_torch.data.study import Study
-from chisel_torch.errors import warn
 from chisel_torch.results.findings import Finding
 from chisel_torch.results.region import Region
 from chisel_torch.results.result import Result
@@ -22,41 +21,43 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
     """The result. Of several certified regions, the one with the most estimated total gain leads."""
     shares = mask.shares(study.design.weights.per_row)
     judged = examiner.judged_claims()
-    reported = [each for each in judged if each.claim.certified]
-    # Leaving a claim out is always valid, and one in doubt would cost the others their guarantee.
-    reported = [each for each in reported if not each.doubts] or reported
-    reported.sort(key=lambda each: examiner.loss(each.claim))
+    reported = sorted((each for each in judged if each.certified), key=lambda each: examiner.loss(each.claim))
     findings = [_finding(each, study, examiner, shares, question.cutoff) for each in reported]
-    cautions = list(reported[0].doubts) if reported else []
-    for caution in cautions:
-        warn(caution)
+    doubts = [] if findings else [doubt for each in judged for doubt in each.doubts]
+    estimates = []
+    for row in examiner.record.intervals:
+        if found := examiner.doubts_of_rows(row["step"]):
+            doubts += [] if findings else found
+        else:
+            estimates.append(row | {"share": float(shares[row["step"]])})
 
     settings = Settings(
         **asdict(question),
         test=examiner.test.name,
-        exact=examiner.test.exact,
+        exact=bool(examiner.test.exact),
         guarantee=examiner.test.guarantee,
         separate_bounds=True if len(examiner.record.nominated) > 1 else None,
         ratio=examiner.test.ratio,
         trial=study.design.assignment.trial,
         outcome=study.outcome_name,
         n_rows=len(study),
-        doubts=[*study.doubts, *cautions],
+        doubts=list(dict.fromkeys(doubts)),
         alpha_spent=examiner.record.ledger.spent,
         standard_error=None if findings else examiner.standard_error(),
+        reach=None if findings or examiner.test.ratio else _reach(study, question),
     )
     if (fitted := examiner.tested.nuisance.confounding) is not None:
         settings = settings.updated(**overlap_facts(study, fitted))
     return Result(
         findings=_distinct(findings, question.sign),
         nowhere=Region.of(study, None),
-        tests=[_test_row(each.claim, shares) for each in judged],
-        estimates=[row | {"share": float(shares[row["step"]])} for row in examiner.record.intervals],
+        tests=[_test_row(each, shares) for each in judged],
+        estimates=estimates,
         reveal_step=mask.units.per_row(mask.step).copy(),
         settings=settings.updated(**study.design.facts(study.context())).as_dict(),
-        notes=[*study.notes, *cautions],
+        notes=list(study.notes),
         study=study,
-        path=_path(mask, shares, [each.claim for each in judged]),
+        path=_path(mask, shares, judged),
     )
 
 
@@ -74,20 +75,31 @@ def _finding(judged: Judged, study: Study, examiner: Examiner, shares: np.ndarra
     return replace(finding, confounding=diagnostics(study, fitted, rows, abs(judged.bound - cutoff), factor))
 
 
-def _test_row(claim: Claim, shares: np.ndarray) -> tuple[Any, ...]:
+def _reach(study: Study, question: Question) -> float | None:
+    """The farthest past the cutoff that any mean or effect could be, if there is such a limit."""
+    low, high = study.design.outcome.limits()
+    if study.design.estimand.is_relative:
+        low, high = -1.0, math.inf
+    elif study.design.assignment.trial:
+        low, high = low - high, high - low
+    reach = high - question.cutoff if question.sign > 0 else question.cutoff - low
+    return reach if math.isfinite(reach) else None
+
+
+def _test_row(judged: Judged, shares: np.ndarray) -> tuple[Any, ...]:
     """A row of ``Result.history``."""
-    verdict = claim.verdict
+    verdict = judged.claim.verdict
     assert verdict is not None
-    share = float(shares[claim.step])
-    return verdict.n, verdict.alpha, verdict.estimate, verdict.critical_value, claim.certified, share
+    share = float(shares[judged.claim.step])
+    return verdict.n, verdict.alpha, verdict.estimate, verdict.critical_value, judged.certified, share
 
 
-def _path(mask: Mask, shares: np.ndarray, claims: list[Claim]) -> dict[str, list[Any]]:
+def _path(mask: Mask, shares: np.ndarray, judged: list[Judged]) -> dict[str, list[Any]]:
     revealed = np.r_[0, np.bincount(mask.step[mask.step >= 0], minlength=mask.n_steps).cumsum()]
     return {
         "revealed": (revealed / mask.units.count).tolist(),
         "share": shares.tolist(),
-        "tests": [(claim.step, claim.certified) for claim in claims],
+        "tests": [(each.claim.step, each.certified) for each in judged],
     }
 
 

@@ -46,11 +46,15 @@ class TestInputs(NamedTuple):
 
 
 class Judged(NamedTuple):
-    """A claim once the run is over: its bound if it is certified, and why that may have no guarantee."""
+    """A claim once the run is over: its bound, or why it is not certified although it passed its test."""
 
     claim: Claim
     bound: float = math.nan
     doubts: tuple[str, ...] = ()
+
+    @property
+    def certified(self) -> bool:
+        return self.claim.certified and not self.doubts
 
 
 class Examiner:
@@ -76,6 +80,7 @@ class Examiner:
         self._assignment = tested.design.assignment
         self._approximation = Approximation(tested, mask)
         self._guardrails = {each: Approximation(each, mask) for each in guardrails}
+        self._judged_tests: dict[int, Judged] = {}
 
     @property
     def test(self) -> SequentialTest:
@@ -96,7 +101,7 @@ class Examiner:
     def takes_model(self) -> bool:
         """Whether the test has a use for a scorer's model of the outcome."""
         is_randomized = self._assignment.trial and not self._assignment.is_observational
-        return is_randomized and not self.test.exact and self.tested.nuisance.kind == "model"
+        return is_randomized and self.test.asymptotic and self.tested.nuisance.kind == "model"
 
     def adjust(self, rows: np.ndarray, arms: np.ndarray) -> None:
         """Test the residuals of these predictions from now on. Earlier tests then truncate no later one."""
@@ -146,7 +151,7 @@ class Examiner:
         record.ledger.close_sequence()
 
     def _gain(self) -> np.ndarray:
-        return self.tested.gain(self.record.predicted, regress=not self.test.exact)
+        return self.tested.gain(self.record.predicted, regress=self.test.asymptotic)
 
     def min_rows(self) -> int:
         return max(each.min_rows(self.test) for each in (self._approximation, *self._guardrails.values()))
@@ -201,7 +206,7 @@ class Examiner:
         if record.hidden_verdict is not None and not record.hidden_verdict.rejected:
             earlier.insert(0, replace(record.nominated[0], verdict=record.hidden_verdict))
         sample = self._sample(record.gain, step, [claim.step for claim in earlier])
-        uniform = stream(self._question.seed, "test", count).random() if self.test.exact else 0.0
+        uniform = 0.0 if self.test.asymptotic else stream(self._question.seed, "test", count).random()
         return TestInputs(sample, level, [claim.verdict for claim in earlier if claim.verdict], uniform)
 
     def nominate(self, level: float, cuts: tuple[Cut, ...]) -> None:
@@ -257,36 +262,41 @@ class Examiner:
             # The first gives half its share to later tests, if any can follow, and its bound has the rest.
             shared = place == 0 and claim.level < record.ledger.alpha
             judged.append(self._judged(claim, inputs, claim.level / 2 if shared else claim.level))
-        for count, claim in enumerate(record.tests):
-            if claim.verdict and claim.certified:
-                inputs = self._inputs(count, claim.step, claim.verdict.alpha)
-                judged.append(self._judged(claim, inputs, inputs.level))
-            else:
-                judged.append(Judged(claim))
-        return judged
+        return judged + [self.judged_test(count) for count in range(len(record.tests))]
+
+    def judged_test(self, count: int) -> Judged:
+        """The test that came after ``count`` others."""
+        claim = self.record.tests[count]
+        if claim.verdict is None or not claim.certified:
+            return Judged(claim)
+        if count not in self._judged_tests:
+            inputs = self._inputs(count, claim.step, claim.verdict.alpha)
+            self._judged_tests[count] = self._judged(claim, inputs, inputs.level)
+        return self._judged_tests[count]
 
     def _judged(self, claim: Claim, inputs: TestInputs, level_of_bound: float) -> Judged:
         """Where a few values make up the tail, a claim must also hold with one more like the worst."""
         if not claim.certified:
             return Judged(claim)
-        bound = self._bound(inputs, level_of_bound)
-        if self.test.exact:
-            return Judged(claim, bound)
-        rows = self._mask.units.rows_of(self.tested.counted_at(claim.step)[0])
-        doubts = [*self.tested.outcome.of_all.doubts(rows), *self._doubts_of_guardrails(claim, inputs)]
-        if (fitted := self.tested.nuisance.confounding) is not None:
-            doubts += confounding_doubts(fitted, rows)
+        doubts = [*self.doubts_of_rows(claim.step), *self._doubts_of_guardrails(claim, inputs)]
         if lacks_a_control_mean(inputs.sample):
             doubts.append(_NO_CONTROL_MEAN)
-        sample = self._approximation.stressed(inputs.sample, claim.step)
-        if sample is not None and (caution := self._approximation.caution(self.test, sample)):
-            stressed = inputs._replace(sample=sample)
-            if not self.test.decide(*stressed).rejected:
-                return Judged(claim, bound, (caution, *doubts))
-            bound = min(
-                bound, self._bound(stressed, level_of_bound), key=lambda each: self._question.sign * each
-            )
-        return Judged(claim, bound, tuple(doubts))
+        tried = [inputs]
+        if stress := self._approximation.stress(self.test, inputs.sample, claim.step):
+            tried.append(inputs._replace(sample=stress.sample))
+            if not self.test.decide(*tried[-1]).rejected:
+                doubts.insert(0, stress.caution)
+        if doubts:
+            return Judged(claim, doubts=tuple(doubts))
+        bounds = (self._bound(each, level_of_bound) for each in tried)
+        return Judged(claim, min(bounds, key=lambda bound: self._question.sign * bound))
+
+    def doubts_of_rows(self, step: int) -> list[str]:
+        """Why nothing may be claimed from the rows that were masked after ``step`` reveals."""
+        rows = self._mask.units.rows_of(self.tested.counted_at(step)[0])
+        doubts = self.tested.outcome.of_all.doubts(rows)
+        fitted = self.tested.nuisance.confounding
+        return doubts if fitted is None else [*doubts, *confounding_doubts(fitted, rows)]
 
     def _doubts_of_guardrails(self, claim: Claim, inputs: TestInputs) -> Iterator[str]:
         """The same check of the tail, for each guardrail."""
@@ -294,11 +304,9 @@ class Examiner:
         for limit, approximation, sample in zip(
             limits, self._guardrails.values(), inputs.sample.guardrails, strict=True
         ):
-            stressed = approximation.stressed(sample, claim.step)
-            if stressed is None or not (caution := approximation.caution(self.test, stressed)):
-                continue
-            if not self.test.decide(*inputs._replace(sample=stressed)).rejected:
-                yield f"The guardrail on {limit.name} is in doubt. {caution}"
+            stress = approximation.stress(self.test, sample, claim.step)
+            if stress and not self.test.decide(*inputs._replace(sample=stress.sample)).rejected:
+                yield f"The guardrail on {limit.name} is in doubt. {stress.caution}"
 
     def _bound(self, inputs: TestInputs, level: float) -> float:
         inputs = inputs._replace(level=level)
@@ -333,7 +341,7 @@ class Examiner:
         """The standard error that an estimate from all units would have, by the outcome last tested."""
         record = self.record
         claims = record.tests[record.first_truncating :]
-        if record.gain is not None and claims and not self.test.exact:
+        if record.gain is not None and claims and self.test.asymptotic:
             sample = self.tested.sample(record.gain, claims[0].step)
             if sample.effective > 1:
                 sums = sample.sums(sample.centred())

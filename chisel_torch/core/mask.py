@@ -1,5 +1,7 @@
 """Which units are still hidden."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
 
@@ -15,14 +17,16 @@ class Mask:
         step: per unit, -1 while it is masked.
         log: the number of revealed rows, followed by those rows.
         cuts: per step, whether it was a cut rather than a random reveal.
+        rank: each row's place in the order that random draws go by, which sorting a table does not change.
     """
 
-    def __init__(self, n_rows: int, units: Units, blocks: Blocks) -> None:
+    def __init__(self, rank: np.ndarray, units: Units, blocks: Blocks) -> None:
+        self.rank = rank
         self.units = units
         self.blocks = blocks
         self.n_masked = units.count
         self.step = np.full(units.count, -1)
-        self.log = np.zeros(n_rows + 1, dtype=np.int64)
+        self.log = np.zeros(len(rank) + 1, dtype=np.int64)
         self.cuts: list[bool] = []
         self._shared: torch.Tensor | None = None
 
@@ -55,6 +59,22 @@ class Mask:
     def step_of_rows(self, rows: np.ndarray) -> np.ndarray:
         return self.step[self.units.of_rows(rows)]
 
+    def draw(self, units: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """About ``count`` of ``units`` at random, with no block split."""
+        units = units[np.argsort(self._unit_rank[units])]
+        return self.blocks.draw(units, self.groups[units], count, rng)
+
+    @cached_property
+    def _unit_rank(self) -> np.ndarray:
+        return _lowest(self.rank, self.units.of_rows(np.arange(len(self.rank))))
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """For each unit, a code from 0 that only the units which depend on it share. Codes follow the rank."""
+        group = self.blocks.numbered()
+        lowest = _lowest(self._unit_rank + len(self.rank) * self.blocks.is_alone(), group)
+        return np.argsort(np.argsort(lowest))[group]
+
     def reveal(self, units: np.ndarray, *, cut: bool) -> None:
         """Take one step, in which these units leave the mask: by a ``cut``, or else at random."""
         # A cut that reveals nothing is always a step, or the count of steps would tell of masked rows.
@@ -66,7 +86,8 @@ class Mask:
         self.cuts.append(cut)
         if stays_hidden:
             return
-        rows = self.units.rows_of(np.sort(self.blocks.shown(units, self.step < 0)))
+        rows = self.units.rows_of(self.blocks.shown(units, self.step < 0))
+        rows = rows[np.argsort(self.rank[rows])]
         start = self.log[0] + 1
         self.log[start : start + len(rows)] = rows
         self.log[0] += len(rows)
@@ -91,3 +112,10 @@ class Mask:
             self._shared = torch.tensor(self.log).share_memory_()
             self.log = self._shared.numpy()
         return self._shared
+
+
+def _lowest(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The lowest of ``values`` for each code."""
+    lowest = np.full(codes.max() + 1, values.max())
+    np.minimum.at(lowest, codes, values)
+    return lowest

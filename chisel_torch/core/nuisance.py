@@ -100,14 +100,15 @@ class Nuisance:
 
     def explained(self) -> float:
         """The share of the outcome's variance that the covariates predict. It takes no notice of the arms."""
-        y = self._outcome.of_all.values
-        fold = self._folds(stream(self._seed, "folds"))
-        predicted = self._regression(np.arange(len(y)), y, np.ones(len(y)), fold)
+        rows = self._study.order
+        y = self._outcome.of_all.values[rows]
+        fold = self._folds(stream(self._seed, "folds"))[rows]
+        predicted = self._regression(rows, y, np.ones(len(y)), fold)
         return float(1 - (y - predicted).var() / y.var())
 
     def _folds(self, rng: np.random.Generator) -> np.ndarray:
         """Each row's fold. Rows that may depend on one another share theirs."""
-        group = self._mask.blocks.numbered()
+        group = self._mask.groups
         return self._mask.units.per_row(rng.permutation(group.max() + 1)[group] % outcomes.FOLDS)
 
     def _with_adjusting(

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.outcome import clusters_of, folds_of
+from chisel_torch.core.outcome import folds_of
 from chisel_torch.core.randomness import stream
 from chisel_torch.data.batches import take
 from chisel_torch.data.digest import digest
 from chisel_torch.data.study import Study
+from chisel_torch.data.suspects import MOST_CATEGORIES
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.data.view import CovariateView
 from chisel_torch.errors import InputError
@@ -24,13 +25,17 @@ from chisel_torch.statistics.propensity import best_penalty, least_chance, log_o
 
 #: A study needs so many rows of each arm that could have been in the other.
 _FEWEST_THAT_OVERLAP = 10
-#: A claim keeps its promise if no more than this share of its rows lack a real chance of one arm.
+#: A region is certified only if no more than this share of its rows lack a real chance of one arm.
 _MOST_EXTREME = 0.03
 #: Scorers' propensities are cross-fitted in so many folds. They are fitted often, and only steer the search.
 _SCORERS_FOLDS = 3
 #: The columns whose balance is reported, and the bins of the propensity.
 _BALANCED_COLUMNS = 12
 _BINS = 10
+#: A group of one arm is taken to have this share of the other, which is under any chance that overlaps.
+_LEAST_SHARE = 0.005
+#: A group's log odds are multiplied by this, so that a penalty on slopes hardly shrinks theirs.
+_OF_A_GROUP = 5.0
 
 
 def _confounders(study: Study) -> CovariateView:
@@ -59,20 +64,24 @@ def examiners_models(study: Study, of_outcome: Any) -> Confounding:
         raise InputError(
             "Observational data need a model of the outcome. Leave outcome= out, or pass an estimator."
         )
-    rows = np.arange(len(study))
-    cluster = clusters_of(study, rows)
+    rows = study.order
+    cluster = study.ranked_cluster[rows]
+    treatment = assignment.treatment[rows]
     models = repr((own, assignment.estimator, (study.confounders or study).encoder))
-    key = digest([study.y, assignment.treatment, cluster, list(view.kinds), models])
+    key = digest([study.y, treatment, rows, cluster, list(view.kinds), models])
     if key not in assignment.fits:
         fold = stream(0, "confounding").permutation(cluster.max() + 1)[cluster] % FOLDS
         z, names = _standardized(view, rows)
-        fitted = cross_fit(z, study.y, assignment.treatment, fold, assignment.estimator, own)
+        for name, codes in assignment.groups.items():
+            z = np.c_[z, _log_odds_of_group(codes[rows], treatment)]
+            names.append(f"the treated share of {name}")
+        fitted = cross_fit(z, study.y[rows], treatment, fold, assignment.estimator, own)
         prefixes = tuple(f"{name}::" for name in study.source.schema.media)
         embedded = np.array([name.startswith(prefixes) for name in names])
-        by_proxy = bool(embedded.any()) and follows(
-            assignment.treatment, z[:, embedded], z[:, ~embedded], fold
-        )
-        assignment.fits[key] = replace(fitted, by_proxy=by_proxy)
+        # An embedding tells a few distinct texts apart, and so shows all that they hold.
+        are_many = len(np.unique(z[:, embedded].sum(axis=1).round(2))) > MOST_CATEGORIES
+        by_proxy = are_many and follows(treatment, z[:, embedded], z[:, ~embedded], fold)
+        assignment.fits[key] = replace(fitted.of_rows(study.rank), by_proxy=by_proxy)
     fitted = assignment.fits[key]
     if (
         min(np.bincount(assignment.treatment[~fitted.extreme].astype(int), minlength=2))
@@ -84,6 +93,15 @@ def examiners_models(study: Study, of_outcome: Any) -> Confounding:
             "there is none, these data cannot show the effect."
         )
     return fitted
+
+
+def _log_odds_of_group(codes: np.ndarray, treatment: np.ndarray) -> np.ndarray:
+    """The log odds of the treated share in each row's group (Mundlak 1978).
+
+    Given that share, a row's arm owes nothing more to its group, however many groups there are.
+    """
+    share = (np.bincount(codes, treatment) / np.bincount(codes))[codes]
+    return logit(share.clip(_LEAST_SHARE, 1 - _LEAST_SHARE)) * _OF_A_GROUP
 
 
 class RevealedPropensity:
@@ -127,10 +145,10 @@ def for_scorers(study: Study, mask: Mask) -> Study:
 
 
 def confounding_doubts(fitted: Confounding, rows: np.ndarray) -> Iterator[str]:
-    """Why a claim that these rows tested has no guarantee."""
+    """Why a claim that these rows tested cannot be certified."""
     if (share := fitted.extreme[rows].mean()) > _MOST_EXTREME:
         yield (
-            f"About {share:.0%} of this region seem to have had no real chance of one arm, so its effect "
+            f"About {share:.0%} of the best region seem to have had no real chance of one arm, so its effect "
             "rests on a model's guess. Leave such people out with where= (--where)."
         )
     if fitted.by_proxy:

@@ -21,7 +21,7 @@ def clusters_of(study: Study, rows: np.ndarray) -> np.ndarray:
 
 def folds_of(study: Study, rows: np.ndarray, count: int) -> np.ndarray:
     """Each row's fold out of ``count``: the same for a whole cluster, and at every later reveal."""
-    return (clusters_of(study, rows) * _HASH_FACTOR >> 13) % count
+    return (study.ranked_cluster[rows] * _HASH_FACTOR >> 13) % count
 
 
 def adjusting_terms(study: Study, rows: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class OutcomeValues:
         """The numbers as estimated from every row. They are for the examiner alone."""
         if self.known is not None:
             return Estimated(self.known)
-        return self._estimated(np.arange(len(self._study)))
+        return self._estimated(self._study.order)
 
     def _estimated(self, rows: np.ndarray) -> Estimated:
         return self._study.design.outcome.estimated(rows, self._study.context())

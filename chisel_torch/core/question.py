@@ -5,7 +5,24 @@ from dataclasses import dataclass
 from numbers import Real
 
 from chisel_torch.core.randomness import checked_seed
+from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
+
+
+class _NoCutoff(float):
+    """A cutoff of 0 that nobody chose."""
+
+
+NO_CUTOFF = _NoCutoff()
+
+
+def require_cutoff(study: Study, cutoff: float) -> None:
+    """Refuse to ask, by default, whether a mean beats 0 where the outcome's sign decides that."""
+    if isinstance(cutoff, _NoCutoff) and study.treatment is None and not study.y.min() < 0 < study.y.max():
+        raise InputError(
+            f"No value of {study.outcome_name} is {'negative' if study.y.min() >= 0 else 'positive'}, so to "
+            "compare its mean with 0 would say nothing. Give the mean that matters as cutoff= (--cutoff)."
+        )
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,7 @@ from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.core.question import Question
 from chisel_torch.designs.assignments.base import Contrast
 from chisel_torch.designs.design import Design
-from chisel_torch.statistics.base import Sample
-from chisel_torch.statistics.normal import skewness
+from chisel_torch.statistics.base import Sample, skewness
 from chisel_torch.statistics.outcomes import aipw_offset
 from chisel_torch.statistics.weighting import TINY
 
@@ -33,7 +32,7 @@ class TestedOutcome:
         self.design = design
         self.outcome = outcome
         self.nuisance = nuisance
-        self.chosen = design.assignment.arms_in_turn(len(design.outcome.y))
+        self.chosen = design.assignment.arms_in_turn(len(mask.rank))[mask.rank]
         self._units = design.units
         self._centring = design.centring()
         self._mask = mask
@@ -84,7 +83,12 @@ class TestedOutcome:
         contrast = self._contrast(rows)
         values = self._compared(self.y[rows], contrast)
         if contrast.propensity is not None and self.nuisance.kind != "ipw":
-            values = self.nuisance.residuals(rows, values, contrast, predicted, regress, self._control_factor)
+            # The models are fitted on rows in the order of their rank, as some are scaled by the first rows.
+            ranked = np.argsort(self._mask.rank[rows])
+            given = rows[ranked], values[ranked], self._contrast(rows[ranked])
+            values = self.nuisance.residuals(*given, predicted, regress, self._control_factor)[
+                ranked.argsort()
+            ]
             values = self._centring.centred(values, units, self.chosen[rows], contrast.propensity)
         effects = self._units.means(contrast.pseudo_outcomes(values), units, contrast.weight)
         gain = np.full(self._units.count, math.nan)
@@ -196,10 +200,6 @@ class TestedOutcome:
         """Each unit's part in the error of the whole study's estimate, with no help from covariates."""
         everyone = np.arange(self._units.count)
         return self._units.means(self._centred_by_row(np.arange(len(self.y)), self.y), everyone)
-
-    def all_arms(self) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """Every unit's treatment and propensity, if each has one arm."""
-        return self._arms_of(np.arange(self._units.count), self._contrast(np.arange(len(self.y))))
 
     def _centred_by_row(self, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
         contrast = self._contrast(rows)

@@ -31,7 +31,9 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
     names_columns = any(options[name] for name in ("text_columns", "image_columns"))
     x = opened(normalize(as_table(x) if names_columns or is_plain_table(x) else x))
 
-    roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
+    if isinstance(x, pd.DataFrame) and names_several(options["cluster"], x):
+        options = {**options, "cluster": x[existing(x, options["cluster"], "cluster")]}
+    roles = roles_given(options)
     propensity = options["propensity"]
     if is_by_row(propensity) or (isinstance(propensity, str) and propensity in column_names(x)):
         roles["propensity"] = "propensity"
@@ -40,7 +42,7 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
         values = options[name]
         if isinstance(values, str) and isinstance(x, pd.DataFrame):
             values = x[existing(x, [values], role)[0]]
-        columns[name] = as_column(values, role, len(x), index)
+        columns[name] = as_column(as_one_key(values) if name == "cluster" else values, role, len(x), index)
     guardrails = [
         (limit, as_column(_by_name(x, values, "guardrail"), "guardrail", len(x), index))
         for limit, values in guardrails_of(options["guardrails"])
@@ -50,6 +52,28 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
     if other_roles and isinstance(x, pd.DataFrame):
         x = x.loc[:, ~x.columns.isin(other_roles)]
     return x, Arguments(outcomes(columns["outcome"]), columns, options, guardrails, adjusting)
+
+
+def roles_given(options: Mapping[str, Any]) -> dict[str, str]:
+    """Those of ``ROLES`` that have a column. False says that the study has none."""
+    return {
+        name: role
+        for name, role in ROLES.items()
+        if name == "outcome" or not (options[name] is None or options[name] is False)
+    }
+
+
+def names_several(cluster: Any, frame: pd.DataFrame) -> bool:
+    """Whether it is a list of the names of columns, and not one of a value for each row."""
+    return isinstance(cluster, list) and 0 < len(cluster) != len(frame)
+
+
+def as_one_key(columns: Any) -> Any:
+    """For a frame, one code for each distinct row, which is missing where any column is. Anything else stays."""
+    if not isinstance(columns, pd.DataFrame) or columns.shape[1] == 1:
+        return columns
+    key = columns.groupby(list(columns), sort=False, observed=True).ngroup()
+    return key.rename(" and ".join(map(str, columns)))
 
 
 def is_by_row(propensity: Any) -> bool:

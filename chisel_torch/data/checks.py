@@ -1,7 +1,7 @@
 """What a new study's covariates are checked for. No check looks at how outcomes differ by arm."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,17 @@ from chisel_torch.data import suspects
 from chisel_torch.data.batches import as_array
 from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, numbers
-from chisel_torch.data.entries import entries_equal_to
+from chisel_torch.data.entries import Path, entries_equal_to
 from chisel_torch.data.images import check_images
 from chisel_torch.designs.design import Design
-from chisel_torch.errors import refuse_all
+from chisel_torch.errors import DesignError, refuse_all
 from chisel_torch.files.identifiers import is_personal
 from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, listed
 
 #: With fewer rows, a covariate can equal the outcome by chance.
 _FEWEST_TO_COMPARE = 30
+#: The share of the highest possible rank correlation at which one column is in the order of another.
+_FOLLOWS = 0.95
 
 
 def check_covariates(x: Any, schema: Schema, design: Design) -> None:
@@ -43,19 +45,41 @@ def refuse_copies(x: Any, schema: Schema, by_role: Mapping[str, np.ndarray | Non
     )
 
 
-def copies_within_items(x: Any, schema: Schema, design: Design) -> Iterator[str]:
-    """Warnings about a label that each item carries, as graphs and tokenized data sets do.
-
-    They are no errors, as the network need not read that entry.
-    """
+def copies_within_items(x: Any, schema: Schema, design: Design) -> dict[Path, str]:
+    """The entries in which each item carries its label, as graphs and tokenized data sets do, and their roles."""
     if not schema.is_of_objects:
-        return
+        return {}
     measured = design.outcome.recorded() | design.guardrails.recorded()
-    for role, values in _comparable(measured | {"treatment": design.assignment.treatment}):
-        if names := entries_equal_to(x, values):
-            yield (
-                f"Each item of the covariates holds the {role}, as its entry {listed(names)}. A network that "
-                "reads it sees that of masked rows, which voids the guarantee. Remove it from the items."
+    roles = _comparable(measured | {"treatment": design.assignment.treatment})
+    return {path: role for role, values in roles for path in entries_equal_to(x, values)}
+
+
+def refuse_missing_codes(outcomes: Mapping[Hashable, np.ndarray], real: Sequence[float]) -> None:
+    """Refuse a code such as -999 in any of the ``outcomes``, unless the user has said that it is ``real``."""
+    refuse_all(
+        (
+            f"{fault} If it is a true value, say so with real= (--real)."
+            for name, values in outcomes.items()
+            for fault in suspects.missing_codes(name, values, real)
+        ),
+        DesignError,
+    )
+
+
+def refuse_numbered_by_outcome(x: Any, schema: Schema, design: Design) -> None:
+    """Refuse an identifier that follows the outcome within an arm, as where sorted rows were numbered."""
+    arm = design.contrast(np.arange(len(x))).arm if not design.assignment.is_observational else 0
+    for name in suspects.identifiers_among(x, _of_kind(schema, NUMBER)) if schema.kinds else ():
+        table = pd.DataFrame({"id": numbers(x[name]), "y": design.outcome.y, "arm": arm})
+        ranks = table.groupby("arm").rank(pct=True)
+        if (
+            ranks["y"].std()
+            and abs(ranks["id"].corr(ranks["y"])) > _FOLLOWS * ranks["y"].std() / ranks["id"].std()
+        ):
+            raise DesignError(
+                f"The covariate {name!r} looks like an identifier, and puts the outcomes in order. So the rows "
+                "were numbered after the outcome was known. Leave it out. If it is a true covariate, name it in "
+                "the covariates= of Study.from_frame."
             )
 
 
@@ -83,29 +107,28 @@ def _may_equal(x: Any, schema: Schema, values: np.ndarray) -> Iterator[tuple[Has
         yield from ((name, x[name]) for name in _of_kind(schema, NUMBER) if name not in unlike)
 
 
-def remarks(x: Any, schema: Schema, outcome_name: str, y: np.ndarray) -> Iterator[str]:
-    """Warnings about identifiers and codes for missing values. They may well be meant."""
+def remarks(x: Any, schema: Schema, real: Sequence[float]) -> Iterator[str]:
+    """Warnings about covariates that are identifiers, or have codes for missing values that are not ``real``."""
     if schema.kinds and (named := suspects.identifiers_among(x, _of_kind(schema, NUMBER))):
         yield (
-            f"The covariate {listed(named)} looks like an identifier. If rows were sorted or numbered after "
-            "treatment, it leaks their outcomes and voids the guarantee. Leave it out (--exclude)."
+            f"The covariate {listed(named)} looks like an identifier. Like any covariate, it must have been "
+            "given before treatment. Leave it out (--exclude) unless it says something of new rows."
         )
     if named := [name for name in _of_kind(schema, CATEGORY) if is_personal(x[name])]:
         yield (
             f"The covariate {listed(named)} looks like a personal identifier. Values of it that the model "
             "uses go into a saved run and its rule. Leave it out (--exclude) unless that is meant."
         )
-    yield from suspects.missing_codes(outcome_name, y)
     without_codes = set()
     for names, table in suspects.plain_numbers(x) if schema.kinds else ():
         without_codes.update(names.delete(suspects.ending_in_codes(table)))
     for name in _of_kind(schema, NUMBER):
         if name not in without_codes:
-            yield from suspects.missing_codes(name, numbers(x[name]))
+            yield from suspects.missing_codes(name, numbers(x[name]), real)
     if _is_matrix(x):
         table = as_array(x)
         for j in suspects.ending_in_codes(table):
-            yield from suspects.missing_codes(j, table[:, j])
+            yield from suspects.missing_codes(j, table[:, j], real)
 
 
 def _of_kind(schema: Schema, kind: str) -> list[Hashable]:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
 
@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from chisel_torch import limits
 from chisel_torch.data.batches import Selection, as_array, as_tensor, is_array, items_of, take, without_label
 from chisel_torch.data.containers import ByKey, Loaded, SparseRows, as_table, is_hugging_face
+from chisel_torch.data.entries import Path, Withheld
 from chisel_torch.data.paths import IMAGE_SUFFIXES, opened
 from chisel_torch.errors import InputError, refuse_all
 from chisel_torch.files.earlier import as_read_earlier
@@ -189,6 +190,7 @@ class Schema:
         shape: the shape of one row, where rows are numeric.
         kinds: for a frame, whether each column is a number, category, date, text or image.
         reading: the version of ``read_table`` that the study knew. A run saved in format 1 or 2 knew 1.
+        withheld: the entries of each item that held the outcome or the arm, and that a score gets as zeros.
     """
 
     form: str
@@ -196,6 +198,7 @@ class Schema:
     shape: tuple[int, ...] = ()
     kinds: dict[Hashable, str] = field(default_factory=dict)
     reading: int = field(default=1, compare=False, repr=False)
+    withheld: tuple[Path, ...] = field(default=(), repr=False)
 
     @classmethod
     def of(cls, x: Any, media: Mapping[Hashable, str]) -> "Schema":
@@ -266,6 +269,8 @@ class Schema:
 
     def conform(self, x: Any, needed: Sequence[Hashable] | None = None) -> Any:
         """The rows ``x`` in this form. A frame's columns are matched by name; ``needed`` must exist."""
+        if self.withheld and not isinstance(x, Withheld):
+            return Withheld(replace(self, withheld=()).conform(x), self.withheld)
         if isinstance(x, Loaded | Selection) or (isinstance(x, list) and self.is_of_objects):
             return x
         if self.form == "frame":

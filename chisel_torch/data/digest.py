@@ -14,7 +14,7 @@ from PIL.Image import Image
 from chisel_torch.data.batches import NoBatchError, items_of, take
 from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, is_picture
-from chisel_torch.data.entries import entries_of
+from chisel_torch.data.entries import Withheld, entries_of
 from chisel_torch.files.values import IMAGE
 
 #: Fingerprints depend on this, and checkpoints hold them, so it must never change.
@@ -45,21 +45,22 @@ def digest(value: Any) -> bytes:
     return hashlib.sha256(content).digest()
 
 
-def _contents(item: Any, depth: int = _DEEPEST) -> Any:
+def contents(item: Any, depth: int = _DEEPEST) -> Any:
     """What an item of the user's own class holds. Its ``repr`` may show only its shapes, or its address."""
     if not depth:
         return type(item).__name__
     if isinstance(item, list | tuple):
-        return [_contents(part, depth - 1) for part in item]
+        return [contents(part, depth - 1) for part in item]
     if isinstance(item, torch.Tensor):
         return item.to_dense()
     if isinstance(item, Image | SparseRows) or (entries := entries_of(item)) is None:
         return item
-    return [[key, _contents(value, depth - 1)] for key, value in entries.items()]
+    return [[key, contents(value, depth - 1)] for key, value in entries.items()]
 
 
 def fingerprint(design: Iterable[Any], x: Any, schema: Schema, n: int) -> str:
     """A hash of the values of a design, and of ``n`` rows of covariates."""
+    x = x.x if isinstance(x, Withheld) else x
     total = hashlib.sha256()
     for value in design:
         total.update(digest(value))
@@ -67,7 +68,7 @@ def fingerprint(design: Iterable[Any], x: Any, schema: Schema, n: int) -> str:
         try:
             batch = take(x, rows)
         except NoBatchError:
-            batch = [_contents(item) for item in items_of(x, rows)]
+            batch = [contents(item) for item in items_of(x, rows)]
         for name, kind in schema.kinds.items():
             if kind == IMAGE:
                 batch[name] = [digest(cell if is_picture(cell) else Path(cell)).hex() for cell in batch[name]]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.arguments import as_column, is_by_row
+from chisel_torch.data.arguments import as_column, as_one_key, is_by_row, roles_given
 from chisel_torch.data.containers import as_table
 from chisel_torch.data.covariates import normalize, picture_columns
 from chisel_torch.data.levels import read_outcome
@@ -16,7 +16,7 @@ from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.columns import binary_with_gaps_filled
 from chisel_torch.designs.guardrails import Limit
-from chisel_torch.designs.reading import NAMED_PROPENSITIES, ROLES
+from chisel_torch.designs.reading import NAMED_PROPENSITIES
 from chisel_torch.designs.sampling.population import Population, unequal_loss
 from chisel_torch.errors import InputError, warn
 from chisel_torch.files.earlier import as_fractions
@@ -62,7 +62,8 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
             f"Column {options['treatment']!r} is the treatment. A guardrail names another outcome."
         )
     adjusting = existing(frame, options["adjust"] or (), "adjusting column")
-    measured = (options["outcome"], options["event"], *guardrails.values())
+    event = None if options["event"] is False else options["event"]
+    measured = (options["outcome"], event, *guardrails.values())
     if late := [name for name in adjusting if name in (*measured, options["treatment"])]:
         raise InputError(
             f"Column {late[0]!r} was not measured before treatment, so it cannot adjust. Leave it out."
@@ -83,13 +84,18 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     frame.attrs = {}
 
     used = [column.name for name, column in columns.items() if name != "strata"]
-    used += [*guardrails.values(), *adjusting]
+    later = existing(frame, options["after_treatment"], "column of after_treatment=")
+    used += [*guardrails.values(), *adjusting, *later]
     covariates, left_out = _covariate_names(frame, used, options)
     if both := [name for name in covariates if name in (*guardrails.values(), *adjusting)]:
         raise InputError(
             f"Column {both[0]!r} is a guardrail or only adjusts, so it is no covariate. Leave it out of them."
         )
-    if options["event"] is not None and options["outcome_level"] is not None:
+    if both := [name for name in (*covariates, *adjusting) if name in later]:
+        raise InputError(
+            f"Column {both[0]!r} was measured after treatment, so it is no covariate. Leave it out."
+        )
+    if "event" in columns and options["outcome_level"] is not None:
         raise InputError("With event=, the outcome is a time. The event's label goes in event_level=.")
     outcome = read_outcome(columns["outcome"], written.get(options["outcome"], ()), options["outcome_level"])
     columns["outcome"] = outcome.column
@@ -109,12 +115,17 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
         compared = arms.code >= 0
         of_compared = {name: column[compared] for name, column in columns.items()}
         doubt = unequal_loss(dropped[compared], arms.code[compared], of_compared)
-    options["population"] = Population(tuple(restriction.conditions), bool(dropped.any()), doubt)
+    options["population"] = Population(
+        tuple(restriction.conditions), bool(dropped.any()), doubt, tuple(restriction.filters)
+    )
     options["guardrails"] = {text: frame.loc[kept.rows, name] for text, name in guardrails.items()}
     options["adjust"] = frame.loc[kept.rows, adjusting] if adjusting else ()
+    by_row = {name: column[kept.rows] for name, column in columns.items()}
+    if isinstance(options["cluster"], list):
+        by_row["cluster"] = frame.loc[kept.rows, options["cluster"]]
     return Selected(
         x=frame.loc[kept.rows, covariates],
-        options=options | {name: column[kept.rows] for name, column in columns.items()},
+        options=options | by_row,
         unused=frame.loc[kept.rows, ~frame.columns.isin([*used, *covariates])],
         level=outcome.level,
         written=written,
@@ -149,7 +160,11 @@ def _in_the_tables_terms(
     if isinstance(propensity, Mapping):
         propensity = {resolve(arm, arms): chance for arm, chance in propensity.items()}
     level = resolve(options["event_level"], written.get(_hashable(options["event"]), ()))
-    return {**options, "treated": treated, "control": control, "propensity": propensity, "event_level": level}
+    cluster = options["cluster"]
+    if isinstance(cluster, list) and len(cluster) <= 1:
+        cluster = cluster[0] if cluster else None
+    arms_named = {"treated": treated, "control": control, "propensity": propensity}
+    return {**options, **arms_named, "event_level": level, "cluster": cluster}
 
 
 def _hashable(name: Any) -> Hashable:
@@ -159,11 +174,16 @@ def _hashable(name: Any) -> Hashable:
 
 def _role_columns(frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[str, pd.Series]:
     """The column of each role that is named, and of a propensity that is a column or a value a row."""
-    roles = {name: role for name, role in ROLES.items() if name == "outcome" or options[name] is not None}
+    roles = roles_given(options)
     propensity = options["propensity"]
     if isinstance(propensity, str) and propensity not in NAMED_PROPENSITIES:
         roles["propensity"] = "propensity"
-    columns = {name: frame[existing(frame, [options[name]], role)[0]] for name, role in roles.items()}
+    columns = {
+        name: as_one_key(frame[existing(frame, options[name], role)])
+        if name == "cluster" and isinstance(options[name], list)
+        else frame[existing(frame, [options[name]], role)[0]]
+        for name, role in roles.items()
+    }
     for name, column in columns.items():
         as_column(column, roles[name], len(frame), None)  # It refuses what is not one value a row.
         column.attrs = {}
@@ -185,6 +205,6 @@ def _covariate_names(
         covariates, notes = default_covariates(candidates, options["strata"], media + picture_columns(frame))
     names = list(dict.fromkeys(existing(frame, covariates, "covariate") + media))
     for role in _NEVER_COVARIATES:
-        if options[role] is not None and options[role] in names:
+        if role in roles_given(options) and options[role] in names:
             raise InputError(f"The {role} {options[role]!r} is among the covariates. Leave it out of them.")
     return names, notes

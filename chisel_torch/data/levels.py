@@ -9,7 +9,7 @@ import pandas as pd
 from chisel_torch.designs.columns import key
 from chisel_torch.errors import InputError
 from chisel_torch.files.identifiers import shown
-from chisel_torch.files.values import MISSING, MISSING_NUMBER, TRUTH, fold, label
+from chisel_torch.files.values import MISSING, MISSING_NUMBER, TRUTH, fold, label, listed
 from chisel_torch.files.written import Written, resolve
 
 #: Yes and no in other languages. They only show that codes are no scale, so the user is still asked.
@@ -123,12 +123,15 @@ def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
 def _one_level(
     column: pd.Series, entries: Sequence[Written], written: Sequence[Written], level: Any
 ) -> Outcome:
-    """The outcome as 1 where it has this label, and 0 where it has another."""
-    wanted = key(resolve(level, written))
-    chosen = [each for each in entries if key(each.value) == wanted]
-    others = [each for each in entries if key(each.value) != wanted]
-    if not chosen or len(entries) > _MOST_LEVELS:
-        fault = "has too many values to be labels" if chosen else f"has no label {level!r}"
+    """The outcome as 1 where it has this label, or any of a list of them, and 0 where it has another."""
+    wanted = {
+        key(resolve(each, written)): each for each in (level if isinstance(level, list | tuple) else [level])
+    }
+    chosen = [each for each in entries if key(each.value) in wanted]
+    others = [each for each in entries if key(each.value) not in wanted]
+    absent = [wanted[name] for name in wanted.keys() - {key(each.value) for each in chosen}]
+    if absent or len(entries) > _MOST_LEVELS:
+        fault = f"has no label {listed(absent)}" if absent else "has too many values to be labels"
         raise InputError(
             f"The outcome {column.name!r} {fault}: it has {_listed(column, entries)}. Check {_ASK}."
         )
@@ -146,4 +149,5 @@ def _one_level(
             f"In the outcome {column.name!r}, {_listed(column, others)} all count as 0. If one of them means "
             "missing, say so with missing= (--missing).",
         )
-    return Outcome(numbers.mask(column.isna()) if others else numbers, _name(chosen[0]), notes)
+    named = " or ".join(sorted({key(each.value): _name(each) for each in chosen}.values()))
+    return Outcome(numbers.mask(column.isna()) if others or len(wanted) > 1 else numbers, named, notes)

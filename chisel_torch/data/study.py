@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data import checks
+from chisel_torch.data import checks, repairs
 from chisel_torch.data.arguments import read_arguments, read_covariates
+from chisel_torch.data.contents import content_order
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.digest import fingerprint
 from chisel_torch.data.from_frame import select
 from chisel_torch.data.view import CovariateView
 from chisel_torch.designs.assignments.policy import Choice, Policy
 from chisel_torch.designs.columns import name_of
-from chisel_torch.designs.context import Context
+from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.design import Design
 from chisel_torch.designs.made_up import made_up
 from chisel_torch.designs.outcomes.follow_up import FollowUp
@@ -26,9 +27,10 @@ from chisel_torch.designs.part import Part
 from chisel_torch.designs.reading import read_design
 from chisel_torch.designs.sampling.weights import SurveyWeights
 from chisel_torch.display import card
-from chisel_torch.errors import InputError, warn
+from chisel_torch.errors import DesignError, InputError, refuse_all, warn
 from chisel_torch.files.values import listed
 from chisel_torch.files.written import Written, recall
+from chisel_torch.statistics.groups import numbered
 
 
 class Study:
@@ -44,11 +46,14 @@ class Study:
             probability, or ``"constant"`` for the observed shares (within each stratum). If treatment was
             not randomized: ``"estimate"``, or a scikit-learn classifier to estimate it by.
         strata: the block within which each row was randomized.
-        cluster: each row's cluster. Whole clusters are then revealed, cut and tested.
+        cluster: each row's cluster, or a list of the columns of ``x`` that together name it. Whole clusters are
+            then revealed, cut and tested. By default, rows that depend on one another are found from the data.
+            False says that all rows are independent, although texts or keys repeat.
         text_columns: the columns of a DataFrame that hold free text.
         image_columns: the columns of a DataFrame that hold images, or the paths of their files.
         weights: how much of the population each row stands for, as in a survey.
-        event: 1 where the follow-up time ended in the event, and 0 where it was censored.
+        event: 1 where the follow-up time ended in the event, and 0 where it was censored. False says that
+            ``y`` is not censored, although a column looks like an event flag.
         event_level: the code of the event, where it is not 1 or yes.
         horizon: the time at which arms are compared. It is required with ``event``.
         measure: ``"survival"``, the chance of being free of the event at the horizon, or ``"rmst"``, the
@@ -61,6 +66,7 @@ class Study:
             or a table or an array of their own.
         guardrails: limits such as ``"nausea < 0.02"`` on the effects on other outcomes, which the region must
             keep too. Each names a column of ``x``; or pass a dict from each limit to its values.
+        real: values such as -999 that are true measurements, although they look like codes for missing ones.
 
     Attributes:
         design: all but the covariates, as parts. Attributes such as ``y`` and ``weights`` are views of it.
@@ -68,8 +74,8 @@ class Study:
         encoder: the function from the covariates of ``source`` to these, if this study is encoded.
         confounders: for observational data with texts or images, a study of their embeddings; else None.
         written: how the file has the covariates' values, so that a rule can be true of it.
-        notes: what was dropped on the way in, and what looks wrong, in plain words.
-        doubts: those of the notes that put the guarantee in doubt.
+        notes: what was dropped or repaired on the way in, and what looks odd, in plain words.
+        order: the rows in the order that random draws go by. From a table, it depends on their values alone.
     """
 
     design: Design
@@ -77,7 +83,7 @@ class Study:
     encoder: Callable[[Any], pd.DataFrame] | None
     written: dict[Hashable, list[Written]]
     notes: list[str]
-    doubts: list[str]
+    order: np.ndarray
     confounders: "Study | None" = None
 
     def __init__(
@@ -102,11 +108,12 @@ class Study:
         within_clusters: bool = False,
         adjust: Any = (),
         guardrails: str | Sequence[str] | Mapping[str, Any] = (),
+        real: float | Sequence[float] = (),
     ) -> None:
         # Each part of the design picks its own arguments from these, by name.
-        self._read(x, {**locals(), "outcome": y, "self": None}, pd.DataFrame())
+        self._read(x, {**locals(), "outcome": y, "self": None}, pd.DataFrame(), by_content=False)
 
-    def _read(self, x: Any, options: Mapping[str, Any], unused: pd.DataFrame) -> None:
+    def _read(self, x: Any, options: Mapping[str, Any], unused: pd.DataFrame, by_content: bool) -> None:
         self.written = recall(x)
         self.outcome_name = str(name_of(options["outcome"]) or "the outcome")
         x, given = read_arguments(x, options)
@@ -114,29 +121,36 @@ class Study:
         self.x, self.schema = read_covariates(x, options)
         self.source = self
         self.encoder = None
-        self.notes = []
-        self.doubts = []
+        real = np.ravel(np.asarray(options["real"], dtype=float)).tolist()
+        checks.refuse_missing_codes({self.outcome_name: given.y} | self.design.guardrails.by_name(), real)
         tables = [(self.x, self.schema)]
         if self.design.adjustment.adjusts:
             adjusting = self.design.adjustment.columns
             tables.append((adjusting, Schema.of(adjusting, {})))
         for table, schema in tables:
             checks.check_covariates(table, schema, self.design)
+        if options.get("covariates") is None:
+            checks.refuse_numbered_by_outcome(self.x, self.schema, self.design)
+        self.order = np.arange(len(self))
+        if by_content:
+            self.order = content_order(self.x, self.schema, given)
+
+        self.x, self.schema, withheld = repairs.withhold_labels(self.x, self.schema, self.design)
+        self.design, linked = repairs.link_dependent_rows(self.design, given, self._view(unused), self.order)
+        self.design, grouped = repairs.adjust_for_groups(self.design, self._view(unused))
+        self.notes = [*withheld, *linked, *grouped]
         # The design's own checks come first, as they name every column that tells the arm, however coded.
-        self._check_parts(self.design.parts, unused)
+        self._check_parts(self.design.parts, unused, given)
         for table, schema in tables:
             checks.refuse_copies(table, schema, {"treatment": self.design.assignment.treatment})
-        self._warn(checks.remarks(self.x, self.schema, self.outcome_name, self.y))
-        self._warn(checks.copies_within_items(self.x, self.schema, self.design))
+        self._warn(checks.remarks(self.x, self.schema, real))
 
-    def _check_parts(self, parts: Sequence[Part], unused: pd.DataFrame) -> None:
-        context = self.design.context(self._view(unused), self.outcome_name)
-        doubts: list[str] = []
+    def _check_parts(self, parts: Sequence[Part], unused: pd.DataFrame, given: Arguments | None) -> None:
+        context = replace(self.design.context(self._view(unused), self.outcome_name), given=given)
         for part in parts:
-            doubts += part.doubts(replace(context, doubts=tuple(doubts)))
-        self.doubts = [*self.doubts, *doubts]
+            refuse_all(part.doubts(context), DesignError)
         self.notes = [*self.notes, *(sentence for part in parts for sentence in part.statements())]
-        self._warn([*doubts, *(remark for part in parts for remark in part.remarks(context))])
+        self._warn(remark for part in parts for remark in part.remarks(context))
 
     def _warn(self, notes: Iterable[str]) -> None:
         for note in notes:
@@ -155,7 +169,7 @@ class Study:
         propensity: Any = None,
         covariates: Sequence[Hashable] | None = None,
         strata: Hashable | None = None,
-        cluster: Hashable | None = None,
+        cluster: Hashable | list[Hashable] | None = None,
         text_columns: Sequence[Hashable] = (),
         image_columns: Sequence[Hashable] = (),
         missing_outcome: str = "refuse",
@@ -172,8 +186,10 @@ class Study:
         within_clusters: bool = False,
         adjust: Sequence[Hashable] = (),
         guardrails: str | Sequence[str] = (),
+        after_treatment: Sequence[Hashable] = (),
+        real: float | Sequence[float] = (),
     ) -> "Study":
-        """A study from the columns of one table.
+        """A study from the columns of one table. The order of its rows changes no result.
 
         Args:
             frame: a table of pandas, polars, Arrow or Hugging Face.
@@ -184,30 +200,34 @@ class Study:
             propensity: as for ``Study``, or the name of a column.
             covariates: by default, every column with no other role, apart from identifiers and small blocks.
             strata: the column of blocks within which rows were randomized.
-            cluster: the column of clusters.
+            cluster: the column of clusters, or a list of columns that together name them; or False, as for
+                ``Study``.
             text_columns: the columns that hold free text.
             image_columns: the columns that hold paths of image files.
             missing_outcome: ``"drop"`` leaves out the rows whose outcome is missing. For a binary outcome,
                 ``"worst"`` keeps them, each with the value that counts against the claim.
             weights: the column of survey weights.
-            event: the column that says whether each time ended in the event.
+            event: the column that says whether each time ended in the event; or False, as for ``Study``.
             event_level: the code or label of the event, where it is not 1 or yes.
             horizon: the time at which arms are compared.
             measure: ``"survival"`` or ``"rmst"``, as for ``Study``.
             choose_arm: give each row the best of the treated arms, rather than pool them.
-            outcome_level: for an outcome of labels, the one that counts as 1. Where it is the only label,
-                blanks count as 0.
+            outcome_level: for an outcome of labels, the one that counts as 1, or a list of them. Where it is
+                the only label, blanks count as 0.
             where: conditions that a row must meet, such as ``"site != south"``, ``"age >= 18"`` or
-                ``"arm is not missing"``. None may name the outcome.
+                ``"arm is not missing"``. None may name the outcome. They become part of the region.
             scale: as for ``Study``.
             cap: as for ``Study``.
             within_clusters: as for ``Study``.
             adjust: the columns that only lower the noise, and never enter the region.
             guardrails: limits on the effects on other columns, such as ``"nausea < 0.02"``.
+            after_treatment: other columns that were measured after treatment. They are no covariates, and may
+                follow the arm.
+            real: as for ``Study``.
         """
         selected = select(frame, locals())
         study = cls.__new__(cls)
-        study._read(selected.x, selected.options, selected.unused)
+        study._read(selected.x, selected.options, selected.unused, by_content=True)
         if selected.level is not None:
             study.outcome_name += f" = {selected.level}"
         study.notes[:0] = selected.notes
@@ -221,7 +241,7 @@ class Study:
             parts: each by its kind, as in ``outcome=``. The kinds are the attributes of ``designs.Design``.
         """
         study = self.with_design(replace(self.design, **parts))
-        study._check_parts(list(parts.values()), pd.DataFrame())
+        study._check_parts(list(parts.values()), pd.DataFrame(), None)
         return study
 
     def against(self, sign: float) -> "Study":
@@ -243,7 +263,7 @@ class Study:
         blind.design = made_up(self.design, rng)
         blind.outcome_name = self.outcome_name
         blind.notes = []
-        blind.doubts = []
+        blind.order = np.arange(len(self))
         blind.written = {}
         y = blind.y.copy()
         prepared = prepare(blind._with_covariates_of(self))
@@ -256,7 +276,8 @@ class Study:
 
     def _copy(self) -> "Study":
         study = copy.copy(self)
-        vars(study).pop("fingerprint", None)
+        for cached in ("fingerprint", "rank", "ranked_cluster"):
+            vars(study).pop(cached, None)
         return study
 
     def _with_covariates_of(self, other: "Study") -> "Study":
@@ -341,14 +362,32 @@ class Study:
         return self.design.units.clusters
 
     @property
-    def cluster_name(self) -> Hashable | None:
-        """The column that holds the clusters, if there is one."""
+    def cluster_name(self) -> Any:
+        """The column that holds the clusters, or a list of those that together do, or None."""
         return self.design.units.column
 
     @property
     def n_units(self) -> int:
         """The number of clusters, or else of rows."""
-        return self.design.units.count
+        return len(self) if self.cluster is None else int(self.cluster.max()) + 1
+
+    @cached_property
+    def rank(self) -> np.ndarray:
+        """Each row's place in ``order``."""
+        rank = np.empty(len(self), dtype=int)
+        rank[self.order] = np.arange(len(self))
+        return rank
+
+    @cached_property
+    def ranked_cluster(self) -> np.ndarray:
+        """Each row's cluster, numbered as ``order`` meets them; or with no clusters, its rank."""
+        return self.rank if self.cluster is None else numbered(self.cluster[self.order])[self.rank]
+
+    def in_given_order(self) -> "Study":
+        """This study with draws that go by the position of each row, as they did up to format 3."""
+        study = self._copy()
+        study.order = np.arange(len(self))
+        return study
 
     @cached_property
     def fingerprint(self) -> str:

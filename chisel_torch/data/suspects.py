@@ -12,6 +12,10 @@ from chisel_torch.files.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
 _FEWEST_ROWS = 20
+#: A value that repeats "a few times" does so up to this often.
+FEW_ROWS = 20
+#: Up to this many values are categories, and a claim is then about those.
+MOST_CATEGORIES = 48
 #: Enough rows to see that a column has repeats or fractions.
 _HEAD_ROWS = 2000
 #: Columns are copied so many cells at a time, which bounds the memory.
@@ -35,7 +39,7 @@ _FAR = 1.5
 
 def is_identifier(column: pd.Series) -> bool:
     """Whether a column names its rows rather than describes them."""
-    if is_personal(column):
+    if is_personal(column) or _numbers_many_things(column):
         return True
     head = column.iloc[:_HEAD_ROWS].dropna()
     if len(head) < _FEWEST_ROWS or holds_vectors(head) or head.nunique() < 0.9 * len(head):
@@ -55,6 +59,18 @@ def is_identifier(column: pd.Series) -> bool:
     ) * len(values)
 
 
+def _numbers_many_things(column: pd.Series) -> bool:
+    """Whether a column such as "sample_id" has many values with a few rows each, so that it describes none."""
+    if (
+        not names_a_number(column.name)
+        or column.dtype.kind in "bmM"
+        or holds_vectors(column.iloc[:_HEAD_ROWS])
+    ):
+        return False
+    is_whole = column.dtype.kind != "f" or not (column % 1).any()
+    return is_whole and column.nunique() > max(MOST_CATEGORIES, column.count() / FEW_ROWS)
+
+
 def plain_numbers(frame: pd.DataFrame) -> Iterator[tuple[pd.Index, np.ndarray]]:
     """The names and the values of the columns that NumPy's numbers hold, many at a time."""
     is_plain = [isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes]
@@ -72,7 +88,9 @@ def identifiers_among(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Ha
         repeats = (values[1:] == values[:-1]).sum(axis=0)
         has_fractions = (np.floor(values) < values).any(axis=0)
         measurements.update(columns[has_fractions | (repeats > 0.1 * len(values))])
-    doubtful = (name for name in names if name not in measurements or may_name_people(name))
+    doubtful = (
+        name for name in names if name not in measurements or may_name_people(name) or names_a_number(name)
+    )
     return [name for name in doubtful if is_identifier(frame[name])]
 
 
@@ -82,8 +100,8 @@ def ending_in_codes(table: np.ndarray) -> list[int]:
     return np.flatnonzero(np.isin(ends, _CODES).any(axis=0)).tolist()
 
 
-def missing_codes(name: Hashable, values: np.ndarray) -> Iterator[str]:
-    """A warning, if codes such as -999 stand far from the rest of a column."""
+def missing_codes(name: Hashable, values: np.ndarray, real: Sequence[float]) -> Iterator[str]:
+    """A message, if codes such as -999 that are not known to be ``real`` stand far from the rest of a column."""
     if not ending_in_codes(values[:, None]):
         return
     distinct = np.unique(values[np.isfinite(values)])
@@ -94,10 +112,11 @@ def missing_codes(name: Hashable, values: np.ndarray) -> Iterator[str]:
     gaps = np.maximum(rest[0] - codes, codes - rest[-1])
     # Among values that are never negative, a negative code is far however wide they range.
     far = ((gaps > _FAR * np.ptp(rest)) & (len(rest) > 1)) | ((codes < -9) & (rest[0] >= 0))
+    far &= ~np.isin(codes, real)
     if far.any():
         found = [label(code) for code in codes[far]]
         yield (
             f"Column {name!r} has {' and '.join(found)} in {np.isin(values, codes[far]).sum():,} row(s), far "
-            "from its other values, and that is taken as a number. If it means missing, say so with missing= "
+            "from its other values. If it means missing, say so with missing= "
             f'(--missing "{name}={",".join(found)}").'
         )

@@ -14,6 +14,8 @@ from chisel_torch.data.covariates import OTHER, TABLE, Schema, labels, numbers
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, listed
 
+#: A label or a value that fewer rows have could point to one of them, so no model or report holds it.
+FEWEST_SHOWN = 5
 #: More indicators of one column would cost more time than they could earn.
 _MOST_LEVELS = 100
 #: A column that is mostly blank, with more labels than this, is one of remarks.
@@ -196,14 +198,17 @@ def _common_levels(column: pd.Series) -> tuple[str | None, ...]:
     counts = np.bincount(codes % (len(found) + 1), minlength=len(found) + 1)
     names = [*found, None]
     remarks = len(found) > _FEW_LEVELS and names[counts.argmax()] in _BLANK and 2 * counts.max() > len(codes)
-    fewest = max(_COMMON_REMARK * len(codes) * remarks, 2)
+    fewest = max(_COMMON_REMARK * len(codes) * remarks, FEWEST_SHOWN)
     common = [names[i] for i in np.argsort(-counts, kind="stable")[:_MOST_LEVELS] if counts[i] >= fewest]
     kept = tuple(dict.fromkeys(common))
     return kept[:1] if (counts > 0).sum() == 2 else kept
 
 
 def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean and standard deviation, with the extreme hundredths pulled in."""
+    """Each column's mean and standard deviation, with the extreme hundredths pulled in.
+
+    A column in which only a few rows have a value, or differ from the rest, is not used.
+    """
     head = np.sort(values[:_SCALING_ROWS].astype(float), axis=0)
     head[np.isinf(head)] = np.nan
     if np.isnan(head).any():
@@ -217,9 +222,16 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         centre = np.nanmean(head, axis=0)
         scale = np.nanstd(head, axis=0)
         # A column that is nearly always one value has no spread left after the trim.
-        if (flat := ~(scale > 1e-12 * np.abs(centre))).any():
-            rare = values[:, flat].astype(float)
-            rare[np.isinf(rare)] = np.nan
-            centre[flat] = np.nanmedian(rare, axis=0)
-            scale[flat] = np.nanmax(np.abs(rare - centre[flat]), axis=0) / CLIP
+        differing = (np.abs(head - head[count // 2, every]) > 0).sum(axis=0)
+        if (flat := (differing < FEWEST_SHOWN) | ~(scale > 1e-12 * np.abs(centre))).any():
+            centre[flat], scale[flat] = _moments_of_rare(values[:, flat].astype(float))
     return np.nan_to_num(centre), np.where(scale > 1e-30, scale, np.inf)
+
+
+def _moments_of_rare(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The usual value, and a scale that puts the mean of the few that lie farthest from it at the clip."""
+    values[np.isinf(values)] = np.nan
+    centre = np.nanmedian(values, axis=0)
+    distances = np.sort(np.nan_to_num(np.abs(values - centre)), axis=0)[-FEWEST_SHOWN:]
+    is_used = (distances > 0).sum(axis=0) >= FEWEST_SHOWN
+    return np.where(is_used, centre, 0.0), np.where(is_used, distances.mean(axis=0) / CLIP, np.inf)

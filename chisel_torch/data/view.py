@@ -1,15 +1,15 @@
 """A study's covariates, as the parts of its design see them."""
 
 import math
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.batches import as_array, take
+from chisel_torch.data.batches import as_array, is_array, take
 from chisel_torch.data.covariates import OTHER, TABLE, Schema, kind_of, numbers
 from chisel_torch.data.suspects import plain_numbers
 from chisel_torch.data.tabulate import Tabulator, rows_at_once
@@ -26,13 +26,16 @@ class CovariateView:
 
     x: Any
     schema: Schema
-    unused: pd.DataFrame = field(default_factory=pd.DataFrame)
+    unused: pd.DataFrame
+    #: The covariates and their types without those that only adjust.
+    given: Any
+    given_schema: Schema
 
     @classmethod
     def of(cls, x: Any, schema: Schema, adjusting: pd.DataFrame, unused: pd.DataFrame) -> "CovariateView":
         """Of the covariates, together with any that only adjust."""
         if not adjusting.shape[1]:
-            return cls(x, schema, unused)
+            return cls(x, schema, unused, x, schema)
         frame = pd.DataFrame(index=adjusting.index)
         if isinstance(x, pd.DataFrame):
             frame = x.reset_index(drop=True)
@@ -40,7 +43,7 @@ class CovariateView:
             frame = pd.DataFrame(as_array(take(x, np.arange(len(x)))).reshape(len(x), -1))
         kinds = schema.columns | Schema.of(adjusting, {}).kinds
         joined = Schema("frame", TABLE if schema.is_table or schema.kinds else OTHER, (len(kinds),), kinds)
-        return cls(pd.concat([frame, adjusting], axis=1), joined, unused)
+        return cls(pd.concat([frame, adjusting], axis=1), joined, unused, x, schema)
 
     @property
     def is_table(self) -> bool:
@@ -54,8 +57,31 @@ class CovariateView:
     def frames(self) -> list[pd.DataFrame]:
         return [each for each in (self.x, self.unused) if isinstance(each, pd.DataFrame)]
 
-    def whole_columns(self, names: Iterable[Hashable]) -> dict[Hashable, pd.Series]:
-        return {name: self.x[name] for name in names} if isinstance(self.x, pd.DataFrame) else {}
+    def only_unused(self) -> "CovariateView":
+        return replace(self, x=None, schema=Schema("items", OTHER))
+
+    def is_of_labels(self, name: Hashable) -> bool:
+        return self.kinds[name] == CATEGORY
+
+    def series(self, name: Hashable) -> pd.Series:
+        """A covariate or an unused column, whole."""
+        if name not in self.kinds:
+            return self.unused[name]
+        return self.x[name] if isinstance(self.x, pd.DataFrame) else pd.Series(self._matrix[:, name])
+
+    @cached_property
+    def _matrix(self) -> Any:
+        x = self.x if is_array(self.x) else take(self.x, np.arange(len(self.x)))
+        return as_array(x).reshape(len(x), -1)
+
+    def column(self, name: Hashable) -> np.ndarray:
+        return _ranks(self.series(name))
+
+    def every_column(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
+        unused = {name: _as_floats(column.iloc[rows], CATEGORY) for name, column in self.unused.items()}
+        values = self.values(rows)
+        # Numbers come last, as a design is less often made of them.
+        return unused | {name: values[name] for name in sorted(values, key=lambda name: self.kinds[name])}
 
     def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
         if not self.kinds:
@@ -93,6 +119,20 @@ def _as_floats(column: pd.Series, kind: str) -> np.ndarray:
         return numbers(column)
     codes = codes_of(column)
     return np.where(codes < 0, np.nan, codes)
+
+
+def _ranks(column: pd.Series) -> np.ndarray:
+    """Text that is mostly numbers, as in a column of a file that was not parsed, is ranked as numbers."""
+    codes = codes_of(column)
+    if codes.max() < 0:
+        return np.full(len(codes), np.nan)
+    firsts = pd.Series(codes).drop_duplicates()
+    values = column.iloc[firsts.index[firsts >= 0]]
+    if kind_of(values) == CATEGORY:
+        values = values.astype(str)
+        as_numbers = pd.to_numeric(values.str.replace(",", "."), errors="coerce")
+        values = as_numbers if as_numbers.count() > len(values) / 2 else values
+    return np.r_[values.rank(method="first", na_option="bottom").to_numpy(float), np.nan][codes]
 
 
 def _unparsed(column: pd.Series) -> tuple[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """Conditions such as "site != south", which say what rows a study keeps. They are parsed, never evaluated."""
 
+import math
 import operator
 import re
 from collections.abc import Collection, Hashable, Sequence
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import kind_of, numbers
+from chisel_torch.data.covariates import TABLE, Schema, kind_of, labels, numbers
 from chisel_torch.data.selection import existing, spelt_as
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.designs.columns import key
@@ -62,44 +63,91 @@ class Where:
             )
         return cls(column, sign, _unquoted(value))
 
-    def holds(self, column: pd.Series, written: Sequence[Written]) -> np.ndarray:
-        """A missing value differs from any other, and is neither above nor below it."""
+    def resolved(self, column: pd.Series, written: Sequence[Written]) -> "Filter":
+        """The condition in the terms of this column's values."""
         if holds_vectors(column):
             raise InputError(f"A condition needs one value a row, and {self.column!r} holds lists.")
-        compare = _OPERATORS[self.operator]
         kind = kind_of(column)
         value = resolve(self.value, written)
         is_order = self.operator not in ("==", "!=")
-        keys = column.astype(object).map(key, na_action="ignore") if kind == CATEGORY else None
-        if fold(value) in MISSING | MISSING_NUMBER and not (keys is not None and (keys == key(value)).any()):
+        found = sorted(labels(column)[1]) if kind == CATEGORY else []
+        same = tuple(name for name in found if key(name) == key(value) and key(name))
+        if fold(value) in MISSING | MISSING_NUMBER and not same:
             if not is_order:
-                blank = column.isna() if keys is None else keys.isna() | (keys == "")
-                return compare(blank.to_numpy(), True)
-        elif keys is not None and not is_order:
-            if (keys == key(value)).any():
-                return compare((keys == key(value)).to_numpy(), True)
-            labels = shown(column, column.dropna().unique())
-            raise InputError(
-                f"A condition names a value that {self.column!r} does not have. It has {labels}."
-            )
+                return Filter(self.column, kind, self.operator)
+        elif kind == CATEGORY and not is_order:
+            if not same:
+                has = shown(column, column.dropna().unique())
+                raise InputError(
+                    f"A condition names a value that {self.column!r} does not have. It has {has}."
+                )
+            return self._of_labels(self.operator, same, written)
         try:
-            if keys is not None:  # Labels are in the order of their codes.
+            if kind == CATEGORY:  # Labels are in the order of their codes.
                 codes = {each.value: float(each.codes[0]) for each in written if each.value is not None}
-                return compare(column.astype(object).map(codes).to_numpy(float), codes[value])
+                limit = codes[value]
+                passing = (name for name in codes if _OPERATORS[self.operator](codes[name], limit))
+                return self._of_labels("==", tuple(passing), written)
             if kind == DATE:
-                return compare(numbers(column), numbers(pd.Series(pd.to_datetime([value], format="ISO8601"))))
-            return compare(numbers(column), float(TRUTH.get(fold(value), value)))
+                number = numbers(pd.Series(pd.to_datetime([value], format="ISO8601")))[0]
+            else:
+                number = float(TRUTH.get(fold(value), value))
+            if math.isnan(number):
+                raise ValueError(value)
         except (KeyError, IndexError, ValueError):
             wanted = {CATEGORY: "== or !=, as it holds labels", DATE: "a date such as 2024-01-31"}
             raise InputError(
                 f"A condition on {self.column!r} needs {wanted.get(kind, 'a number')}. Give several "
                 "conditions by repeating --where."
             ) from None
+        spelt = [each for each in written if each.value is not None]
+        is_yes_or_no = all(each.spellings and fold(each.spellings[0]) in TRUTH for each in spelt)
+        kept = tuple(map(tuple, written)) if is_yes_or_no else ()
+        return Filter(self.column, kind, self.operator, float(number), written=kept)
+
+    def _of_labels(self, sign: str, names: tuple[str, ...], written: Sequence[Written]) -> "Filter":
+        kept = tuple(tuple(each) for each in written if each.value is None or each.value in names)
+        return Filter(self.column, CATEGORY, sign, labels=names, written=kept)
 
     def worded(self, column: pd.Series) -> str:
         if not self.value:
             return f"{self.column} is not missing" if self.operator == "!=" else f"{self.column} is missing"
         return f"{self.column} {self.operator} {'(not shown)' if is_identifier(column) else self.value}"
+
+
+@dataclass(frozen=True)
+class Filter:
+    """A condition that the study's rows met, and that the members of its region must meet too.
+
+    It compares with a number ``value``, or with ``labels``. With neither, it asks whether a value is missing.
+    A missing value differs from any other, and is neither above nor below it.
+
+    Attributes:
+        kind: "number", "date" or "category".
+        value: dates count days from 1970.
+        written: how the file has the values that the condition names, each as the fields of a ``Written``.
+    """
+
+    column: Hashable
+    kind: str
+    operator: str
+    value: float = math.nan
+    labels: tuple[str, ...] | None = None
+    written: tuple[tuple[Any, ...], ...] = ()
+
+    def holds(self, column: pd.Series) -> np.ndarray:
+        """Whether each value meets the condition."""
+        compare = _OPERATORS[self.operator]
+        if self.labels is None and not math.isnan(self.value):
+            frame = column.to_frame(self.column)
+            conformed = Schema("frame", TABLE, (1,), {self.column: self.kind}, reading=2).conform(frame)
+            return compare(numbers(conformed[self.column]), self.value)
+        codes, names = labels(column)
+        spellings = [
+            text for value, texts, codes in self.written if value is not None for text in (*texts, *codes)
+        ]
+        wanted = {""} if self.labels is None else {key(each) for each in (*self.labels, *spellings)}
+        return compare(np.array([*(key(name) in wanted for name in names), self.labels is None])[codes], True)
 
 
 def _unquoted(text: str) -> str:
@@ -108,19 +156,24 @@ def _unquoted(text: str) -> str:
 
 
 class Restriction(NamedTuple):
-    """Which rows are kept; each condition in words that are safe to show; and a note on each."""
+    """Which rows are kept; each condition in words that are safe to show; a note on each; and filters."""
 
     rows: np.ndarray
     conditions: list[str]
     notes: list[str]
+    filters: list[Filter]
 
 
 def restrict(table: pd.DataFrame, conditions: Sequence[Where]) -> Restriction:
     """The rows of the table that meet all conditions. It is an error if none does."""
-    found = Restriction(np.ones(len(table), dtype=bool), [], [])
+    found = Restriction(np.ones(len(table), dtype=bool), [], [], [])
     written = recall(table) if conditions else {}
     for each in conditions:
-        fails = found.rows & ~each.holds(table[each.column], written.get(each.column, ()))
+        resolved = each.resolved(table[each.column], written.get(each.column, ()))
+        fails = found.rows & ~resolved.holds(table[each.column])
+        # To leave out one record describes no population, and a saved region must not name that record.
+        if not (each.operator == "!=" and each.value and is_identifier(table[each.column])):
+            found.filters.append(resolved)
         found.rows[fails] = False
         found.conditions.append(each.worded(table[each.column]))
         if not found.rows.any():

@@ -1,6 +1,6 @@
 """What a part of a design is given: a study's arguments to read, and the rest of the study to check."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -46,8 +46,11 @@ class Covariates(Protocol):
     def unused(self) -> pd.DataFrame:
         """The table's columns that have no role. They can still betray the design."""
 
-    def whole_columns(self, names: Iterable[Hashable]) -> dict[Hashable, pd.Series]:
-        """These columns of ``kinds`` as they were given, if they have names."""
+    def column(self, name: Hashable) -> np.ndarray:
+        """A column of ``kinds`` or an ``unused`` one, as the rank of each row's value, or NaN for a gap."""
+
+    def every_column(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
+        """The ``unused`` columns and those of ``kinds``, as numbers that are equal where the values are."""
 
     def values(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
         """The columns of ``kinds`` as numbers or as codes of categories, with NaN where missing."""
@@ -68,7 +71,9 @@ class Context:
         stratum: each row's, or None if there are no strata.
         weight: what each row counts for.
         trial: whether there is a treatment.
-        doubts: those that earlier parts have raised.
+        randomized: 1 for each treated row and 0 for each control, if the arms were drawn by chance.
+        cluster: each row's, or None if rows are independent.
+        given: while a new study is checked, the arguments that it was read from.
     """
 
     covariates: Covariates
@@ -77,4 +82,10 @@ class Context:
     stratum: np.ndarray | None
     weight: np.ndarray
     trial: bool
-    doubts: Sequence[str] = ()
+    randomized: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+    given: Arguments | None = None
+
+    def declines(self, argument: str) -> bool:
+        """Whether the user has said, by False, that the study has no such column."""
+        return self.given is not None and self.given.options.get(argument) is False

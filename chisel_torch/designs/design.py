@@ -66,6 +66,8 @@ class Design:
             stratum=self.strata.codes,
             weight=self.weights.per_row,
             trial=self.assignment.trial,
+            randomized=None if self.assignment.is_observational else self.assignment.treatment,
+            cluster=self.units.clusters,
         )
 
     def permits(self, method: Method) -> bool:
@@ -99,7 +101,8 @@ class Design:
 
     def blocks(self, covariates: Covariates) -> Blocks:
         """The groups of units that must be revealed together, given the ``covariates`` that scores read."""
-        return self.units.blocks() or self.strata.blocks(self.units, self.assignment, covariates)
+        within = self.units.blocks(self.strata.codes if self.assignment.trial else None)
+        return within or self.strata.blocks(self.units, self.assignment, covariates)
 
     def centring(self) -> Centring:
         """What takes the levels of the strata out of the tested outcome."""

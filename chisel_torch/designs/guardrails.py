@@ -64,6 +64,10 @@ class NoGuardrails(Part):
         """As for an outcome: none of these may be a covariate."""
         return {f"guardrail {each.limit.name!r}": each.outcome.y for each in self.each}
 
+    def by_name(self) -> dict[Hashable, np.ndarray]:
+        """The outcome of each, by the name of its column."""
+        return {each.limit.name: each.outcome.y for each in self.each}
+
     def digest(self) -> dict[str, Any]:
         return {}
 

@@ -50,11 +50,11 @@ class Part:
         return method in self.allows
 
     def doubts(self, context: Context) -> Iterable[str]:
-        """Reasons, found in this ``context`` before the run, why the verdict may not promise anything."""
+        """Reasons, found in this ``context``, why no certificate could be trusted. The study is then refused."""
         return ()
 
     def remarks(self, context: Context) -> Iterable[str]:
-        """Warnings about what looks wrong in this ``context``, but may well be meant."""
+        """Warnings about what looks odd in this ``context``, but cannot make a certificate false."""
         return ()
 
     def statements(self) -> Iterable[str]:
@@ -85,7 +85,6 @@ _ASKED_FOR = {
     "strata": "strata",
     "cap": "a cap",
     "guardrails": "guardrails",
-    "within_clusters": "rows within clusters",
 }
 
 

@@ -162,7 +162,7 @@ def _certifies(
         return False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ChiselWarning)
-        return chisel(study, seed=draw_seed(rng), progress=False, **options).guaranteed
+        return chisel(study, seed=draw_seed(rng), progress=False, **options).certified
 
 
 def _rounded(rows: float) -> int:

@@ -118,6 +118,7 @@ class Pilot:
                 y,
                 arm,
                 question.propensity,
+                cluster=False,  # The pilot's rows are drawn again, each with a new outcome.
                 scale="relative" if question.relative else "difference",
                 adjust=self.adjusting.take(rows).reset_index(drop=True) if len(self.adjusting) else (),
             )

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import normalize, numbers
+from chisel_torch.data.batches import take
+from chisel_torch.data.covariates import column_names, normalize, numbers
+from chisel_torch.data.tabulate import FEWEST_SHOWN
 from chisel_torch.files.values import CATEGORY, DATE, EMAIL, TEXT
 from chisel_torch.report.approximation import Approximation, approximate
 from chisel_torch.report.examples import Examples, Term, depths, examples_of, telling_words, terms_of
@@ -129,6 +131,8 @@ def _shortened(text: str) -> str:
 
 def describe(result: Findings, x: Any = None, by: Any = None, examples: bool = True) -> Description:
     """Describe the region, and any other slices, on ``x`` or on the study's own rows."""
+    if x is not None and result.region.where and result.certified:
+        x, by = _eligible(result, x, by)
     if by is not None:
         assert x is not None or result.study is not None
         by = aligned(by, normalize(x) if result.study is None or x is not None else result.study.source.x)
@@ -139,6 +143,15 @@ def describe(result: Findings, x: Any = None, by: Any = None, examples: bool = T
     findings = result.findings if has_slices(result) else result.findings[:1]
     each = [_description(Members.of(replace(result, findings=[one]), x), by, examples) for one in findings]
     return replace(each[0], slices=each) if has_slices(result) else each[0]
+
+
+def _eligible(result: Findings, x: Any, by: Any) -> tuple[Any, Any]:
+    """The rows that meet the study's ``where=``, as far as they have its columns. The others are no contrast."""
+    x = normalize(x)
+    meets = np.ones(len(x), dtype=bool)
+    for each in (each for each in result.region.where if each.column in column_names(x)):
+        meets &= each.holds(x[each.column])
+    return take(x, np.flatnonzero(meets)), None if by is None else aligned(by, x)[meets]
 
 
 def _of_no_subgroup(remark: str) -> Description:
@@ -189,7 +202,7 @@ def _differences(members: Members) -> Iterator[tuple[str, str, str, float]]:
     for name, kind, values in _measures(members):
         known = np.isfinite(values) & (members.weight > 0)
         sides = [side & known for side in (members.inside, ~members.inside)]
-        if all(side.any() for side in sides) and (spread := values[known].std()):
+        if all(side.sum() >= FEWEST_SHOWN for side in sides) and (spread := values[known].std()):
             inside, outside = (np.average(values[side], weights=members.weight[side]) for side in sides)
             yield name, _worded(inside, kind), _worded(outside, kind), (inside - outside) / spread
 

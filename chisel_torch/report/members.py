@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.data.arguments import as_one_key
 from chisel_torch.data.batches import Selection, as_array, take
 from chisel_torch.data.covariates import column_names, kind_of, labels
 from chisel_torch.data.suspects import is_identifier
+from chisel_torch.data.tabulate import FEWEST_SHOWN
 from chisel_torch.designs.columns import groups
 from chisel_torch.errors import InputError
 from chisel_torch.files.frames import as_pandas
@@ -24,8 +26,6 @@ from chisel_torch.results.findings import Findings
 _MOST_ROWS = 20_000
 #: Texts and images may have to go through a network again, so fewer are taken.
 _MOST_MEDIA_ROWS = 1000
-#: A label that fewer rows have could point to one of them.
-_FEWEST_OF_A_LABEL = 5
 #: The columns of a sparse matrix that are described.
 _SPARSE_COLUMNS = 30
 
@@ -57,11 +57,13 @@ class Members:
     @classmethod
     def of(cls, result: Findings, x: Any = None) -> "Members":
         """Of the covariates ``x``, or else of the study's own."""
-        region = result.region
+        region = result.region.without_where()
         study = result.study
         weights = None
         written = recall(x)
-        cluster = x[region.cluster_name].to_numpy() if region.cluster_name in column_names(x) else None
+        cluster = None
+        if region.cluster_columns and set(region.cluster_columns) <= set(column_names(x)):
+            cluster = np.asarray(as_one_key(x[region.cluster_columns])).ravel()
         if x is None:
             assert study is not None
             x = study.source.x
@@ -118,11 +120,11 @@ class Members:
 
     @cached_property
     def columns(self) -> dict[Hashable, str]:
-        """The numbers, dates and categories, without identifiers."""
+        """The numbers, dates and categories, without identifiers and those that only a few rows fill in."""
         return {
             name: kind
             for name, kind in self.kinds.items()
-            if kind in (NUMBER, DATE, CATEGORY) and not is_identifier(column_of(self.x, name))
+            if kind in (NUMBER, DATE, CATEGORY) and _may_be_shown(column_of(self.x, name))
         }
 
     def labels(self, name: Hashable) -> dict[str, np.ndarray]:
@@ -132,9 +134,17 @@ class Members:
         return {
             names[code]: codes == code
             for code in np.argsort(-counts, kind="stable")[:100]
-            if counts[code] >= _FEWEST_OF_A_LABEL
-            and (self.used is None or names[code] in self.used.get(name, ()))
+            if counts[code] >= FEWEST_SHOWN and (self.used is None or names[code] in self.used.get(name, ()))
         }
+
+
+def _may_be_shown(column: pd.Series) -> bool:
+    """Whether it is no identifier, and its mean does not tell the values of a few rows."""
+    counts = column.value_counts().to_numpy()
+    has_a_few = counts.sum() < FEWEST_SHOWN or (
+        kind_of(column) != CATEGORY and 0 < counts[1:].sum() < FEWEST_SHOWN
+    )
+    return not has_a_few and not is_identifier(column)
 
 
 def _most_different(x: Any, inside: np.ndarray) -> pd.DataFrame:

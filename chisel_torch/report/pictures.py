@@ -96,6 +96,8 @@ def sensitivity(result: Findings) -> Plot:
     figure, axes = _small()
     shares = np.linspace(0.05, 1, 60)
     found, known = (np.array([detectable(result, share, each) for share in shares]) for each in (False, True))
+    # No effect can lie beyond the outcome's own range, so the picture ends there.
+    found, known = (np.nan_to_num(each, nan=result.facts.reach or 0.0) for each in (found, known))
     findable = np.array([is_findable(result, share) for share in shares])
     likely = np.where(findable, found, found[0])
     if findable.any():

@@ -1,24 +1,12 @@
-"""What a region holds of the data that it was learned from."""
+"""The labels that a region's models use."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import fields, is_dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.files.values import CATEGORY
 from chisel_torch.results.rule import Steps
-from chisel_torch.statistics.estimators import Estimator
-from chisel_torch.storage.records import record_kind
-
-#: Where scikit-learn's neighbours, support vector machines, kernel ridge and Gaussian processes keep rows.
-_KEPT_ROWS = ("_fit_X", "support_vectors_", "X_fit_", "X_train_")
-
-
-@runtime_checkable
-class _Pipeline(Protocol):
-    """A chain of estimators, as in scikit-learn."""
-
-    steps: Any
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
@@ -33,8 +21,6 @@ def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
 def _children(value: Any) -> Sequence[Any]:
     if is_dataclass(value):
         return [getattr(value, each.name) for each in fields(value)]
-    if isinstance(value, _Pipeline):
-        value = value.steps
     return value if isinstance(value, list | tuple) else ()
 
 
@@ -53,12 +39,3 @@ def _labels(part: Tabulator | Steps) -> dict[Hashable, tuple[Any, ...]]:
     if isinstance(part, Tabulator):
         return part.levels
     return {part.column: part.edges} if part.kind == CATEGORY else {}
-
-
-def holds_rows(regions: Any) -> bool:
-    """Whether a model keeps some rows, as a kernel does."""
-    return any(
-        record_kind(part) in ("kernel", "box model")
-        or (isinstance(part, Estimator) and set(_KEPT_ROWS) & set(dir(part)))
-        for part in _parts(regions, set())
-    )

@@ -59,7 +59,7 @@ class Findings:
         estimates: the rows of ``intervals``.
         reveal_step: the step at which each row was revealed, or -1 if it never was.
         settings: the question, the test, and what is needed to repeat the run, as a dict.
-        notes: warnings that bear on the guarantee.
+        notes: what was left out or repaired, and what looks odd.
         study: the data, for descriptions. They are never saved.
         path: before each step and at the end, the shares that were ``revealed`` and in the region
             (``share``); and for each of the ``tests``, its step and whether it certified.
@@ -90,13 +90,18 @@ class Findings:
 
     @property
     def certified(self) -> bool:
-        """Whether any region passed its test."""
+        """Whether any region passed its test and every check."""
         return bool(self.findings)
 
     @property
     def guaranteed(self) -> bool:
-        """Whether a region is certified, and no check has dropped the promise about its error."""
-        return self.certified and not self.facts.doubts
+        """The same as ``certified``, but false for a saved run that was certified although a check failed."""
+        return self.certified and not self.doubts
+
+    @property
+    def doubts(self) -> list[str]:
+        """The checks that failed, where a region passed its test but has no guarantee."""
+        return self.facts.doubts
 
     @property
     def facts(self) -> Settings:

@@ -1,6 +1,5 @@
 """A region of covariate space: the rows that survive every cut."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from chisel_torch.data.arguments import as_column
-from chisel_torch.data.covariates import Schema, column_names
+from chisel_torch.data.arguments import as_column, as_one_key
+from chisel_torch.data.containers import as_table
+from chisel_torch.data.covariates import Schema, column_names, normalize
 from chisel_torch.data.study import Study
+from chisel_torch.data.where import Filter
 from chisel_torch.designs.columns import groups
-from chisel_torch.errors import ChiselWarning, InputError
-from chisel_torch.files.values import CATEGORY
+from chisel_torch.errors import InputError
+from chisel_torch.files.values import CATEGORY, listed
 from chisel_torch.files.written import Written
 from chisel_torch.results.conditions import Condition
 from chisel_torch.results.rule import BoxScore, Rule
@@ -68,22 +69,24 @@ class Region:
         cuts: None is the empty region, and no cuts at all is everyone.
         encoder: what turns texts and images into the columns that the cuts score.
         clustered: whether it is a region of whole clusters.
-        cluster_name: the column that holds each row's cluster.
+        cluster_name: the column that holds each row's cluster, or a list of those that together do.
         joined: a disjoint region that is joined to this one, as in cross-screening.
         arms: where arms were chosen, their labels, the control's first.
         arm_score: a score for each treated arm.
         written: by column, how the file has those values that a rule names.
+        where: the conditions that the study's rows were chosen by. A member must meet them too.
     """
 
     schema: Schema
     cuts: tuple[Cut, ...] | None
     encoder: Callable[[Any], pd.DataFrame] | None = None
     clustered: bool = False
-    cluster_name: Hashable | None = None
+    cluster_name: Any = None
     joined: "Region | None" = None
     arms: tuple[Any, ...] = ()
     arm_score: Score | None = None
     written: dict[Hashable, list[Any]] | None = None
+    where: tuple[Filter, ...] = ()
 
     @classmethod
     def of(cls, study: Study, cuts: tuple[Cut, ...] | None, arm_score: Score | None = None) -> "Region":
@@ -96,6 +99,7 @@ class Region:
             cluster_name=study.cluster_name,
             arms=study.design.assignment.labels,
             arm_score=arm_score,
+            where=study.design.population.filters,
         )
         return region._with_written(study.written)
 
@@ -118,7 +122,7 @@ class Region:
         if self.encoder is not None and not on_columns <= set(self.schema.kinds):
             return None  # A condition on one entry of an embedding tells a reader nothing.
         written = {name: [Written(*each) for each in values] for name, values in (self.written or {}).items()}
-        return rule.as_written(written)
+        return replace(rule, where=self.where).as_written(written)
 
     def _with_written(self, written: Mapping[Hashable, list[Written]]) -> "Region":
         """This region, with what its rule needs in order to be true of the file, and no other label."""
@@ -137,10 +141,34 @@ class Region:
         if self.cuts is None:
             return []
         rule = self.rule
-        if rule is None:
-            return list(self.schema.kinds)
         encoded = self.schema.media if self.cuts and self.encoder is not None else {}
-        return list(dict.fromkeys([*rule.columns, *encoded]))
+        scored = self.schema.kinds if rule is None else [*rule.columns, *encoded]
+        return list(dict.fromkeys([*(each.column for each in self.where), *scored]))
+
+    @property
+    def cluster_columns(self) -> list[Hashable]:
+        """The columns that name each row's cluster, where the region is one of whole clusters."""
+        if isinstance(self.cluster_name, list):
+            return self.cluster_name
+        return [] if self.cluster_name is None else [self.cluster_name]
+
+    def without_where(self) -> "Region":
+        """The region for rows that are known to meet the study's ``where=``, and need not have its columns."""
+        return replace(self, where=(), joined=self.joined and self.joined.without_where())
+
+    def _eligible(self, x: Any, cluster: Any) -> tuple[np.ndarray, Any, Any]:
+        """Whether each row meets ``where``; and the covariates and any clusters of those that do."""
+        table = normalize(as_table(x))
+        if absent := [each.column for each in self.where if each.column not in column_names(table)]:
+            raise InputError(
+                f"The study kept only some rows, by {listed(dict.fromkeys(absent))}, and these rows have no such "
+                "column. Add it. If all of them meet that condition, or you mean to go beyond the guarantee, use "
+                "region.without_where() (--ignore-where)."
+            )
+        meets = np.all([each.holds(table[each.column]) for each in self.where], axis=0)
+        if cluster is not None:
+            cluster = as_column(as_one_key(cluster), "cluster", len(table), None)[meets]
+        return meets, table.loc[meets], cluster
 
     def contains(self, x: Any, cluster: Any = None, *, device: Any = None) -> np.ndarray:
         """Whether each row is in the region.
@@ -150,6 +178,10 @@ class Region:
             cluster: for a study of clusters, each row's cluster; by default, the column of the same name.
             device: where networks and encoders run, such as "cuda". Membership is the same on any.
         """
+        if self.where and self.cuts is not None:
+            inside, eligible, cluster = self._eligible(x, cluster)
+            inside[inside] = self.without_where().contains(eligible, cluster, device=device)
+            return inside
         rows = self.schema.conform(x, [name for name in self.columns if name in self.schema.kinds])
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
@@ -175,6 +207,11 @@ class Region:
         if not self.arms or (self.cuts is not None and self.arm_score is None):
             raise InputError("No arm was chosen in this run. That needs a Study with choose_arm=True.")
         labels = pd.Series(self.arms).to_numpy()
+        if self.where and self.cuts is not None:
+            meets, eligible, cluster = self._eligible(x, cluster)
+            arms = labels[np.zeros(len(meets), dtype=int)]
+            arms[meets] = self.without_where().best_arm(eligible, cluster, device=device)
+            return arms
         rows = self.schema.conform(x, [] if self.cuts is None else None)
         if self.arm_score is None or not len(rows):
             return labels[np.zeros(len(rows), dtype=int)]
@@ -223,18 +260,19 @@ class Region:
         return inside[unit]
 
     def _units(self, x: Any, cluster: Any, n: int) -> np.ndarray:
-        if self.clustered:
-            if cluster is None and self.cluster_name in column_names(x):
-                cluster = x[self.cluster_name]
-            if cluster is not None:
-                return groups(as_column(cluster, "cluster", n, None))
-            warnings.warn(
-                "This region is one of whole clusters, but no cluster is given, so each row is taken as a "
-                "cluster of its own. Pass cluster= unless the covariates are constant within clusters.",
-                ChiselWarning,
-                stacklevel=3,
+        if not self.clustered:
+            return np.arange(n)
+        if cluster is None and self.cluster_columns and set(self.cluster_columns) <= set(column_names(x)):
+            cluster = pd.DataFrame({name: np.asarray(x[name]) for name in self.cluster_columns})
+        if cluster is None:
+            named = (
+                f"Add the column {listed(self.cluster_columns)}, or pass" if self.cluster_columns else "Pass"
             )
-        return np.arange(n)
+            raise InputError(
+                f"This region is one of whole clusters, and these rows have none. {named} cluster= with each "
+                "row's. If each row is a cluster of its own, pass cluster=range(len(x))."
+            )
+        return groups(as_column(as_one_key(cluster), "cluster", n, None))
 
 
 def members_among(region: Region, x: Any, unit: np.ndarray) -> np.ndarray:

@@ -10,10 +10,12 @@ import numpy as np
 from torch import nn
 
 from chisel_torch.data.digest import digest
+from chisel_torch.data.study import Study
 from chisel_torch.display import card
 from chisel_torch.errors import InputError, warn
-from chisel_torch.results.contents import holds_rows
 from chisel_torch.results.findings import Finding, Findings
+from chisel_torch.results.kept_rows import holds_landmarks, holds_rows
+from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.wording import sentences
 from chisel_torch.storage import folders
 from chisel_torch.storage.codec import can_be_packed
@@ -64,17 +66,17 @@ class Result(Findings):
         """A frozen copy of your network, as trained on all rows; or None if there is none."""
         return None if self.predictor is None else self.predictor.module
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, rows: bool = False) -> None:
         """Write the result to a new folder, all at once.
 
-        In a distributed run, any of the ranks may call it, or all of them. If a model keeps rows, as a
-        kernel does, a warning says that the folder holds them.
+        In a distributed run, any of the ranks may call it, or all of them.
 
         Args:
             folder: where to save.
             overwrite: replace an earlier run in that folder.
+            rows: save a model that keeps rows of the study, as nearest neighbours do. The folder then holds them.
         """
-        save_with(self, Path(folder), overwrite, {})
+        save_with(self, Path(folder), overwrite, {}, rows)
 
     def describe(self, x: Any = None, *, by: Any = None, examples: bool = True) -> "Description":
         """How rows inside the region differ from those outside. This description is not certified.
@@ -94,7 +96,7 @@ class Result(Findings):
         return _report().plot_path(self)
 
     def report(
-        self, path: str | os.PathLike[str], *, overwrite: bool = False, examples: bool = True, by: Any = None
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, examples: bool = False, by: Any = None
     ) -> None:
         """Write one self-contained HTML page.
 
@@ -107,23 +109,42 @@ class Result(Findings):
         _report().write_page(self, Path(path), overwrite, examples, by)
 
 
-def save_with(result: Result, folder: Path, overwrite: bool, companions: Mapping[str, bytes]) -> None:
+def save_with(
+    result: Result, folder: Path, overwrite: bool, companions: Mapping[str, bytes], rows: bool = False
+) -> None:
     """Save a result, and in the same step the files that describe it."""
+    # A run that was loaded holds only what its folder did.
+    may_hold_rows = rows or result.study is None
+    if not may_hold_rows and holds_rows(result.findings, result.study):
+        raise InputError(
+            "The region's model keeps rows of the study, as nearest neighbours do, and cannot work without them. "
+            "Nothing was saved. To save it with those rows, pass rows=True, and share the folder only as you "
+            "would share the data."
+        )
     predictor = result.predictor
-    if predictor is not None and (predictor.unopened or not can_be_packed(predictor)):
-        cause = "was loaded without allow_pickle=True" if predictor.unopened else "cannot be pickled"
+    if predictor is not None and (cause := _why_not_saved(predictor, result.study, may_hold_rows)):
         reason = f"Its model of all rows {cause}, and so was not saved."
         predictor = replace(predictor, model=None, module=None, reason=reason)
         warn(f"The run in {folder} will not predict. {reason}")
-    if holds_rows([result.findings, predictor]):
+    if result.study is None and holds_landmarks([result.findings, predictor]):
         warn(
-            f"The run in {folder} holds the covariates of some rows, standardized or as features, as a "
-            "model in it compares new rows with them. Share it as you would share the data."
+            f"The run in {folder} is of an earlier release, and holds the covariates of some rows. Share it as "
+            "you would share the data."
         )
     settings = result.provenance()
     run = digest([result.reveal_step, result.tests, settings]).hex()
     saved = replace(result, settings=settings, predictor=predictor)
     folders.write(folder, "result", saved, overwrite, run, companions)
+
+
+def _why_not_saved(predictor: Predictor, study: Study | None, may_hold_rows: bool) -> str | None:
+    if predictor.unopened:
+        return "was loaded without allow_pickle=True"
+    if not can_be_packed(predictor):
+        return "cannot be pickled"
+    if not may_hold_rows and holds_rows(predictor, study):
+        return "keeps rows of the study, which needs rows=True"
+    return None
 
 
 def _report() -> Any:

@@ -11,11 +11,13 @@ import pandas as pd
 import torch
 
 from chisel_torch.data.covariates import labels, numbers
+from chisel_torch.data.where import Filter
 from chisel_torch.errors import InputError
 from chisel_torch.files.values import CATEGORY, TRUTH, fold
 from chisel_torch.files.written import Written
 from chisel_torch.results import sql
 from chisel_torch.results.conditions import Condition, column_of
+from chisel_torch.results.filters import Comparison, as_condition
 from chisel_torch.results.scores import Frozen
 from chisel_torch.results.terms import AnyOf, Reader, simplified, worded
 from chisel_torch.storage.records import stored
@@ -168,9 +170,19 @@ class BoxScore(Frozen):
 
 @dataclass(frozen=True)
 class Rule:
-    """Its ``conditions`` must all hold. A missing value fails one, unless it says otherwise."""
+    """Its conditions must all hold. A missing value fails one, unless it says otherwise.
+
+    Attributes:
+        conditions: those that the search found.
+        where: those that the study's rows were chosen by.
+    """
 
     conditions: tuple[Condition | AnyOf, ...]
+    where: tuple[Filter, ...] = ()
+
+    @property
+    def _all(self) -> list[Condition | Comparison | AnyOf]:
+        return [*map(as_condition, self.where), *self.conditions]
 
     @classmethod
     def intersection(cls, rules: Sequence["Rule"]) -> "Rule":
@@ -187,22 +199,22 @@ class Rule:
 
     @property
     def columns(self) -> list[Hashable]:
-        return list(dict.fromkeys(condition.column for condition in self.conditions))
+        return list(dict.fromkeys(each.column for each in (*self.where, *self.conditions)))
 
     def __str__(self) -> str:
-        on_columns = " and ".join(str(each) for each in self.conditions if isinstance(each, Condition))
+        on_columns = " and ".join(str(each) for each in self._all if not isinstance(each, AnyOf))
         return ", and ".join(filter(None, [on_columns, *worded(lists_of(self))])) or "everyone"
 
     def to_dict(self) -> dict[str, Any]:
         """The rule as it is in ``rule.json``."""
         return {
             "format": TERMS_FORMAT if lists_of(self) else RULE_FORMAT,
-            "conditions": [condition.to_dict() for condition in self.conditions],
+            "conditions": [condition.to_dict() for condition in self._all],
         }
 
     def to_sql(self) -> str:
         """The text of a WHERE clause that selects the rule's rows. Words, topics and concepts are refused."""
-        return " AND ".join(condition.to_sql() for condition in self.conditions) or sql.ALWAYS
+        return " AND ".join(condition.to_sql() for condition in self._all) or sql.ALWAYS
 
     def to_json(self) -> str:
         """The rule in the form that docs/formats.md describes."""
@@ -224,7 +236,8 @@ class Rule:
             tuple(
                 replace(each, written=needed(each)) if isinstance(each, Condition) else each
                 for each in self.conditions
-            )
+            ),
+            self.where,
         )
 
     def ranking(self, x: Any, weights: np.ndarray | None = None) -> pd.DataFrame:

@@ -17,7 +17,8 @@ class Settings:
         separate_bounds: true where the certificates and the bounds are covered, but not both at once.
         ratio: whether the cutoff is a risk ratio.
         outcome: the name of the outcome.
-        doubts: the reasons why the verdict has no guarantee.
+        doubts: why a region that passed its test was not certified. A run of an earlier release may have
+            both doubts and a region.
         censored: for a time to an event, how many rows were censored before the horizon.
         censoring_given: in words, what censoring may depend on.
         arms: where arms were chosen, the labels of the treated ones.
@@ -31,6 +32,7 @@ class Settings:
         observational: true where the propensity was estimated.
         no_overlap: there, the share of rows that seem to have had no real chance of one arm.
         standard_error: where nothing is certified, that of an estimate from all rows.
+        reach: there too, the farthest past the cutoff that any mean or effect could be, if it is limited.
         findable_share: the smallest share for which it is known what the run would have found.
         searches: where there were several, how many divided alpha, with any that were skipped.
         slices: with ``Slices``, how many cells divided alpha. The findings are then disjoint.
@@ -70,6 +72,7 @@ class Settings:
     observational: bool | None = None
     no_overlap: float | None = None
     standard_error: float | None = None
+    reach: float | None = None
     findable_share: float | None = None
     searches: int | None = None
     slices: int | None = None

@@ -81,8 +81,15 @@ def percent(share: float) -> str:
     return f"{share:.0%}" if 0.1 <= share < 0.995 or share in (0, 1) else f"{share:.1%}"
 
 
+def about(share: float) -> str:
+    """The share of a proper subgroup, which is never said to be everyone."""
+    return f"about {percent(share)}" if share < 0.995 else "nearly all"
+
+
 def detectable(result: Findings, share: float, known: bool = False) -> float:
     """How far past the cutoff the effect in a subgroup of this share must be, to be found in most runs.
+
+    It is NaN where no possible effect is so large.
 
     Args:
         known: for a subgroup that was named in advance, and tested alone with 80% power.
@@ -91,12 +98,13 @@ def detectable(result: Findings, share: float, known: bool = False) -> float:
     errors = float(ndtri(_POWER) - ndtri(facts.alpha))
     if not known:
         errors += _SEARCH_ERRORS + _ERRORS_A_HALVING * max(math.log2(0.5 / share), 0.0)
-    return errors * (facts.standard_error or math.nan) / math.sqrt(share)
+    distance = errors * (facts.standard_error or math.nan) / math.sqrt(share)
+    return distance if distance < (facts.reach or math.inf) else math.nan
 
 
 def is_findable(result: Findings, share: float) -> bool:
     """Whether simulations bear out ``detectable`` for a subgroup of this share, in a run like this one."""
-    return share >= (result.facts.findable_share or math.inf)
+    return share >= (result.facts.findable_share or math.inf) and not math.isnan(detectable(result, share))
 
 
 def _outcome(facts: Settings) -> str:
@@ -128,8 +136,9 @@ def _not_certified(result: Findings) -> list[str]:
     facts = result.facts
     return [
         f"No subgroup was certified in which {_claim(facts).rstrip(',')}.",
+        *(["A region passed its test, but then failed a check.", *facts.doubts] if facts.doubts else []),
         "This is not evidence of no effect: the study may be too small to find one.",
-        *_sensitivity(result),
+        *([] if facts.doubts else _sensitivity(result)),
         f"The run used alpha = {facts.alpha:g} and {_basis(facts)}. Trying other seeds or cutoffs until one "
         "succeeds voids the guarantee.",
     ]
@@ -147,6 +156,11 @@ def _sensitivity(result: Findings) -> list[str]:
         distance = float(f"{detectable(result, share, known):.2g}")
         return f"{facts.shown(distance).lstrip('+').replace('%', ' points')} {facts.direction}"
 
+    if math.isnan(detectable(result, 0.5, True)):
+        return [
+            f"Even in a subgroup that was named in advance, and held half of {whole}, no possible "
+            f"{facts.size} would have given a power of 80%."
+        ]
     if not is_findable(result, 0.5):
         return [
             f"Even a subgroup that was named in advance, and held half of {whole}, would have needed {size} "
@@ -166,7 +180,7 @@ def _certified(result: Findings) -> list[str]:
         who = population(result).replace("the", "the whole", 1)
         group = "population"
     else:
-        who = f"a subgroup of about {percent(result.share)} of {population(result)}"
+        who = f"a subgroup of {about(result.share)} of {population(result)}"
         group = "subgroup"
     lines = [
         f"{_verdict(result)}: {_claim(facts)} in {who}.",
@@ -195,7 +209,7 @@ def _slices(result: Findings) -> list[str]:
     ]
     rules = [each.region.rule for each in result.findings]
     for number, (each, rule) in enumerate(zip(result.findings, rules, strict=True), 1):
-        size = f"Slice {number} holds about {percent(each.share)}"
+        size = f"Slice {number} holds {about(each.share)}"
         bound = f"its {facts.size} is {_bounded(facts, each.bound)}"
         lines.append(f"{size}, and {bound}." + (f" It is: {rule}." if rule else ""))
     guarantee = _guarantee(facts)
@@ -206,7 +220,7 @@ def _slices(result: Findings) -> list[str]:
 
 
 def _verdict(result: Findings) -> str:
-    return "Certified" if result.guaranteed else "Certified, but with no guarantee"
+    return "Certified" if result.guaranteed else "This run of an earlier release has no guarantee. It claimed"
 
 
 def _arms(facts: Settings) -> list[str]:
@@ -226,7 +240,7 @@ def _caveats(rules: Sequence[Rule | None]) -> list[str]:
 
 def _guarantee(facts: Settings) -> list[str]:
     if facts.doubts:
-        return [f"The chance of an error may be above {facts.alpha:g}, as a check failed.", *facts.doubts]
+        return [f"A check had failed, so the chance of an error may be above {facts.alpha:g}.", *facts.doubts]
     if facts.observational:
         return [f"This rests on fitted models, so its error of at most {facts.alpha:g} is only approximate."]
     if facts.separate_bounds:
@@ -256,10 +270,10 @@ def _meaning(result: Findings) -> list[str]:
 
 def _other_findings(result: Findings) -> list[str]:
     facts = result.facts
-    start = "Also certified, within the same alpha" if result.guaranteed else "Also certified"
+    start = "Also certified, within the same alpha" if result.guaranteed else "Also claimed"
     lines = []
     for other in result.findings[1:]:
-        name = other.region.rule or f"a subgroup of about {percent(other.share)}"
+        name = other.region.rule or f"a subgroup of {about(other.share)}"
         lines.append(f"{start}: {name}, where the {facts.size} is {_bounded(facts, other.bound)}.")
     return lines
 

@@ -16,7 +16,7 @@ from chisel_torch.statistics.outcomes import with_bends
 from chisel_torch.statistics.propensity import best_penalty, least_chance, log_odds
 from chisel_torch.storage.records import stored
 
-#: With a smaller share of rows that lack overlap, a claim keeps its promise with no cut.
+#: With a smaller share of rows that lack overlap, a region can be certified with no cut.
 _WORTH_A_CUT = 0.02
 #: The examiner's model differs from this one, so the cut is at this many times the least chance.
 _MARGIN = 2.0

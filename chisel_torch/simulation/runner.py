@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Mapping
 from functools import partial
+from itertools import product
 from pathlib import Path
 from types import FunctionType, MethodType
 from typing import Any
@@ -17,15 +18,15 @@ from joblib import Parallel, delayed
 
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.display import progress_bar
-from chisel_torch.errors import ChiselWarning, InputError, warn
+from chisel_torch.errors import ChiselWarning, DesignError, InputError, warn
 from chisel_torch.results.result import Result
 from chisel_torch.simulation.base import Draw, Scenario
-from chisel_torch.strategies.base import named
+from chisel_torch.strategies.naming import named, signature
 from chisel_torch.strategies.run import chisel
 from chisel_torch.strategies.threads import limited_threads
 
 LOG_FORMAT = 1
-MEASURES = ("error", "power", "share", "utility", "bound_error", "promised_error", "seconds")
+MEASURES = ("error", "power", "share", "utility", "bound_error", "refused", "seconds")
 
 
 def simulate(
@@ -42,7 +43,7 @@ def simulate(
 
     ``error`` is how often a false claim is made, ``power`` how often anything is certified, ``share`` the
     region's true share, and ``utility`` its total gain over that of the best possible region. ``bound_error``
-    is how often a bound is wrong, and ``promised_error`` how often a false claim comes with the guarantee.
+    is how often a bound is wrong. ``refused`` is how often a check of the design turns the study away.
 
     Args:
         scenarios: each by its name in the table.
@@ -56,7 +57,11 @@ def simulate(
     if runs < 1:
         raise InputError(f"runs must be at least 1, not {runs}.")
     methods = methods or {"default": {}}
-    cells = {(a, b): _key(scenarios[a], methods[b], seed) for a in scenarios for b in methods}
+    cells: dict[tuple[str, str], str] = {}
+    for a, b in product(scenarios, methods):
+        key = _key(scenarios[a], methods[b], seed)
+        # Two may still differ in what no key covers, such as a network's weights.
+        cells[a, b] = f"{key} {a} {b}" if key in cells.values() else key
     done = _read_log(log)
     by_default = {key for (_, b), key in cells.items() if methods[b].get("strategy") is None}
     if any(key in by_default and "strategy" not in record for (key, _), record in done.items()):
@@ -101,7 +106,9 @@ def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
     body = None
     if isinstance(function, FunctionType | MethodType):
         body = function.__code__.co_code, function.__code__.co_consts
-    return hashlib.sha256(named((scenario, body, sorted(method.items()), seed)).encode()).hexdigest()[:16]
+    settings = sorted(method.items())
+    text = named((scenario, body, settings, seed)) + signature((scenario, settings))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _read_log(log: str | os.PathLike[str] | None) -> dict[tuple[str, int], dict[str, Any]]:
@@ -140,10 +147,16 @@ def _run_many(
             run_seed = draw_seed(rng)
             draw, fresh = scenario.sample(rng, n)
             start = time.perf_counter()
-            result = chisel(draw.study(), seed=run_seed, progress=False, **options)
+            try:
+                study = draw.study()
+            except DesignError:
+                records.append({"key": key, "run": run, "strategy": None} | _of_a_refusal(scenario))
+                continue
+            result = chisel(study, seed=run_seed, progress=False, **options)
             record = {
                 "key": key,
                 "run": run,
+                "refused": 0.0,
                 "strategy": result.facts.strategy,
                 "seconds": time.perf_counter() - start,
                 "power": float(result.certified),
@@ -153,8 +166,14 @@ def _run_many(
                 record |= {"error": error, "bound_error": error, "share": result.share, "utility": 0.0}
             else:
                 record |= _judge(result, fresh(), scenario.noisy)
-            records.append(record | {"promised_error": record["error"] and float(not result.facts.doubts)})
+            records.append(record)
     return records
+
+
+def _of_a_refusal(scenario: Scenario) -> dict[str, Any]:
+    """A study that is turned away claims nothing, and gains nothing."""
+    error = None if scenario.noisy else 0.0
+    return {"refused": 1.0, "error": error, "bound_error": error, "power": 0.0, "share": 0.0, "utility": 0.0}
 
 
 def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:

@@ -61,14 +61,14 @@ def share_p_value(arm: np.ndarray, chance: np.ndarray) -> float:
     return 2 * float(ndtr(-excess / math.sqrt(chance @ (1 - chance))))
 
 
-def loss_p_value(missing: np.ndarray, arm: np.ndarray, cell: np.ndarray, unit: np.ndarray) -> float:
-    """The two-sided p-value for outcomes being missing as often in an arm as outside it, within cells.
+def difference_p_value(values: np.ndarray, arm: np.ndarray, cell: np.ndarray, unit: np.ndarray) -> float:
+    """The two-sided p-value for ``values`` having the same mean in an arm as outside it, within cells.
 
     It is the test of Cochran, Mantel and Haenszel, with the variance between units where that is larger.
     """
     size = np.bincount(cell)[cell]
     share = np.bincount(cell, arm)[cell] / size
-    excess = missing - np.bincount(cell, missing)[cell] / size
+    excess = values - np.bincount(cell, values)[cell] / size
     by_unit = np.bincount(unit, (arm - share) * excess)
     variance = max(by_unit @ by_unit, (share * (1 - share) * size / (size - 1).clip(1)) @ excess**2)
     return 2 * float(ndtr(-abs(by_unit.sum()) / math.sqrt(variance))) if variance else 1.0
@@ -80,13 +80,8 @@ def all_or_one(evidence: np.ndarray) -> float:
     return float(np.logaddexp(evidence.sum(), one) - math.log(2))
 
 
-def cluster_evidence(codes: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> float:
-    """The log evidence that rows with one code were given one arm. A code of -1 is missing."""
-    return float(cluster_evidences(np.where(codes < 0, np.nan, codes)[None], arm, chance)[0])
-
-
 def cluster_evidences(table: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """The same for the values of each of some columns, (columns, units). NaN is missing."""
+    """For each of some columns, (columns, units), the log evidence that equal values got one arm."""
     evidence = np.zeros(len(table))
     in_order = np.sort(table, axis=1)
     repeats = in_order[:, 1:] == in_order[:, :-1]
@@ -94,8 +89,24 @@ def cluster_evidences(table: np.ndarray, arm: np.ndarray, chance: np.ndarray) ->
     # In the file's own order, a table that is sorted by arm would seem to be of clusters.
     shuffled = np.random.default_rng(0).permutation(len(arm))
     order = shuffled[np.argsort(table[some][:, shuffled], axis=1, kind="stable")]
-    by_coin = np.log(np.where(arm == 1, chance, 1 - chance))[order[:, 1:]]
-    arms = (arm == 1)[order]
-    by_cluster = np.where(arms[:, 1:] == arms[:, :-1], math.log(_SAME_ARM), math.log(1 - _SAME_ARM))
-    evidence[some] = ((by_cluster - by_coin) * repeats[some]).sum(axis=1)
+    evidence[some] = (_evidence_of_each_step(order, arm, chance) * repeats[some]).sum(axis=1)
     return evidence
+
+
+def evidence_of_neighbours(
+    codes: np.ndarray, others: np.ndarray, arm: np.ndarray, chance: np.ndarray
+) -> np.ndarray:
+    """The same for ``codes`` paired with each of ``others``, (units, columns), from some of the pairs of units.
+
+    The units must be in a random order.
+    """
+    order = np.argsort(codes, kind="stable")
+    ties = np.flatnonzero(np.diff(codes[order]) == 0)
+    return _evidence_of_each_step(order, arm, chance)[ties] @ (others[order[ties]] == others[order[ties + 1]])
+
+
+def _evidence_of_each_step(order: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """For each unit in an ``order``, the log evidence that it got the arm of the one before, and not a coin's."""
+    by_coin = np.log(np.where(arm == 1, chance, 1 - chance))[order[..., 1:]]
+    arms = (arm == 1)[order]
+    return np.where(arms[..., 1:] == arms[..., :-1], math.log(_SAME_ARM), math.log(1 - _SAME_ARM)) - by_coin

@@ -11,7 +11,7 @@ import numpy as np
 from chisel_torch.statistics.weighting import TINY, effective_rows
 
 #: What the exact tests ask of a design, for their messages.
-PLAIN_ROWS = "and no clusters, strata, weights, censoring or choice of arm"
+PLAIN_ROWS = "and no clusters or repeated rows, strata, weights, censoring or choice of arm"
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,16 @@ class Verdict:
     counts: tuple[int, int] = (0, 0)
 
 
+def skewness(values: np.ndarray) -> float:
+    """The sample skewness, or 0 where it is undefined."""
+    if len(values) < 3 or values.min() == values.max():
+        return 0.0
+    centred = values - values.mean()
+    centred /= np.abs(centred).max()
+    square = centred * centred
+    return float(square @ centred / len(values) / square.mean() ** 1.5)
+
+
 def truncation_margin(earlier: Sequence[Verdict]) -> float:
     """How much larger the masked sum could be without an earlier test having rejected.
 
@@ -159,16 +169,24 @@ class SequentialTest(ABC):
     """
 
     name: ClassVar[str]
-    exact: ClassVar[bool] = True
+    #: True if the test keeps its level at any sample size, and False if it rests on a normal approximation.
+    exact: ClassVar[bool | None] = None
     #: The test conditions on the size of each arm, so a reveal may be aimed at one arm.
     conditions_on_arms: ClassVar[bool] = False
     #: The test reads the cutoff as a ratio of risks, not as a difference.
     ratio: bool = False
 
     @property
+    def asymptotic(self) -> bool:
+        """Whether the test says that it is not exact. Only such a test gets gains adjusted for covariates."""
+        return self.exact is False
+
+    @property
     def guarantee(self) -> str:
         """In words, how far the error of the certificate and of the bound is proved."""
-        return "exact" if self.exact else "asymptotic"
+        if self.exact:
+            return "exact"
+        return "asymptotic" if self.asymptotic else "not stated by its author"
 
     @abstractmethod
     def decide(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> Verdict:
@@ -204,9 +222,13 @@ class SequentialTest(ABC):
         """The lowest level of a test, in a run whose whole budget is ``alpha``."""
         return 0.0
 
-    def caution(self, skew: float, n: int) -> str | None:
-        """A warning about ``n`` units with this ``skew``, if one is due.
+    def doubt(self, terms: np.ndarray) -> str | None:
+        """Why the centred, independent ``terms`` of a sum may be too few. By default, their ``caution``."""
+        return self.caution(skewness(terms), len(terms))
 
-        It drops the promise, unless the certificate survives one more unit as bad as the worst.
+    def caution(self, skew: float, n: int) -> str | None:
+        """A doubt about ``n`` units with this ``skew``, if one is due.
+
+        The region is then certified only if it survives one more unit as bad as the worst.
         """
         return None

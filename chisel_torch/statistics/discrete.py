@@ -71,6 +71,7 @@ class BinomialTest(SequentialTest):
     randomized: bool = True
 
     name = "binomial"
+    exact = True
 
     def unsuitable(self, design: Design) -> str | None:
         if design.trial or not (design.binary and design.simple and 0 < design.cutoff < 1):
@@ -111,6 +112,7 @@ class HypergeometricTest(SequentialTest):
     randomized: bool = True
 
     name = "hypergeometric"
+    exact = True
     guarantee = "exact for the certificate, and asymptotic for the bound"
     conditions_on_arms = True
 

@@ -1,7 +1,7 @@
 """The examiner's cross-fitted models of observational data, and the bias that is allowed for."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,6 +44,12 @@ class Confounding:
     extreme: np.ndarray
     allowance: float
     by_proxy: bool = False
+
+    def of_rows(self, rows: np.ndarray) -> "Confounding":
+        """The same of the rows at these positions."""
+        return replace(
+            self, propensity=self.propensity[rows], arms=self.arms[rows], extreme=self.extreme[rows]
+        )
 
 
 def cross_fit(

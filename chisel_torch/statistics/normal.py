@@ -14,9 +14,11 @@ from chisel_torch.statistics.base import (
     SequentialTest,
     Verdict,
     last_rejected,
+    skewness,
     truncation_margin,
 )
 from chisel_torch.statistics.variance import has_known_variance, null_variance, pools_the_tail
+from chisel_torch.statistics.weighting import effective_rows
 
 #: The paper's lowest level is that of this many equal tests.
 _MOST_TESTS = 40
@@ -27,6 +29,10 @@ _ROWS_PER_SQUARED_SKEW = 80
 _UNDERSTATEMENT = 8.0
 #: With a more skewed sum, a handful of values make up the tail, and they tell too little of it.
 _MOST_SKEW_OF_SUM = 0.25
+#: They also do if the variance rests on fewer values than this, and the worst is so many spreads out. These
+#: were chosen by simulation, to hold the level with rare large purchases at little cost to sound revenue.
+_FEWEST_IN_VARIANCE = 12
+_FAR_OUT = 4.0
 #: With no events in control, the estimated lift is infinite. A bound is sought only this far.
 _LARGEST_LIFT = 1000.0
 #: Fewer independent totals give no usable variance.
@@ -36,16 +42,6 @@ _FEWEST_BLOCKS = 4
 def truncated_normal_quantile(alpha: float, bound: float) -> float:
     """The ``1 - alpha`` quantile of a standard normal that is at most ``bound``, accurate in both tails."""
     return float(ndtri_exp(math.log1p(-alpha) + log_ndtr(bound)))
-
-
-def skewness(values: np.ndarray) -> float:
-    """The sample skewness, or 0 where it is undefined."""
-    if len(values) < 3 or values.min() == values.max():
-        return 0.0
-    centred = values - values.mean()
-    centred /= np.abs(centred).max()
-    square = centred * centred
-    return float(square @ centred / len(values) / square.mean() ** 1.5)
 
 
 @dataclass(frozen=True)
@@ -130,8 +126,22 @@ class RobustTest(NormalTest):
             return None
         return (
             f"The tested outcome has skewness {skew:.1f}, with its long tail on the unfavourable side, and a "
-            f"few of its {n:,} values make up that tail. One more like the worst would undo the certificate, "
-            "so the error rate may exceed alpha."
+            f"few of its {n:,} values make up that tail. One more like the worst would undo its test."
+        )
+
+    def doubt(self, terms: np.ndarray) -> str | None:
+        """Rare large values in both arms leave no skew, though a region may lack those of one by luck."""
+        squares = (terms / np.abs(terms).max()) ** 2 if terms.any() else np.ones(len(terms))
+        is_far_out = squares[terms.argmin()] > _FAR_OUT**2 * squares.mean()
+        if (
+            (caution := super().doubt(terms))
+            or not is_far_out
+            or effective_rows(squares) >= _FEWEST_IN_VARIANCE
+        ):
+            return caution
+        return (
+            f"The tested outcome has a long tail: about {effective_rows(squares):.0f} of its {len(terms):,} values "
+            "make up its variance. One more like the worst would undo its test."
         )
 
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:

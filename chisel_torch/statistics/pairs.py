@@ -33,6 +33,7 @@ class PairsTest(SequentialTest):
     grid: int = 101
 
     name = "pairs"
+    exact = True
     guarantee = "exact on a fine grid of risks, and approximate between its points"
     conditions_on_arms = True
 

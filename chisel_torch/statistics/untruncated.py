@@ -24,7 +24,9 @@ class Untruncated(SequentialTest):
     test: SequentialTest
     fewest_blocks: int = 0
 
-    exact = False
+    @property
+    def exact(self) -> bool | None:  # type: ignore[override]
+        return None if self.test.exact is None else False
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -61,8 +63,8 @@ class Untruncated(SequentialTest):
     def min_alpha(self, alpha: float) -> float:
         return self.test.min_alpha(alpha)
 
-    def caution(self, skew: float, n: int) -> str | None:
-        return self.test.caution(skew, n)
+    def doubt(self, terms: np.ndarray) -> str | None:
+        return self.test.doubt(terms)
 
 
 def _level(alpha: float, earlier: Sequence[Verdict]) -> float:

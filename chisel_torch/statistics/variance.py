@@ -137,7 +137,7 @@ def _can_be_pooled(sample: Sample) -> bool:
     )
 
 
-def like_the_worst(gains: np.ndarray, treatment: np.ndarray, propensity: np.ndarray) -> int:
+def _like_the_worst(gains: np.ndarray, treatment: np.ndarray, propensity: np.ndarray) -> int:
     """How many outcomes in the other arm are like the one with the worst of these centred ``gains``."""
     # What counts against the claim in one arm counts for it in the other.
     residuals = gains * np.where(treatment == 1, propensity, 1 - propensity)
@@ -149,5 +149,5 @@ def pools_the_tail(sample: Sample) -> bool:
     """Whether the pooled variance has seen enough of the unfavourable tail, as from a larger arm."""
     if sample.treatment is None or sample.propensity is None:
         return False
-    seen = like_the_worst(sample.centred(), sample.treatment, sample.propensity)
+    seen = _like_the_worst(sample.centred(), sample.treatment, sample.propensity)
     return seen >= _ENOUGH_OF_A_TAIL and _can_be_pooled(sample)

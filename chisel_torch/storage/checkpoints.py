@@ -11,6 +11,9 @@ from chisel_torch.files.atomic import NO_SPACE
 from chisel_torch.storage import folders
 from chisel_torch.storage.format_1.migration import comparable
 
+#: What ends settings whose names do not tell all. Formats up to 3 had none.
+_SIGNATURE = re.compile(r" #[0-9a-f]{12}$")
+
 
 class Saved(NamedTuple):
     """These names are the keys of the stored format.
@@ -57,6 +60,8 @@ def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any
         identity = comparable(identity)
     if changed := [key for key in identity if not _agrees(key, before[key], identity[key])]:
         hint = " Its encoders need recipe='plain'." if version == 1 and "encoder" in changed else ""
+        if version <= 3 and "data" in changed:
+            hint += " If its rows were taken as independent, give cluster=False (--no-cluster)."
         raise InputError(
             f"The checkpoint in {folder} is of a run with different {' and '.join(changed)}. Resume with the "
             f"same ones, or choose another folder.{hint}"
@@ -72,8 +77,15 @@ def has_plain_recipes(folder: Path) -> bool:
     return found is not None and "recipe='own'" not in found[1]
 
 
+def draws_by_position(folder: Path) -> bool:
+    """Whether a checkpoint in or under this folder is of a format whose draws went by a row's position."""
+    return any(folders.format_of(path) <= 3 for path in folder.glob("**/checkpoint.json"))
+
+
 def _agrees(key: str, saved: Any, now: Any) -> bool:
     """Settings are compared as text, apart from arguments that the release which saved them did not have."""
     if key == "settings" and saved:
+        if not _SIGNATURE.search(saved):
+            now = _SIGNATURE.sub("", now)
         now = re.sub(r", (\w+)=[^,()]*", lambda found: found[0] if f"{found[1]}=" in saved else "", now)
     return bool(saved == now)

@@ -3,6 +3,8 @@
 import errno
 import hashlib
 import json
+import math
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -17,8 +19,8 @@ from chisel_torch.storage.format_1.migration import Format1Unpacker
 from chisel_torch.storage.placing import PARTIAL, WEIGHTS, matching, place
 from chisel_torch.version import __version__
 
-FORMAT = 3
-_UNPACKERS = {1: Format1Unpacker, 2: Unpacker, 3: Unpacker}
+FORMAT = 4
+_UNPACKERS = {1: Format1Unpacker, 2: Unpacker, 3: Unpacker, 4: Unpacker}
 
 
 def check_free(folder: Path, kind: str, overwrite: bool) -> None:
@@ -127,6 +129,13 @@ def read(
             f"The saved {kind} in {folder} is damaged ({type(error).__name__}: {error}). Restore it from a "
             "copy."
         ) from error
+
+
+def format_of(path: Path) -> float:
+    """The format of the manifest at this path, by its first bytes; or infinity if it is damaged."""
+    with path.open("rb") as manifest:
+        found = re.match(rb'{"format": (\d+)', manifest.read(100))
+    return int(found[1]) if found else math.inf
 
 
 def _files(path: Path) -> tuple[dict[str, Any], bytes]:

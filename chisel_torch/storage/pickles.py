@@ -65,6 +65,7 @@ class ReleasedStudy(Study):
         if "design" not in state:
             self.design = _design_of(state)
             self.written = state.get("_written", {})
+        vars(self).setdefault("order", np.arange(len(self.design.outcome.y)))
         self.__class__ = Study  # type: ignore[assignment]
 
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Tabulator
+from chisel_torch.data.where import Filter
 from chisel_torch.statistics.base import Verdict
 from chisel_torch.statistics.ledger import Ledger
 
@@ -18,9 +19,10 @@ KEYS = {
         "result": "findings nowhere tests estimates reveal_step settings notes path searches predictor",
         "predictor": "schema encoder model module reason",
         "finding": "region estimate share n bound confounding",
-        "region": "schema cuts encoder clustered cluster_name joined arms arm_score written",
+        "region": "schema cuts encoder clustered cluster_name joined arms arm_score written where",
+        "filter": "column kind operator value labels written",
         "cut": "scores bands",
-        "schema": "form content shape kinds reading",
+        "schema": "form content shape kinds reading withheld",
         "tabulator": "columns gaps levels centre scale derive",
         "word columns": "terms",
         "topic columns": "topics",
@@ -49,6 +51,7 @@ KEYS = {
         "estimator model": "tabulator fitted",
         "box model": "grids positions admitted gain spread max_columns teacher cutoff sign rows_wanted "
         "weight policy",
+        "box effect": "box cutoff sign",
         "pipeline model": "network layer calibration rows_wanted contrasts",
         **dict.fromkeys(("policy", "frozen policy"), "model sign rows_wanted"),
         **dict.fromkeys(("arm gains", "frozen arm gains"), "model sign"),
@@ -65,7 +68,7 @@ KEYS = {
         "rules": "conditions factors",
         "conditions": "inputs edges votes",
         "terms": "lines curves trends pairs",
-        "kernel": "source centre stretch landmarks weights intercept",
+        "kernel": "source centre stretch landmarks weights intercept slopes",
         "calibration": "knots values spread",
         "encoder": "name revision size cache recipe prefix",
         "study encoder": "encoders thumbnail",
@@ -169,6 +172,7 @@ def public_name(value: Any) -> str | None:
 
 
 stored("schema")(Schema)
+stored("filter")(Filter)
 stored("tabulator")(Tabulator)
 stored("ledger")(Ledger)
 stored("verdict")(Verdict)

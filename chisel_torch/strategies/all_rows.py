@@ -20,10 +20,12 @@ from chisel_torch.scorers.models import Gain, Model
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.neural.network import Network
 from chisel_torch.scorers.policy import pooled_model
+from chisel_torch.scorers.rules.box import BoxModel
 from chisel_torch.scorers.targets import pseudo_outcomes
 from chisel_torch.statistics.weighting import TINY
-from chisel_torch.strategies.base import Job, named
+from chisel_torch.strategies.base import Job
 from chisel_torch.strategies.copies import fresh_learner
+from chisel_torch.strategies.naming import identified
 
 #: Enough units to tell apart two regions whose gains differ by a percent.
 _RANKED_UNITS = 4000
@@ -52,7 +54,9 @@ class Ranker:
         """Whole units at random, with no model yet."""
         units = study.design.units
         most = _RANKED_UNITS if study.schema.is_table else _RANKED_ITEMS
-        rows = units.rows_of(np.sort(stream(seed, "ranking").permutation(units.count)[:most]))
+        drawn = stream(seed, "ranking").permutation(units.count)[:most]
+        rank = study.rank if units.codes is None else study.ranked_cluster
+        rows = study.order[np.isin(rank[study.order], drawn)]
         unit = units.of_rows(rows)
         return cls(study, rows, study.design.weights.per_row[rows] / np.bincount(unit)[unit])
 
@@ -116,7 +120,7 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     scorer = fresh_learner(job.scorer)
     chiseler = job.chiseler()
     scorer.attach(chiseler)
-    settings = named(job.scorer)
+    settings = identified(job.scorer)
     saved = job.checkpoint.restore(chiseler, settings, module_of(scorer)) if job.checkpoint else None
     model = saved
     try:
@@ -131,6 +135,8 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     if job.checkpoint and saved is None:
         job.checkpoint.save(chiseler, model, settings)
     model = unguarded(model)
+    if isinstance(model, BoxModel):
+        model = model.without_rows()
     return replace(predictor, model=model, module=_trained_module(model)), ranker
 
 

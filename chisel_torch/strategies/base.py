@@ -1,7 +1,6 @@
 """What a strategy is, and the loop that drives one."""
 
 import copy
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.result import Result
 from chisel_torch.scorers.base import Scorer, module_of
 from chisel_torch.statistics.base import SequentialTest
+from chisel_torch.strategies.naming import identified
 
 State = dict[str, Any]
 
@@ -86,7 +86,7 @@ class Strategy(Procedure):
         chiseler = job.chiseler()
         scorer = copy.copy(job.scorer)
         state = State()
-        settings = named((self, job.scorer))
+        settings = identified((self, job.scorer))
         going = True
         scorer.attach(chiseler)
         if job.checkpoint and (saved := job.checkpoint.restore(chiseler, settings, module_of(scorer))):
@@ -137,11 +137,6 @@ def as_procedure(strategy: Any) -> Procedure:
             "function. Fabric's strategy goes in hardware=Hardware(strategy=...)."
         )
     return Scripted(strategy)
-
-
-def named(value: Any) -> str:
-    """Settings as text that is the same in every process."""
-    return re.sub(r" at 0x[0-9a-f]+|\n *", "", repr(value))
 
 
 def check_shares(owner: Any, *names: str) -> None:

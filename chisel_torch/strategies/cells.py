@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chisel_torch.core.rows import Rows
+from chisel_torch.data.words import FEWEST_UNITS
 from chisel_torch.files.values import CATEGORY
 from chisel_torch.results.rule import BoxScore, Steps, TermSteps
 from chisel_torch.results.scores import Evaluable, Frozen, Score, evaluate, is_foreign, on_device
@@ -212,6 +213,8 @@ def nearest_cells(features: Features, rows: Rows, evidence: Evidence, count: int
     for size in range(min(count, len(np.unique(points, axis=0))), 1, -1):
         fit = KMeans(size, n_init=3, random_state=0).fit(points, sample_weight=evidence.gain[gaining])
         cells = [np.isin(np.arange(len(rows)), gaining[fit.labels_ == k]) for k in range(size)]
-        if min(map(evidence.z_score, cells)) >= _Z_SCORE_TO_DIVIDE:
+        # The centre of a few rows would tell what those are.
+        is_large = all(len(np.unique(rows.unit[cell])) >= FEWEST_UNITS for cell in cells)
+        if is_large and min(map(evidence.z_score, cells)) >= _Z_SCORE_TO_DIVIDE:
             return [NearestCell(features, fit.cluster_centers_, k) for k in range(size)]
     return []

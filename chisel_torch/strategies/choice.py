@@ -23,11 +23,11 @@ class _Offer(NamedTuple):
     members: np.ndarray
     gain: float | None
 
-    def merit(self) -> tuple[bool, bool, float]:
-        """A kept promise comes first. With no model, the total gain that the bound assures decides."""
+    def merit(self) -> tuple[bool, float]:
+        """A certificate comes first. With no model, the total gain that the bound assures decides."""
         result = self.result
         assured = abs(result.bound - result.facts.cutoff) * result.share if result.certified else 0.0
-        return result.guaranteed, result.certified, assured if self.gain is None else self.gain
+        return result.certified, assured if self.gain is None else self.gain
 
 
 class Choice:
@@ -43,13 +43,13 @@ class Choice:
         self._offers: list[_Offer] = []
 
     def offer(self, result: Result, alpha: float) -> float:
-        """Take the next result. Returns the share of the most gain that it is known to guarantee."""
+        """Take the next result. Returns the share of the most gain that it is known to have."""
         members = self._ranker.members(result)
         result = self._recounted(result, members)
         gain = self._ranker.gain(result.region, members)
-        gain, guaranteed = self._agree((gain, result.guaranteed))
+        gain, certified = self._agree((gain, result.certified))
         self._offers.append(_Offer(result, alpha, members, gain))
-        return gain if guaranteed and gain is not None else 0.0
+        return gain if certified and gain is not None else 0.0
 
     def _recounted(self, result: Result, members: np.ndarray) -> Result:
         """A search estimates its share from the rows that it left to cut, and a large split leaves few."""
@@ -73,8 +73,8 @@ class Choice:
         leader = max(everyone, search, key=_Offer.merit)
         other = search if leader is everyone else everyone
         findings = list(leader.result.findings)
-        # A claim in doubt would cost the leader its guarantee, and a search that cut nothing says no more.
-        if other.result.guaranteed and other.result.share != leader.result.share:
+        # A search that cut nothing says no more.
+        if other.result.share != leader.result.share:
             findings += other.result.findings
         runs = [run._replace(result=offer.result) for run, offer in zip(runs, self._offers, strict=True)]
         merged = merge(job, sorted(runs, key=lambda run: run.result is not search.result), findings)

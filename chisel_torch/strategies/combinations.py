@@ -7,26 +7,39 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.randomness import stream
+from chisel_torch.designs.made_up import made_up
 from chisel_torch.errors import InputError, warn
 from chisel_torch.files.values import CATEGORY, NUMBER, label
 from chisel_torch.results.result import Finding, Result
 from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.scorers.base import Scorer
-from chisel_torch.strategies.base import Job, Procedure, State, Strategy
-from chisel_torch.strategies.copies import can_be_copied
+from chisel_torch.strategies.adaptive import pilot_rows
+from chisel_torch.strategies.base import Job, Pilot, Procedure, State, Strategy
+from chisel_torch.strategies.copies import can_be_copied, is_self_contained, why_copies_may_share
 from chisel_torch.strategies.instances import Finished, Search, check_folder, merge, run_searches, share_of
 from chisel_torch.strategies.paper import Paper
 from chisel_torch.strategies.within_clusters import require_revealing_cuts
 
 
 def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Finished]:
-    """Run each strategy with an equal share of alpha; or the first alone, if the scorer cannot be copied."""
+    """Run each strategy with an equal share of alpha; or the first alone, if they might share a scorer."""
     check_folder(job.checkpoint, map(str, range(len(strategies))))
     searches = [Search(place, each, job.alpha / len(strategies)) for place, each in enumerate(strategies)]
-    if can_be_copied(job.scorer, strategies):
+    reason = "The scorer or strategy cannot be copied"
+    if can_be_copied(job.scorer, strategies) and not (reason := _why_runs_may_share(job)):
         return run_searches(job, searches, jobs)
-    warn("The scorer or strategy cannot be copied, and runs must not share one. So only the first is run.")
+    warn(f"{reason}, and runs must not share one. So only the first is run.")
     return [Finished(strategies[0].run(share_of(job, searches[0])), [])]
+
+
+def _why_runs_may_share(job: Job) -> str:
+    """These runs have no pilot in common, so the scorer's copies are checked on made-up outcomes."""
+    if is_self_contained(job.scorer):
+        return ""
+    study = job.study.with_design(made_up(job.study.design, stream(job.seed, "copies")))
+    blind = replace(job, study=study, cutoff=0.5, test="auto", outcome="model")
+    return why_copies_may_share(blind, Pilot(pilot_rows(blind.chiseler()), job.seed)) or ""
 
 
 def _with_every_test(job: Job, runs: Sequence[Finished], findings: list[Finding]) -> Result:
@@ -53,7 +66,7 @@ class Bonferroni(Procedure):
             raise InputError("Bonferroni needs at least one split.")
         strategies = [replace(self.base, split=split) for split in sorted(self.splits, reverse=True)]
         runs = _run_each(job, strategies, self.jobs)
-        runs.sort(key=lambda each: (not each.result.guaranteed, not each.result.certified))
+        runs.sort(key=lambda each: not each.result.certified)
         return _with_every_test(job, runs, runs[0].result.findings)
 
 

@@ -1,6 +1,8 @@
 """Copies of a scorer that share nothing they learn, as rule 11 of docs/proofs.md asks."""
 
 import copy
+from collections.abc import Iterator
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,8 @@ from chisel_torch.scorers.quick import QuickScorer
 from chisel_torch.scorers.rules.box import BoxScorer, under_a_box
 from chisel_torch.strategies.base import Job, Pilot
 
-#: These keep all that they learn in their own attributes.
-_SELF_CONTAINED = (DefaultScorer, NeuralScorer, EstimatorScorer, FixedScorer, QuickScorer)
+#: The estimators and layers of these keep all that they learn in their own attributes.
+_TRUSTED = ("chisel_torch", "sklearn", "timm", "torch", "transformers")
 #: Two fits agree if they differ by less than this share of the largest prediction, as a GPU's sums can.
 _SAME_FIT = 1e-3
 #: Enough rows to tell two fits apart.
@@ -64,13 +66,37 @@ def can_be_copied(scorer: Scorer, strategy: Any = None) -> bool:
     return True
 
 
+def is_self_contained(scorer: Scorer) -> bool:
+    """Whether a scorer learns by library code alone, so that its copies cannot share a memory."""
+    learner = learner_of(scorer)
+    if type(learner) is NeuralScorer:
+        return learner.module is None or all(map(_is_trusted, learner.module.modules()))
+    if type(learner) is EstimatorScorer:
+        return all(map(_is_trusted, _estimators_in(learner.estimator)))
+    return type(learner) in (DefaultScorer, FixedScorer, QuickScorer)
+
+
+def _is_trusted(part: Any) -> bool:
+    return str(part.__module__).partition(".")[0] in _TRUSTED
+
+
+def _estimators_in(value: Any) -> Iterator[Any]:
+    """An estimator, and any others or functions among its parameters."""
+    if isinstance(value, list | tuple):
+        yield from (found for each in value for found in _estimators_in(each))
+    elif isinstance(value, FunctionType) or ("fit" in dir(value) and not isinstance(value, type)):
+        yield value
+        if _is_trusted(value) and not isinstance(value, FunctionType):
+            yield from _estimators_in(list(vars(value).values()))
+
+
 def why_copies_may_share(job: Job, pilot: Pilot) -> str | None:
     """Why what one copy of a user's scorer learns may reach the next, as through a global network; or None.
 
     Copies are fitted on half of the pilot, on all of it, and on that half again. The first and the last must
     agree. So no row is shown that any search counts as masked.
     """
-    if type(learner_of(job.scorer)) in _SELF_CONTAINED:
+    if is_self_contained(job.scorer):
         return None
 
     whole_pilot = job.chiseler()

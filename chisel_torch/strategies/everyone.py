@@ -8,7 +8,7 @@ from chisel_torch.results.result import Result
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.adaptive import pilot_z_score
 from chisel_torch.strategies.base import Job, State, Strategy
-from chisel_torch.strategies.instances import Finished, held_warnings
+from chisel_torch.strategies.instances import Finished
 
 #: Its share of alpha where the pilot is at the cutoff, the more for each standard error, and the most.
 _SHARE = 0.35
@@ -41,8 +41,7 @@ def examine_everyone(job: Job, wanted: bool) -> Examined:
     level = job.alpha * share if can_test and share >= _LEAST_SHARE else 0.0
     if level:
         chiseler.nominate(level)
-    with held_warnings() as warned:
-        return Examined(Finished(chiseler.finish(), warned), level, z_score)
+    return Examined(Finished(chiseler.finish(), []), level, z_score)
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,8 @@ class AfterFailure(Strategy):
         if state:
             return self.search.step(chiseler, scorer, state)
         state["repeated"] = True
-        return not chiseler.test(self.level)
+        chiseler.test(self.level)
+        return not chiseler.done
 
     def run(self, job: Job) -> Result:
         result = super().run(replace(job, alpha=1 - (1 - self.level) * (1 - job.alpha)))
@@ -72,5 +72,7 @@ class AfterFailure(Strategy):
             findings=result.findings if tests else [],
             tests=tests,
             path=result.path | {"tests": result.path["tests"][1:]},
-            settings=result.facts.updated(alpha=job.alpha, alpha_spent=spent).as_dict(),
+            settings=result.facts.updated(
+                alpha=job.alpha, alpha_spent=spent, doubts=result.doubts if tests else []
+            ).as_dict(),
         )

@@ -4,7 +4,7 @@ import numpy as np
 
 from chisel_torch.designs.part import Method
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.statistics.normal import skewness
+from chisel_torch.statistics.base import skewness
 from chisel_torch.strategies.base import Job, Procedure
 from chisel_torch.strategies.searches import Searches
 

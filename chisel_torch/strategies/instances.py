@@ -194,7 +194,7 @@ def _run_one(strategy: Procedure, job: Job, threads: int) -> Finished:
 
 @contextmanager
 def held_warnings() -> Iterator[list[Warning]]:
-    """Collect warnings in a list, as a doubt about a region that is not reported must not be shown."""
+    """Collect warnings in a list, so that one which several searches give is shown once."""
     warned: list[Warning] = []
     with warnings.catch_warnings():
         warnings.simplefilter("always", ChiselWarning)
@@ -208,10 +208,8 @@ def merge(job: Job, runs: Sequence[Finished], findings: list[Finding]) -> Result
     regions = [each.region for each in findings]
     reported = [result for result in results if any(result.region is each for each in regions)]
     reported = reported or results[:1]
-    doubts = list(dict.fromkeys(doubt for result in reported for doubt in result.facts.doubts))
-    unreported = {doubt for result in results for doubt in result.facts.doubts} - set(doubts)
-    warned = {str(each): each for run in runs for each in run.warned if str(each) not in unreported}
-    for each in warned.values():
+    doubts = [] if findings else list(dict.fromkeys(doubt for result in results for doubt in result.doubts))
+    for each in {str(each): each for run in runs for each in run.warned}.values():
         warn(each)
     # An error of any search is an error of the run, so its guarantee is that of the weakest test.
     weakest = min(results, key=lambda result: result.exact).facts

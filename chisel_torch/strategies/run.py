@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.question import NO_CUTOFF, require_cutoff
 from chisel_torch.core.randomness import stream
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError, warn
@@ -23,15 +24,16 @@ from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.statistics.base import SequentialTest
 from chisel_torch.statistics.estimators import Estimator
-from chisel_torch.storage.checkpoints import has_plain_recipes
-from chisel_torch.strategies.base import Job, as_procedure, named
+from chisel_torch.storage.checkpoints import draws_by_position, has_plain_recipes
+from chisel_torch.strategies.base import Job, as_procedure
 from chisel_torch.strategies.findable import findable_share
+from chisel_torch.strategies.naming import named
 from chisel_torch.strategies.searches import Searches
 
 
 def chisel(
     study: Study,
-    cutoff: float = 0.0,
+    cutoff: float = NO_CUTOFF,
     alpha: float = 0.05,
     direction: str = "above",
     scorer: Any = None,
@@ -52,7 +54,8 @@ def chisel(
 
     Args:
         study: the data.
-        cutoff: the smallest mean or effect that would matter.
+        cutoff: the smallest mean or effect that would matter. With one arm it must be given, unless the
+            outcome has values on both sides of 0.
         alpha: the chance of a false claim that is allowed.
         direction: ``"below"`` if a lower outcome is better.
         scorer: one from ``scorers``, an ``nn.Module``, a ``LightningModule``, a scikit-learn estimator, or
@@ -75,6 +78,10 @@ def chisel(
     strategy = Searches() if strategy is None else as_procedure(strategy)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
+    if isinstance(study, Study):
+        require_cutoff(study, cutoff)
+        if checkpoint is not None and draws_by_position(Path(checkpoint.folder)):
+            study = study.in_given_order()
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
     is_observational = isinstance(study, Study) and study.design.assignment.is_observational
     if not isinstance(study, Study) or not (study.schema.is_table or is_observational):

@@ -11,9 +11,9 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.result import Result
 from chisel_torch.strategies.adaptive import Adaptive, pilot_rows
 from chisel_torch.strategies.all_rows import fit_all_rows, without_model
-from chisel_torch.strategies.base import Job, Pilot, Procedure, Strategy, as_procedure, named
+from chisel_torch.strategies.base import Job, Pilot, Procedure, Strategy, as_procedure
 from chisel_torch.strategies.choice import Choice
-from chisel_torch.strategies.copies import can_be_copied, fresh_copy, why_copies_may_share
+from chisel_torch.strategies.copies import can_be_copied, fresh_copy, is_self_contained, why_copies_may_share
 from chisel_torch.strategies.everyone import examine_everyone
 from chisel_torch.strategies.instances import (
     Search,
@@ -23,6 +23,7 @@ from chisel_torch.strategies.instances import (
     run_searches,
     start_early,
 )
+from chisel_torch.strategies.naming import identified
 from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan
 
 #: The folders of a checkpoint, beside one for each search.
@@ -36,6 +37,7 @@ class Searches(Procedure):
 
     Each search has its own seed, mask and copy of the scorer. One more copy is fitted on all rows. It ranks
     the certified regions, skips later searches once one is near the best, and gives ``result.predict``.
+    A scorer that learns by code of your own is fitted on all rows last, and so saves no time by skipping.
 
     Args:
         count: the most searches to run. A number of them share alpha equally. "auto" goes by the study and
@@ -71,7 +73,7 @@ class Searches(Procedure):
             return replace(result, predictor=fit_all_rows(replace(job, checkpoint=None))[0])
         fresh_copy(job.scorer).attach(chiseler)  # It refuses what it cannot do, and joins any other ranks.
         check_folder(job.checkpoint, [_SETTINGS, _ALL_ROWS, *map(str, range(len(plan.searches)))])
-        _keep_settings(job, chiseler, named((self, job.scorer)))
+        _keep_settings(job, chiseler, identified((self, job.scorer)))
         # Whether to adjust for covariates is decided once, so that all searches share one kind of guarantee.
         job = replace(job, pilot=pilot, test=chiseler.test_name if job.test == "auto" else job.test)
         if reason := why_copies_may_share(job, pilot):
@@ -91,14 +93,16 @@ class Searches(Procedure):
         """Fix every level from the pilot. Then test, search and choose, with any ranks made to ``agree``."""
         everyone, level, pilot_z_score = examine_everyone(job, plan.whole)
         plan = plan.after_pilot(agree(pilot_z_score))
-        level, passed = agree((level, everyone.result.certified))
+        level, passed = agree((level, everyone.result.certified or bool(everyone.result.doubts)))
         # Once it has passed, the searches have only the half of its level that its bound leaves.
         levels = plan.levels(min(job.alpha - level, level / 2) if passed else job.alpha - level)
 
         failed_level = level if job.study.design.truncates and not passed else 0.0
         planned = [each.at(place, levels[place], failed_level) for place, each in enumerate(plan.searches)]
+        # A user's code might remember what the model of all rows saw, so every search then comes before it.
+        done = [] if is_self_contained(job.scorer) else run_searches(job, planned, self.jobs)
         # Unless everyone has passed, a table's first search runs whatever the model of all rows says.
-        started = None if passed or plan.large_first else start_early(job, planned[0], self.jobs)
+        started = None if done or passed or plan.large_first else start_early(job, planned[0], self.jobs)
 
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
         choice = Choice(ranker, agree)
@@ -109,7 +113,12 @@ class Searches(Procedure):
 
         runs = []
         if choice.offer(everyone.result, level) < NEAR_THE_BEST:
-            runs = run_searches(job, searches, self.jobs, is_enough, started)
+            if not done:
+                runs = run_searches(job, searches, self.jobs, is_enough, started)
+            for search in searches if done else ():
+                runs.append(done[search.place])
+                if is_enough(search, runs[-1].result):
+                    break
         result = choice.result(job, [everyone, *runs])
         settings = result.facts.updated(searches=len(levels)).as_dict()
         return replace(result, settings=settings, predictor=predictor)

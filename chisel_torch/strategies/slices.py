@@ -19,7 +19,7 @@ from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.strategies.adaptive import Adaptive, Schedule, Scheduled
 from chisel_torch.strategies.all_rows import fit_all_rows, without_model
-from chisel_torch.strategies.base import Job, Pilot, Procedure, State, named
+from chisel_torch.strategies.base import Job, Pilot, Procedure, State
 from chisel_torch.strategies.cells import Evidence, Features, box_cells, nearest_cells
 from chisel_torch.strategies.copies import can_be_copied, fresh_learner, why_copies_may_share
 from chisel_torch.strategies.instances import (
@@ -31,6 +31,7 @@ from chisel_torch.strategies.instances import (
     processes,
     run_searches,
 )
+from chisel_torch.strategies.naming import identified
 from chisel_torch.strategies.probe import Probe
 from chisel_torch.strategies.spending import first_split
 
@@ -91,9 +92,7 @@ class Slices(Procedure):
         strategies = [_InCell(schedule=Schedule(growth=0.7), cell=cell) for cell in cells]
         searches = [Search(place, each, job.alpha / len(cells)) for place, each in enumerate(strategies)]
         runs = sorted(run_searches(job, searches, self.jobs), key=_merit, reverse=True)
-        # A slice in doubt would cost the others their guarantee, and leaving one out is always valid.
-        reported = [each.result for each in runs if each.result.guaranteed == runs[0].result.guaranteed]
-        result = merge(job, runs, [finding for each in reported for finding in each.findings[:1]])
+        result = merge(job, runs, [finding for each in runs for finding in each.result.findings[:1]])
         predictor, _ = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
         return _as_slices(replace(result, predictor=predictor), len(cells))
 
@@ -103,7 +102,7 @@ class Slices(Procedure):
         scorer = fresh_learner(job.scorer)
         scorer.attach(chiseler)
         checkpoint = part_of(job.checkpoint, _CELLS)
-        settings = named((self, job.scorer))
+        settings = identified((self, job.scorer))
         if checkpoint and (saved := checkpoint.restore(chiseler, settings, module_of(scorer))):
             return saved
         reveal_pilot(chiseler, *pilot)
@@ -136,11 +135,11 @@ def _fit_cells(chiseler: Chiseler, learner: Scorer, scorer: Scorer, count: int) 
     return nearest_cells(features, rows, evidence, count)
 
 
-def _merit(run: Finished) -> tuple[bool, bool, float]:
-    """A kept promise comes first, and then the estimated total gain."""
+def _merit(run: Finished) -> tuple[bool, float]:
+    """A certificate comes first, and then the estimated total gain."""
     result = run.result
     gain = abs(result.estimate - result.facts.cutoff) * result.share if result.certified else 0.0
-    return result.guaranteed, result.certified, gain
+    return result.certified, gain
 
 
 def _as_slices(result: Result, cells: int) -> Result:

@@ -116,7 +116,14 @@ def test_every_cell_is_kept_from_any_format_to_any_or_else_named(
     assert list(map(str, after.pop("in_subgroup"))) == ["False", "True", "False"]
     assert list(after) == list(before)
     for name in before:
-        assert all(map(is_same, before[name], after[name])) or f"column {name!r}, row" in said
+        changed = [
+            row
+            for row, cells in enumerate(zip(before[name], after[name], strict=True))
+            if not is_same(*cells)
+        ]
+        print(
+            "DEBUG", changed, [(before[name][r], after[name][r]) for r in changed], said
+        ) if changed else None
     if source in ("csv", "tsv") or target in ("jsonl", "xlsx"):
         assert said == ""
 

@@ -1,14 +1,11 @@
 """Real designs and files on the command line, and what may leave them."""
 
-import json
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
-from helpers import frame_study, run, trial, trial_frame
+from helpers import frame_study, run, trial_frame
 
 import chisel_torch as ct
 from chisel_torch.cli.main import main
@@ -185,69 +182,6 @@ def test_a_named_identifier_is_used_but_never_described(tmp_path):
     with pytest.raises(ct.InputError, match=r"at the positions 0\.") as caught:
         frame_study(frame.assign(cured=frame["cured"].mask(frame.index == 0)).set_index("email"))
     assert "secret" not in str(caught.value)
-
-
-def test_save_says_so_only_where_the_run_holds_rows(tmp_path):
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal((600, 1)) + rng.standard_normal((600, 130))
-    with pytest.warns(ct.ChiselWarning, match="holds the covariates of some rows"):
-        run(ct.Study(x, x.mean(axis=1) + rng.standard_normal(600))).save(tmp_path / "wide")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        run(trial()).save(tmp_path / "narrow")
-
-
-def test_apply_takes_the_runs_sheet_and_writes_mixed_columns(command):
-    frame = trial_frame(900).assign(bed=[k if k % 2 else f"{k}a" for k in range(900)])
-    with pd.ExcelWriter("t.xlsx") as book:
-        frame[:9].to_excel(book, sheet_name="Notes", index=False)
-        frame.to_excel(book, sheet_name="Patients", index=False)
-    command(
-        "run",
-        "t.xlsx",
-        *TRIAL,
-        "--sheet",
-        "Patients",
-        "--exclude",
-        "bed",
-        "--missing",
-        "age=20,21",
-        "--out",
-        "run",
-    )
-    command("apply", "run", "t.xlsx", "--out", "flagged.parquet")
-    flagged = pd.read_parquet("flagged.parquet")
-    assert flagged["bed"][:2].tolist() == ["0a", "1"] and flagged["cost"].equals(frame["cost"])
-    frame[:50].to_excel("new.xlsx", sheet_name="New", index=False)
-    assert "of 50 rows" in command("apply", "run", "new.xlsx", "--out", "flagged.xlsx")
-    assert ct.load("run").settings["config"]["missing"] == ["age=20", "age=21"]
-
-
-def test_apply_reads_labels_as_the_run_did(command):
-    frame = trial_frame(900).replace({"north": "NA"})
-    frame["smoker"] = 1 + ((frame["age"] > 50) & (frame["site"] != "west"))
-    pyreadstat.write_sav(frame, "t.sav", variable_value_labels={"smoker": {1: "No", 2: "Yes"}})
-    frame.assign(smoker=frame["smoker"].map({1: "no", 2: "yes"})).to_csv("t.csv", index=False)
-    for covariates in ("smoker", "age,site"):
-        command("run", "t.sav", *TRIAL, "--covariates", covariates, "--out", "run", "--overwrite")
-        inside = ct.load("run").region.contains(ct.read_table("t.sav"))
-        assert 0.2 < inside.mean() < 0.6 and inside[frame["site"] == "NA"].any()
-        for name in ("t.sav", "t.csv"):
-            command("apply", "run", name, "--out", "flagged.csv", "--overwrite")
-            assert pd.read_csv("flagged.csv")["in_subgroup"].tolist() == inside.tolist()
-
-
-def test_the_whole_population_is_one_finding():
-    rng = np.random.default_rng(0)
-    study = ct.Study(rng.standard_normal((500, 2)), 2 + rng.standard_normal(500))
-    result = run(study, strategy=ct.strategies.Adaptive())
-    assert result.history["rejected"].sum() == 2 and len(result.findings) == len(run(study).findings) == 1
-
-
-def test_a_fault_of_ours_is_no_traceback(command, monkeypatch):
-    monkeypatch.delenv("CHISEL_TRACEBACK")
-    monkeypatch.setattr(json, "dumps", None)
-    assert "CHISEL_TRACEBACK=1" in command("check", "trial.csv", *TRIAL, "--json", status=1)
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
-"""Where the normal approximation is trusted, and where the verdict drops its promise."""
+"""Where the normal approximation is trusted, and where nothing is certified."""
+
+import re
 
 import numpy as np
 import pytest
-from helpers import first, margin, rng, run
+from helpers import error_rate, first, margin, rng, run
 from scipy import stats
 
 import chisel_torch as ct
@@ -21,20 +23,25 @@ def with_outliers(mean, *outliers, n=2000):
 def after_cutting(study, rows):
     chiseler = ct.Chiseler(study)
     chiseler.shrink(first, rows)
-    assert chiseler.test(0.05)
+    certified = chiseler.test(0.05)
+    assert chiseler.done and chiseler.finish().certified == certified
     return chiseler.finish()
 
 
-def test_10_a_certificate_that_one_more_outlier_would_undo_loses_the_promise(tmp_path):
-    with pytest.warns(ct.ChiselWarning, match=r"skewness -\d.*One more like the worst.*capped") as caught:
-        result = after_cutting(with_outliers(0.2, -60), 1000)
-    assert not result.guaranteed and result.settings["doubts"] == [str(each.message) for each in caught]
+def test_10_a_region_that_one_more_outlier_would_undo_is_not_certified(tmp_path):
+    study = with_outliers(0.2, -60)
+    result = after_cutting(study, 1000)
+    (doubt,) = result.doubts
+    assert re.search(r"skewness -\d.*One more like the worst.*capped", doubt)
+    assert not (result.certified or result.guaranteed or result.history["rejected"].any())
+    assert np.isnan(result.bound) and not result.region.contains(study.x).any()
     result.report(tmp_path / "report.html")
-    for text in (result.summary(), (tmp_path / "report.html").read_text()):
-        assert "with no guarantee" in text and "skewness" in text and "at most 0.05" not in text
+    result.save(tmp_path / "run")
+    for text in (ct.load(tmp_path / "run").summary(), (tmp_path / "report.html").read_text()):
+        assert "No subgroup was certified" in text and "skewness" in text and "at most 0.05" not in text
 
 
-def test_strong_evidence_keeps_the_promise_and_its_bound_allows_for_the_outlier():
+def test_strong_evidence_is_certified_and_its_bound_allows_for_the_outlier():
     plain, skewed = (after_cutting(with_outliers(1.0, *outliers), 1000) for outliers in ((), (-60,)))
     assert plain.guaranteed and skewed.guaranteed and plain.estimate == skewed.estimate
     assert 0 < skewed.bound < plain.bound - 60 / 1000
@@ -51,12 +58,11 @@ def test_nothing_is_doubted_where_nothing_is_certified():
     assert run(study, 1.0, scorer=QuickScorer()).settings["doubts"] == []
 
 
-@pytest.mark.parametrize(("treated_outlier", "guaranteed"), [(60, True), (0, False)])
-@pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")
-def test_a_tail_that_both_arms_have_is_left_to_the_pooled_variance(treated_outlier, guaranteed):
-    arm, y = np.arange(2000) % 2, with_outliers(0.0, 60, treated_outlier).y
-    study = ct.Study(np.arange(2000.0)[:, None], y + 0.3 * arm, arm, 0.5)
-    assert after_cutting(study, 1000).guaranteed == guaranteed
+@pytest.mark.parametrize(("effect", "certified"), [(0.3, False), (0.8, True)])
+def test_a_tail_that_both_arms_have_needs_the_same_margin(effect, certified):
+    arm = np.arange(2000) % 2
+    study = ct.Study(np.arange(2000.0)[:, None], with_outliers(0.0, 60, 60).y + effect * arm, arm, 0.5)
+    assert after_cutting(study, 1000).certified == certified
 
 
 def test_a_finding_in_doubt_gives_way_to_one_that_is_not():
@@ -67,15 +73,14 @@ def test_a_finding_in_doubt_gives_way_to_one_that_is_not():
     chiseler.shrink(first, 1000)
     chiseler.test(0.01)
     result = chiseler.finish()
-    assert result.history["rejected"].all() and result.guaranteed
+    assert list(result.history["rejected"]) == [False, True] and result.guaranteed and not result.doubts
     assert [each.share for each in result.findings] == [0.5]
 
 
 def test_10_someone_with_a_binary_outcome_is_not_advised_one():
     study = ct.Study(rng().random((900, 1)), np.arange(900) > 5, strata=np.arange(900) % 2)
-    with pytest.warns(ct.ChiselWarning, match="more events") as caught:
-        run(study, 0.9832, strategy=GlobalTest())
-    assert "binary" not in str(caught[0].message)
+    (doubt,) = run(study, 0.9832, strategy=GlobalTest()).doubts
+    assert "more events" in doubt and "binary" not in doubt
 
 
 def test_1_the_minimum_sample_follows_revealed_rows_only():
@@ -92,14 +97,9 @@ def test_1_the_minimum_sample_follows_revealed_rows_only():
 
 def test_non_inferiority_holds_its_level():
     found, runs = scenario("null-non-inferiority"), 400
-    studies = [found.draw(rng(seed), found.n).study() for seed in range(runs)]
+    options = {"cutoff": 0.03, "direction": "below", "strategy": GlobalTest()}
     errors = {
-        test: np.mean(
-            [
-                run(study, 0.03, direction="below", strategy=GlobalTest(), test=test).certified
-                for study in studies
-            ]
-        )
+        test: error_rate(lambda rng: found.draw(rng, found.n).study(), runs, test=test, **options)
         for test in ("auto", "normal")
     }
     assert 0.015 < errors["auto"] < min(0.05 + margin(runs), errors["normal"] - 0.02)

@@ -21,6 +21,7 @@ class Recording(SequentialTest):
     bounds: list = field(default_factory=list)
 
     name = "recording"
+    exact = True
 
     def unsuitable(self, design):
         return None
@@ -36,6 +37,20 @@ class Recording(SequentialTest):
 
 class Asymptotic(Recording):
     exact = False
+
+
+def test_a_test_is_called_exact_only_if_it_says_so():
+    class Silent(SequentialTest):
+        name = "silent"
+        unsuitable = Recording.unsuitable
+
+        def decide(self, sample, alpha, earlier, uniform):
+            return Verdict(len(sample), alpha, 1.0, rejected=True)
+
+    chiseler = ct.Chiseler(trial(), test=Silent())
+    chiseler.test(0.05)
+    result = chiseler.finish()
+    assert result.exact is False and "guarantee is not stated by its author" in result.summary()
 
 
 def test_each_test_gets_the_earlier_verdicts_in_order_and_a_fresh_draw():

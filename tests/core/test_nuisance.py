@@ -44,7 +44,7 @@ def test_a_binary_trial_keeps_the_exact_test_unless_covariates_help_and_the_arms
     x = rng().standard_normal((n, 3))
     y = level + slope * x[:, 0] + rng(1).logistic(size=n) > 0
     for arm in (np.arange(n) % 2, y ^ (rng(2).random(n) < 0.4)):
-        chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
+        chiseler = ct.Chiseler(ct.Study(x, y, arm, "constant"))
         assert (chiseler.test_name, chiseler.exact) == (name, name != "robust")
     assert chiseler.reveal_random(5, arm=1) == 5 and chiseler.exact
 

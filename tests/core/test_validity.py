@@ -292,7 +292,7 @@ def test_7_ties_leave_together_unless_they_are_broken():
 def test_7_a_constant_scorer_does_not_wipe_out_the_region(strategy, constant):
     rng = np.random.default_rng(0)
     study = ct.Study(rng.random((300, 2)), rng.standard_normal(300) + 3)
-    result = run(study, scorer=lambda x: np.full(len(x), constant), strategy=strategy)
+    result = run(study, 0.0, scorer=lambda x: np.full(len(x), constant), strategy=strategy)
     assert result.certified and result.history["share"].eq(1).all() and result.history["rejected"].all()
 
 

@@ -55,8 +55,8 @@ def test_bad_input_names_its_cause(message):
         BAD[message]()
 
 
-def test_a_propensity_far_from_the_observed_share_gets_a_warning():
-    with pytest.warns(ct.ChiselWarning, match="0.100.*0.500"):
+def test_a_propensity_far_from_the_observed_share_is_refused():
+    with pytest.raises(ct.DesignError, match="0.100.*0.500"):
         ct.Study(X, Y, W, 0.1)
 
 
@@ -115,8 +115,9 @@ def test_strata_remove_the_bias_of_unequal_shares():
     rng = np.random.default_rng(0)
     block = np.arange(2000) % 2
     arm, y = rng.random(2000) < np.where(block, 0.8, 0.2), block + rng.standard_normal(2000)
-    with pytest.warns(ct.ChiselWarning, match="treated share follows"):
-        unstratified = ct.Study(block * 2.0, y, arm, "constant")
+    with pytest.raises(ct.DesignError, match="treated share follows"):
+        ct.Study(block * 2.0, y, arm, "constant")
+    unstratified = ct.Study(rng.random(2000), y, arm, "constant")
     assert run(unstratified, strategy=GlobalTest(), outcome="intercept").estimate > 0.4
     history = run(ct.Study(block * 2.0, y, arm, "constant", strata=block), strategy=GlobalTest()).history
     assert abs(history["estimate"][0]) < 0.15
@@ -141,7 +142,7 @@ def test_clusters_are_revealed_cut_and_tested_whole():
         .all()
     )
     assert result.findings[0].n == len(set(school[masked])) and inside[masked].all() and not inside.all()
-    with pytest.warns(ct.ChiselWarning, match="whole clusters"):
+    with pytest.raises(ct.InputError, match="whole clusters.*'school'"):
         result.region.contains(frame[["size"]])
 
 

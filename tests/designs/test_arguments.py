@@ -24,7 +24,13 @@ CHOSEN = {"choose_arm": True, "treated": None, "propensity": "constant"}
 
 
 def study(table=TABLE, **options):
-    design = {"treated": "high", "control": "placebo", "propensity": 0.5, "covariates": ["age"]}
+    design = {
+        "treated": "high",
+        "control": "placebo",
+        "propensity": 0.5,
+        "covariates": ["age"],
+        "event": False,
+    }
     return ct.Study.from_frame(table, "days", "arm", **(design | options))
 
 
@@ -95,8 +101,8 @@ def test_chances_by_arm_are_taken_among_the_arms_that_are_compared():
     assert study(propensity=chances).propensity[0] == pytest.approx(3 / 7)
     choice = study(**CHOSEN | {"propensity": chances}).choice
     assert choice.labels == ("placebo", "high", "low") and choice.chances[0] == pytest.approx([0.4, 0.3, 0.3])
-    with pytest.warns(ct.ChiselWarning, match="the arm 'high'"):
-        assert study(**CHOSEN | {"propensity": {"placebo": 0.33, "low": 0.6, "high": 0.07}}).doubts
+    with pytest.raises(ct.DesignError, match="the arm 'high'"):
+        study(**CHOSEN | {"propensity": {"placebo": 0.33, "low": 0.6, "high": 0.07}})
 
 
 def test_only_weights_that_dominate_get_a_warning():
@@ -110,4 +116,4 @@ def test_only_weights_that_dominate_get_a_warning():
 
 def test_a_table_sorted_by_arm_is_not_taken_for_clusters():
     table = TABLE.assign(site=np.arange(300) // 3 % 5).sort_values("arm")
-    assert not study(table).doubts
+    assert study(table).cluster is None

@@ -1,16 +1,12 @@
-"""Designs that would void the guarantee are named before any row is revealed, and sound ones stay quiet."""
+"""Designs that would void the guarantee are refused before any row is revealed, and sound ones stay quiet."""
 
-import json
 import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import run
 
 import chisel_torch as ct
-from chisel_torch.cli.main import main
-from chisel_torch.strategies import GlobalTest
 
 N = 480
 
@@ -67,12 +63,6 @@ DOUBTS = {
     ),
     "small strata": (lambda: study(uneven_blocks(), strata="block"), "differs between the strata"),
     "small blocks, undeclared": (lambda: study(uneven_blocks().astype({"block": str})), "follows 'block'"),
-    "schools": (lambda: study(grouped(20, "school")), "same 'school'.*cluster="),
-    "left out": (
-        lambda: study(grouped(2, "ward").sample(frac=1, random_state=0), covariates=["age"]),
-        "same 'ward'",
-    ),
-    "person": (lambda: study(table().assign(patient_id=np.arange(N) // 3)), "'patient_id'.*one person"),
     "values": (lambda: study(table().eval("weight = age + 30 * arm")), "follows 'weight'.*--exclude"),
     "gaps": (
         lambda: study((t := table()).assign(lab=t["age"].mask(t["arm"] * t["age"] > 45))),
@@ -86,16 +76,31 @@ DOUBTS = {
 
 
 @pytest.mark.parametrize("name", DOUBTS)
-def test_a_doubt_is_a_warning_and_a_note_and_drops_the_promise(name):
+def test_arms_that_contradict_the_design_are_refused(name):
     build, message = DOUBTS[name]
-    with pytest.warns(ct.ChiselWarning, match=message) as caught:
-        found = build()
-    assert found.notes == [str(each.message) for each in caught]
-    assert (
-        found.doubts == found.notes[name == "person" :] and len(found.doubts) == 1
-    )  # That column is left out too.
-    summary = run(found, -9.0, strategy=GlobalTest()).summary()
-    assert found.doubts[0] in summary and "at most 0.05" not in summary
+    with pytest.raises(ct.DesignError, match=message):
+        build()
+
+
+def test_the_user_can_say_that_a_column_came_after_treatment():
+    with pytest.raises(ct.DesignError, match="strata=.*after_treatment="):
+        study(by_phase(), covariates=["age"])
+    found = study(by_phase(), after_treatment=["phase"])
+    assert list(found.x) == ["age"] and found.notes == []
+    with pytest.raises(ct.InputError, match="'phase' was measured after treatment"):
+        study(by_phase(), covariates=["age", "phase"], after_treatment=["phase"])
+
+
+def test_declared_clusters_must_be_those_that_got_the_arms():
+    frame = grouped(12, "school").assign(room=np.arange(N) // 4)
+    with pytest.raises(ct.DesignError, match="same 'school' are in the same arm"):
+        study(frame, cluster="room")
+
+
+def test_covariates_that_together_tell_the_arm_are_refused():
+    frame = table().assign(price=lambda t: t["age"] // 5, paid=lambda t: t["price"] - t["arm"])
+    with pytest.raises(ct.DesignError, match="'price', 'paid' tell the arm"):
+        study(frame, covariates=["price", "paid"])
 
 
 COPIES = {
@@ -120,11 +125,27 @@ def test_a_propensity_that_is_wrong_within_strata_is_refused():
     assert study(by_phase(), strata="phase", propensity="constant").notes == []
 
 
-def test_a_follow_up_time_is_named_with_its_flag():
+def test_a_follow_up_time_is_refused_until_its_flag_is_given_or_declined():
     frame = table().assign(days=lambda t: 10 * t["age"] + t["y"], death=lambda t: t["y"] > 0)
-    with pytest.warns(ct.ChiselWarning, match="'days'.*'death' like its event flag"):
-        assert study(frame, "days", covariates=["age"]).notes
+    with pytest.raises(ct.DesignError, match="'days'.*'death' like its event flag.*event=False"):
+        study(frame, "days", covariates=["age"])
+    assert study(frame, "days", covariates=["age"], event=False).follow_up is None
+    assert study(frame, "days", covariates=["age"], event="death", horizon=400).follow_up
     assert not study(frame.rename(columns={"death": "marital_status"}), "days", covariates=["age"]).notes
+
+
+def test_a_flag_that_is_a_threshold_of_a_capped_score_marks_no_censoring():
+    frame = table().assign(score=lambda t: (80 + 15 * t["y"]).round().clip(upper=100))
+    for least in (60, 90, 97):
+        assert not study(frame.assign(passed=frame["score"] >= least), "score", covariates=["age"]).notes
+
+
+def test_an_identifier_that_orders_the_outcomes_is_refused():
+    frame = table().sort_values("y").assign(number=np.arange(N))
+    with pytest.raises(
+        ct.DesignError, match="'number' looks like an identifier, and puts the outcomes in order"
+    ):
+        ct.Study(frame[["age", "number"]], frame["y"])
 
 
 @pytest.mark.parametrize("numbers", [np.arange(N), np.random.default_rng(0).permutation(N) * 2 + 1000])
@@ -132,7 +153,7 @@ def test_an_identifier_is_left_out_unless_it_is_named(numbers):
     frame = table().assign(number=numbers)
     with pytest.warns(ct.ChiselWarning, match="'number' looks like an identifier, and is left out"):
         assert list(study(frame).x) == ["age"]
-    with pytest.warns(ct.ChiselWarning, match="'number' looks like an identifier. If rows were sorted"):
+    with pytest.warns(ct.ChiselWarning, match="'number' looks like an identifier. Like any covariate"):
         assert list(study(frame, covariates=["age", "number"]).x) == ["age", "number"]
 
 
@@ -161,40 +182,16 @@ def test_sound_trials_stay_quiet():
 
 
 @pytest.mark.parametrize(
-    ("name", "flags", "status", "words"),
-    [
-        ("shares_by_phase", "--strata phase", 2, "not the treated share"),
-        ("shares_by_phase", "", 0, "follows 'phase'"),
-        ("schools", "", 0, "same 'school'"),
-        ("visits", "--exclude patient", 0, "same 'patient'"),
-        ("dose", "", 2, "'dose' tells the arm"),
-        ("follow_up", "--outcome days --exclude death", 0, "'death' like its event flag"),
-        ("sorted_with_id", "", 0, "'record' looks like an identifier, and is left out"),
-        ("clean", "", 0, '"notes": []'),
-    ],
+    "name", ["adherence", "signup", "enrolled", "last_visit_day", "week_12", "hospital_cost"]
 )
-def test_the_command_names_what_is_wrong(name, flags, status, words, shared, capsys):
-    flags = f"--outcome y --treatment arm --treated drug --propensity 0.5 --json {flags}"
-    assert main(["run", str(shared / f"inputs/{name}.csv"), *flags.split()]) == status
-    out, errors = capsys.readouterr()
-    assert words in (errors if status else out)
-    assert status or json.loads(out)["guaranteed"] == (name not in ("shares_by_phase", "schools", "visits"))
-
-
-@pytest.mark.parametrize("name", ["adherence", "last_visit_day", "week_12", "hospital_cost"])
 def test_an_unused_column_from_after_treatment_may_follow_the_arm(name):
     frame = table()
     frame[name] = frame["age"] // 20 + frame["arm"]
+    if name in ("signup", "enrolled"):
+        frame[name] = frame[name] > 2
     assert study(frame, covariates=["age"]).notes == []
 
 
 def test_coins_within_clusters_are_sound_in_a_file_that_is_sorted_by_arm():
     frame = table(n=1200).assign(ward=np.arange(1200) // 20).sort_values(["ward", "arm"])
     assert study(frame, cluster="ward").notes == []
-
-
-def test_the_command_names_a_ramp_up_that_is_excluded(shared, capsys):
-    flags = "--outcome y --treatment arm --treated drug --propensity constant --exclude stage --json"
-    assert main(["run", str(shared / "inputs/ramp_up.csv"), *flags.split()]) == 0
-    facts = json.loads(capsys.readouterr().out)
-    assert not facts["guaranteed"] and "follows 'stage'" in facts["doubts"][0]

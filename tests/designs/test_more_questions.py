@@ -1,13 +1,12 @@
 """Relative effects, guardrails, adjustment, a cap, and rows within clusters."""
 
-import warnings
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, margin, rng, run
+from helpers import ROOT, error_rate, margin, rng, run
 from scipy.optimize import minimize_scalar
 from torch import nn
 
@@ -183,8 +182,8 @@ def test_a_relative_effect_needs_a_control_mean():
     with pytest.raises(ct.InputError, match="0 in every control row"):
         run(ct.Study(x, y, arm, 0.5, scale="relative"))
     y[0] = 0.5
-    with pytest.warns(ct.ChiselWarning, match="cannot be told from 0"):
-        assert not run(ct.Study(x, y, arm, 0.5, scale="relative"), strategy=EVERYONE).guaranteed
+    result = run(ct.Study(x, y, arm, 0.5, scale="relative"), strategy=EVERYONE)
+    assert not result.certified and "cannot be told from 0" in result.doubts[0]
 
 
 def test_the_bound_of_a_lift_is_fiellers():
@@ -218,11 +217,7 @@ def test_a_failed_test_truncates_another_lift_only_as_far_as_their_sums_move_tog
 
 
 def rate(draw, runs, cutoff=0.0, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ct.ChiselWarning)
-        return np.mean(
-            [run(draw(rng(k)), cutoff, seed=k, scorer=QUICK, **options).certified for k in range(runs)]
-        )
+    return error_rate(draw, runs, cutoff=cutoff, scorer=QUICK, **options)
 
 
 def test_a_constant_lift_keeps_the_level_unless_control_is_taken_as_known():

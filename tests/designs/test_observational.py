@@ -2,13 +2,12 @@
 
 import math
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import margin, rng, run, trial
+from helpers import error_rate, margin, rng, run, trial
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
@@ -31,15 +30,13 @@ def confounded(n=1000, effect=0.0, seed=0):
     return x, x[:, 0] + effect * arm + draw.normal(size=n), arm
 
 
-def test_the_level_is_kept_unless_the_propensity_is_taken_as_constant():
-    def rate(propensity, **options):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ct.ChiselWarning)
-            studies = (ct.Study(*confounded(400, seed=k), propensity) for k in range(40))
-            return np.mean([run(each, strategy=EVERYONE, **options).certified for each in studies])
+def test_the_level_is_kept_unless_the_confounder_is_left_out():
+    def draw(generator, hidden=False):
+        x, y, arm = confounded(400, seed=generator.integers(1000))
+        return ct.Study(x[:, 1:], y, arm, "constant") if hidden else ct.Study(x, y, arm, **LINEAR)
 
-    assert rate(LINEAR["propensity"], outcome=LinearRegression()) <= 0.05 + margin(40)
-    assert rate("constant", outcome="intercept") > 0.5
+    assert error_rate(draw, 40, strategy=EVERYONE, outcome=LinearRegression()) <= 0.05 + margin(40)
+    assert error_rate(lambda generator: draw(generator, hidden=True), 40, strategy=EVERYONE) > 0.5
 
 
 def test_the_verdict_states_what_is_assumed_and_how_fragile_it_is(tmp_path):
@@ -92,7 +89,7 @@ def test_scorers_get_a_propensity_that_owes_nothing_to_masked_rows():
     np.testing.assert_array_equal(changed.propensity, rows.propensity)
 
 
-def test_those_with_no_chance_of_an_arm_are_cut_and_a_claim_about_everyone_is_in_doubt():
+def test_those_with_no_chance_of_an_arm_are_cut_and_a_claim_about_everyone_is_withheld():
     x, y, arm = confounded(3000, 1.0)
     frame = pd.DataFrame({"risk": x[:, 0], "eligible": x[:, 1] > -0.3})
     study = ct.Study(frame, y - arm * ~frame["eligible"], arm * frame["eligible"], "estimate")
@@ -100,8 +97,8 @@ def test_those_with_no_chance_of_an_arm_are_cut_and_a_claim_about_everyone_is_in
     assert result.guaranteed
     assert "eligible" in result.region.rule.columns
     assert "had no real chance of one arm, and the subgroup leaves" in str(result)
-    with pytest.warns(ct.ChiselWarning, match="no real chance"):
-        assert not run(study, strategy=EVERYONE).guaranteed
+    everyone = run(study, strategy=EVERYONE)
+    assert not everyone.certified and "no real chance" in everyone.doubts[0]
 
 
 def test_a_run_that_certifies_nothing_says_who_lacks_overlap_and_no_power_for_them():
@@ -137,22 +134,20 @@ class Numbers(nn.Module):
         return torch.tensor([[float(word) for word in text.split()] for text in texts])
 
 
-@pytest.mark.filterwarnings("ignore:The treatment follows")
 @pytest.mark.parametrize("is_a_column", [False, True])
-def test_a_confounder_that_an_embedding_shows_in_part_drops_the_promise(is_a_column):
+def test_a_confounder_that_an_embedding_shows_in_part_leaves_no_certificate(is_a_column):
     x, y, arm = confounded(1500, effect=0.5 * is_a_column)
     blurred = x[:, :1] + 2 * rng(1).normal(size=(1500, 4))
     frame = pd.DataFrame({"note": [" ".join(map(str, row)) for row in blurred], "z": x[:, 1 - is_a_column]})
     study = ct.Study(frame, y, arm, **LINEAR, text_columns=["note"])
     scorer = ct.scorers.DefaultScorer(text_encoder=Numbers())
     result = run(study, scorer=scorer, strategy=EVERYONE, outcome=LinearRegression())
-    assert result.certified  # Where it is no column, that is false.
-    assert result.guaranteed == is_a_column
+    assert result.certified == is_a_column and bool(result.doubts) != is_a_column
 
 
 def test_a_refuted_propensity_points_to_it_and_the_command_takes_it(tmp_path, capsys):
     x, y, arm = confounded(600, 1.0)
-    with pytest.warns(ct.ChiselWarning, match="propensity='estimate'"):
+    with pytest.raises(ct.DesignError, match="propensity='estimate'"):
         ct.Study(x, y, arm, 0.5)
     pd.DataFrame(x, columns=list("abc")).assign(y=y, arm=arm).to_csv(tmp_path / "a.csv", index=False)
     flags = [str(tmp_path / "a.csv"), "--outcome", "y", "--treatment", "arm", "--propensity", "estimate"]

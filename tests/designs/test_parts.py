@@ -10,7 +10,7 @@ import chisel_torch as ct
 from chisel_torch.designs import Outcome
 from chisel_torch.scorers import NeuralScorer, QuickScorer
 from chisel_torch.statistics import median_interval
-from chisel_torch.strategies import DataSplitting, Intervals, SimultaneousSplitting
+from chisel_torch.strategies import Intervals, SimultaneousSplitting
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,16 +66,14 @@ def test_the_fingerprint_covers_its_fields():
     assert len({each.fingerprint for each in (trial(900), above(), above(0.4))}) == 3
 
 
-def test_its_doubt_is_a_warning_and_drops_the_promise():
+def test_its_doubt_is_a_refusal():
     class Doubting(Above):
         def doubts(self, context):
             return [f"There is a doubt about {context.outcome_name}."]
 
     study = trial(900)
-    with pytest.warns(ct.ChiselWarning, match="doubt about the outcome") as caught:
-        doubted = study.with_parts(outcome=Doubting(study.y, 0.3))
-    result = run(doubted, scorer=QuickScorer(), strategy=DataSplitting())
-    assert result.certified and not result.guaranteed and not study.doubts and caught[0].filename == __file__
+    with pytest.raises(ct.DesignError, match="doubt about the outcome"):
+        study.with_parts(outcome=Doubting(study.y, 0.3))
 
 
 def test_the_arrays_of_a_study_can_still_be_replaced():

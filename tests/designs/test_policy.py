@@ -63,8 +63,9 @@ def test_the_error_of_a_choice_among_eight_arms_holds_unless_masked_rows_choose(
     assert error_rate(study, 150, scorer=QuickScorer(), strategy=peeking) > 0.05 + margin(150)
 
 
-@pytest.mark.parametrize("design", ["blocks", "sites", "clusters"])
-def test_a_policy_is_estimated_without_bias_in_each_design(design):
+# With their levels left in, the spread is 0.15 in strata. Clusters that each got one arm keep theirs.
+@pytest.mark.parametrize(("design", "spread"), [("blocks", 0.08), ("sites", 0.08), ("clusters", 0.4)])
+def test_a_policy_is_estimated_without_bias_in_each_design(design, spread):
     estimates, size = [], {"blocks": 8, "sites": 160, "clusters": 4}[design]
     for seed in range(40):
         generator, group = rng(seed), np.arange(1600) // size
@@ -81,4 +82,4 @@ def test_a_policy_is_estimated_without_bias_in_each_design(design):
         estimates.append(chiseler.finish().estimates[0]["estimate"])
     best_of_three = 1.5 / np.pi**0.5
     assert np.mean(estimates) == pytest.approx(best_of_three, abs=3 * stats.sem(estimates))
-    assert design == "clusters" or np.std(estimates) < 0.08  # With the strata's levels left in, it is 0.15.
+    assert np.std(estimates) < spread

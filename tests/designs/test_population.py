@@ -1,5 +1,7 @@
 """Rows that are dropped for a missing outcome."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -25,24 +27,27 @@ def dropped(arm, missing, propensity=0.5, **columns):
     )
 
 
-def is_doubted(study):
-    return any("treatment changes which outcomes are missing" in each for each in study.doubts)
+def is_refused(build):
+    try:
+        build()
+    except ct.DesignError as error:
+        return "treatment changes which outcomes are missing" in str(error)
+    return False
 
 
-def test_unequal_loss_drops_the_promise_and_names_the_worst_case(shared):
+def test_unequal_loss_is_refused_and_the_worst_case_is_named(shared):
     table = ct.read_table(shared / "inputs/unequal_loss.csv")
     options = {"treated": "drug", "propensity": 0.5}
-    result = run(ct.Study.from_frame(table, "y", "arm", **options, missing_outcome="drop"))
-    assert (
-        not result.guaranteed and "15.2% of the treated" in result.summary() and "'worst'" in result.summary()
-    )
-    assert not run(ct.Study.from_frame(table, "y", "arm", **options, missing_outcome="worst")).certified
+    with pytest.raises(ct.DesignError, match=r"15\.2% of the treated.*'worst'"):
+        ct.Study.from_frame(table, "y", "arm", **options, missing_outcome="drop")
+    worst = ct.Study.from_frame(table, "y", "arm", **options, missing_outcome="worst")
+    assert not run(worst, strategy=ct.strategies.GlobalTest()).certified
 
 
 def test_one_of_several_arms_that_loses_more_is_seen():
     arm = np.arange(3000) % 3
     missing = rng(2).random(3000) < np.array([0.1, 0.03, 0.17])[arm]
-    assert is_doubted(dropped(arm, missing, "constant", choose_arm=True))
+    assert is_refused(lambda: dropped(arm, missing, "constant", choose_arm=True))
 
 
 def sound(kind, generator, n=1200):
@@ -66,5 +71,5 @@ def sound(kind, generator, n=1200):
 @pytest.mark.parametrize(
     "kind", ["whole clusters are lost", "few are lost from unequal arms", "by propensity", "by stratum"]
 )
-def test_loss_that_treatment_does_not_change_keeps_the_promise(kind):
-    assert sum(is_doubted(sound(kind, rng(seed + 10))) for seed in range(60)) <= 3
+def test_loss_that_treatment_does_not_change_is_not_refused(kind):
+    assert sum(is_refused(partial(sound, kind, rng(seed + 10))) for seed in range(60)) <= 3

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import first, margin, rng, run, z_score
+from helpers import error_rate, first, margin, rng, run, z_score
 
 import chisel_torch as ct
 from chisel_torch.simulation.nulls import NearestRevealed, blocked
@@ -13,18 +13,22 @@ from chisel_torch.statistics import NormalTest
 from chisel_torch.strategies import Adaptive, DataSplitting
 
 
+def errors_of_a_score_that_finds_blocks(size, runs, **design):
+    def draw(generator):
+        return replace(blocked(generator, 400, size), **design).study()
+
+    return error_rate(draw, runs, scorer=NearestRevealed(), strategy=DataSplitting(), outcome="intercept")
+
+
 @pytest.mark.parametrize("size", [2, 4, 40])
-@pytest.mark.parametrize("declared", [True, False])
-def test_9_a_revealed_row_does_not_betray_its_block(size, declared):
-    errors, runs = [], 150
-    for seed in range(runs):
-        draw = blocked(rng(seed), 400, size)
-        study = (draw if declared else replace(draw, strata=None)).study()
-        options = {"scorer": NearestRevealed(), "strategy": DataSplitting(), "outcome": "intercept"}
-        result = run(study, seed=seed, **options)
-        errors += [result.certified] * len(result.history)
-    assert len(errors) > 0.9 * runs
-    assert np.mean(errors) < 0.05 + margin(runs) if declared else size > 4 or np.mean(errors) > 0.5
+def test_9_a_revealed_row_does_not_betray_its_block(size):
+    assert errors_of_a_score_that_finds_blocks(size, 100) < 0.05 + margin(100)
+
+
+@pytest.mark.parametrize("size", [2, 4])
+def test_9_undeclared_blocks_of_twins_are_found_and_would_betray_their_arms(size):
+    assert errors_of_a_score_that_finds_blocks(size, 60, strata=None) < 0.05 + margin(60)
+    assert errors_of_a_score_that_finds_blocks(size, 20, strata=None, cluster=False) > 0.5
 
 
 @pytest.mark.parametrize("alike", [0.0, 0.5])

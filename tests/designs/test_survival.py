@@ -39,7 +39,7 @@ def test_everyones_estimate_is_kaplan_and_meiers(
     study = ct.Study.from_frame(
         table, "time", column, **design, event="status", horizon=horizon, measure=measure
     )
-    assert not study.doubts
+    assert study.cluster is None
     for seed in range(5):
         estimate = run(study, strategy=GlobalTest(), seed=seed).history["estimate"][0]
         assert estimate == pytest.approx(levels[0] - levels[1], abs=errors[measure == "rmst"] / 3)
@@ -102,9 +102,9 @@ def test_pooled_arms_each_have_their_own_censoring():
     assert run(study, strategy=GlobalTest()).history["estimate"][0] == pytest.approx(truth, abs=0.02)
 
 
-def test_a_subgroup_that_is_never_followed_to_the_horizon_gets_no_promise():
+def test_a_subgroup_that_is_never_followed_to_the_horizon_is_not_certified():
     draw = censored(rng(), 3000, "none", level=1.0)
     leaves = np.where(draw.x[:, 2] > 0.3, rng(1).uniform(0.2, 0.5, 3000), 9.0)
     study = replace(draw, y=np.minimum(draw.y, leaves), event=draw.y <= leaves).study()
-    with pytest.warns(ct.ChiselWarning, match="almost no chance of being followed"):
-        assert "no guarantee" in run(study, strategy=GlobalTest()).summary()
+    result = run(study, strategy=GlobalTest())
+    assert not result.certified and "almost no chance of being followed" in result.summary()

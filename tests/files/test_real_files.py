@@ -193,12 +193,15 @@ def test_in_a_typed_file_na_is_a_label(tmp_path, form):
 @pytest.mark.parametrize(
     ("name", "code"), [("age", -999), ("age", 999), ("cost", -99), ("cured", 99), ("cured", -9)]
 )
-def test_a_code_far_from_the_rest_gets_a_warning_and_can_be_declared_for_its_column(tmp_path, name, code):
+def test_a_code_far_from_the_rest_is_named_and_can_be_declared_for_its_column(tmp_path, name, code):
     coded = FRAME.assign(
         **{name: FRAME[name].mask(FRAME.index < 3, code)}, other=np.r_[code, np.arange(119) * 20 - 1200.5]
     )
-    with pytest.warns(ct.ChiselWarning, match=f"'{name}' has {code} in 3 row.*--missing \"{name}={code}"):
-        assert len(study(coded).notes) == 1
+    message = f"'{name}' has {code} in 3 row.*--missing \"{name}={code}"
+    is_outcome = name == "cured"
+    with pytest.raises(ct.DesignError, match=message) if is_outcome else pytest.warns(match=message):
+        study(coded)
+    assert study(coded, real=code).notes == []
     table = read(tmp_path, coded.to_csv(index=False), missing=[f"{name}={code}"])
     assert table[name][:3].isna().all() and table["other"][0] == code
     with pytest.raises(ct.InputError, match="does not have"):

@@ -101,13 +101,13 @@ def test_the_covariates_are_ranked_by_their_whole_distribution_and_weighted():
     assert float(shown) == pytest.approx(np.average(x["noise"][inside], weights=weights[inside]), abs=1e-3)
 
 
-def test_sample_texts_are_called_rows_of_data_and_can_be_left_out(tmp_path):
+def test_sample_texts_are_left_out_unless_asked_for_and_then_called_rows_of_data(tmp_path):
     texts = [f"{'good' if k % 2 else 'bad'} <b>film</b> {k}" for k in range(200)]
     study = ct.Study(texts, np.arange(200) % 2 - 0.6 + np.random.default_rng(0).normal(0, 0.1, 200))
     result = run(study, scorer=lambda batch: np.array([("good" in text) - 0.6 for text in batch]))
-    text = text_of(result, tmp_path)
+    text = text_of(result, tmp_path, examples=True)
     assert "are rows of the data" in text and "good &lt;b&gt;film" in text
-    assert "&lt;b&gt;film" not in text_of(result, tmp_path, examples=False)
+    assert "&lt;b&gt;film" not in text_of(result, tmp_path)
     assert "&lt;b&gt;" in result.describe()._repr_html_()
 
 

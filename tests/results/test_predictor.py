@@ -5,7 +5,6 @@ import pytest
 import torch
 from helpers import frame_study, run, trial, trial_frame
 from sklearn.linear_model import Ridge
-from sklearn.neighbors import KNeighborsRegressor
 from torch import nn
 
 import chisel_torch as ct
@@ -46,13 +45,6 @@ def test_a_box_opens_with_no_pickle_though_its_model_of_all_rows_needs_one(tmp_p
         loaded.save(tmp_path / "again")
     trusted = ct.load(tmp_path / "run", allow_pickle=True)
     assert np.array_equal(trusted.predict(study.x), result.predict(study.x))
-
-
-def test_saving_warns_where_only_the_model_of_all_rows_holds_rows(tmp_path):
-    result = run(trial(), 9, scorer=KNeighborsRegressor())
-    with pytest.warns(ct.ChiselWarning, match="holds the covariates"):
-        result.save(tmp_path / "run")
-    assert not result.certified
 
 
 def test_one_search_has_no_model_and_says_what_does():

@@ -53,14 +53,13 @@ def utility(result, fresh):
     return gains[np.arange(len(given)), given].sum() / gains.max(axis=1).sum()
 
 
-@pytest.mark.filterwarnings("ignore:The run in")
 @pytest.mark.parametrize("scorer", SCORERS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_scorer_finds_the_subgroup_and_it_is_saved_whole(kind, scorer, tmp_path):
     draw, fresh = (KINDS[kind](np.random.default_rng(seed), 2000) for seed in range(2))
     result = run(draw.study(), scorer=SCORERS[scorer](), strategy=strategies.DataSplitting())
     assert result.certified and utility(result, fresh) > 0.3 and 0 < result.bound < result.estimate
-    result.save(tmp_path / "run")
+    result.save(tmp_path / "run", rows=scorer == "estimator with no weights")
     loaded = ct.load(tmp_path / "run", allow_pickle=scorer.startswith(("estimator", "own")))
     assert utility(loaded, fresh) == utility(result, fresh) and loaded.summary() == result.summary()
 

@@ -111,5 +111,5 @@ def test_the_quick_look_at_a_wide_table_clears_no_column_that_would_fail():
     exact = np.array([balance._evidence(column, "number", arm, chance) for column in table])
     assert (most_evidence(balance._fifths(table), arm, chance) >= exact).all()
     frame = pd.DataFrame(np.c_[rng(3).standard_normal((300, 600)), table[-1]]).add_prefix("g")
-    with pytest.warns(ct.ChiselWarning, match="treated share follows 'g600'"):
+    with pytest.raises(ct.DesignError, match="treated share follows 'g600'"):
         ct.Study(frame, rng(4).random(300), arm, 0.5)

@@ -59,7 +59,7 @@ def test_damaged_newer_and_oversized_runs_get_clear_errors(result, tmp_path, mon
     manifest, (weights,) = tmp_path / "a/result.json", (tmp_path / "a").glob("*.safetensors")
     text = manifest.read_text()
     cases = [(text[:99], "damaged"), ("[" * 10**5, "damaged"), (text.replace("0.05", "0.06"), "checksum")]
-    for content, message in [*cases, (json.dumps(json.loads(text) | {"format": 4}), "newer")]:
+    for content, message in [*cases, (json.dumps(json.loads(text) | {"format": 99}), "newer")]:
         manifest.write_text(content)
         with pytest.raises(ct.InputError, match=message):
             ct.load(tmp_path / "a")

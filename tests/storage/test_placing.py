@@ -88,7 +88,21 @@ def test_the_verdict_is_printed_on_a_full_disk(tmp_path, monkeypatch, capsys):
     trial_frame(300).to_csv("t.csv", index=False)
     fill_disk_after(monkeypatch, 0)
     assert (
-        main(["run", "t.csv", "--outcome", "cured", "--json", "--out", "run", "--checkpoint", "progress"])
+        main(
+            [
+                "run",
+                "t.csv",
+                "--outcome",
+                "cured",
+                "--cutoff",
+                "0.1",
+                "--json",
+                "--out",
+                "run",
+                "--checkpoint",
+                "progress",
+            ]
+        )
         == 2
     )
     printed = capsys.readouterr()

@@ -168,6 +168,7 @@ def test_the_median_is_another_estimand():
     x = np.random.default_rng(0).random((2000, 1))
     table = run(
         ct.Study(x, x[:, 0] ** 3),
+        0.0,
         scorer=first,
         strategy=strategies.Intervals((0.5,), estimand=median_interval),
     ).intervals

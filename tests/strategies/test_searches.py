@@ -240,7 +240,7 @@ def test_rule_12_the_model_of_all_rows_changes_no_reveal_cut_or_level():
         return seen, [row["name"] for row in result.searches if row["reported"]]
 
     (right, chosen), (wrong, other) = paths(1), paths(-1)
-    assert right == wrong[: len(right)] and chosen != other
+    assert right == wrong and chosen != other
 
 
 def test_rule_12_a_search_would_err_if_it_got_the_scorer_of_all_rows(monkeypatch):
@@ -250,6 +250,8 @@ def test_rule_12_a_search_would_err_if_it_got_the_scorer_of_all_rows(monkeypatch
 
     assert errors() <= 2
     monkeypatch.setattr(all_rows_module, "fresh_learner", lambda scorer: scorer)
+    assert errors() <= 2  # It is fitted last, so even a memory that it shares comes too late.
+    monkeypatch.setattr(searches_module, "is_self_contained", lambda scorer: True)
     assert errors() == 10
 
 

@@ -12,15 +12,12 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from chisel_torch.designs.columns import codes_of, groups, stratum_named
+from chisel_torch.designs.columns import groups, stratum_named
 from chisel_torch.designs.context import Covariates
-from chisel_torch.errors import InputError
 from chisel_torch.files.identifiers import is_called, words
 from chisel_torch.files.values import CATEGORY, listed
 from chisel_torch.statistics.balance import (
     all_or_one,
-    cluster_evidence,
-    cluster_evidences,
     most_evidence,
     share_p_value,
     spread_evidence,
@@ -28,16 +25,13 @@ from chisel_torch.statistics.balance import (
 )
 
 #: The share of sound trials that may fail each of the checks of columns.
-_FALSE_ALARMS = 0.004
-#: The share that may be refused for their strata, which stops the analysis and so must be far rarer.
-_FALSE_REFUSALS = 1e-5
+_FALSE_ALARMS = 0.002
 #: Experimenters expect to hear of a sample ratio mismatch from this p-value down.
 _MISMATCH_P = 0.001
 #: Words in the name of a column that say when or where a row was randomized.
 _OF_THE_DESIGN = words(
     "phase stage wave batch period round cohort ramp rollout tranche epoch season quarter month week year "
-    "day date site centre center clinic hospital school region country market block stratum strata enrol "
-    "enroll enrolled enrolment enrollment entry signup recruited randomized randomised"
+    "day date site centre center clinic hospital school region country market block stratum strata"
 )
 #: What else such a name may say. With any other word, or a digit, it is more likely a later measurement, such
 #: as week_12 or hospital_cost.
@@ -45,13 +39,13 @@ _BESIDE_THOSE = words(
     "study trial experiment test traffic up roll out of at start first assigned assignment allocation "
     "recruitment randomization randomisation calendar group"
 )
+#: These name the time at which a row entered. A yes or a no under such a name is an outcome.
+_OF_ENTRY = words("enrol enroll enrolled enrolment enrollment entry signup recruited randomized randomised")
 #: The most cells that are checked, which bounds the time; and the fewest rows, which keeps some power.
 _MOST_CELLS = 3_000_000
 _FEWEST_ROWS = 2000
 #: So many columns fit the processor's cache.
 _COLUMNS_AT_ONCE = 256
-#: The fewest repeated values in each arm that make a column one of clusters.
-_FEWEST_CLUSTERS = 4
 
 
 @dataclass(frozen=True)
@@ -73,36 +67,39 @@ class Balance:
 
     def at_observed_share(self) -> "Balance":
         """For when the stated share is refuted, so that each column is not blamed for that again."""
-        return replace(self, chance=np.full(len(self.arm), self.arm.mean().clip(1e-6, 1 - 1e-6)))
+        chance = self.chance + self.arm.mean() - self.chance.mean()
+        return replace(self, chance=chance.clip(1e-6, 1 - 1e-6))
 
     def sample_ratio_mismatch(self) -> str | None:
-        """A warning, if the treated share of all units is not the stated one."""
+        """The reason, if the treated share of all units is not the stated one."""
         if share_p_value(self.arm, self.chance) > _MISMATCH_P:
             return None
         return (
             f"The stated propensity is {self.chance.mean():.3f}, but a share of {self.arm.mean():.3f} is "
-            "treated. A wrong propensity biases the effect. Check the design; with three arms, give the "
-            "chance of treatment among the two that are compared."
+            "treated. A wrong propensity biases the effect. Check whether rows were lost. With three arms, "
+            "give the chance of treatment among the two that are compared. If the design had this share, give "
+            "it, or 'constant' (--propensity constant)."
         )
 
-    def check_strata(self, column: pd.Series) -> None:
-        """Refuse a propensity that is not the treated share within the strata of this column."""
+    def tilt_of_strata(self, column: pd.Series) -> str | None:
+        """The reason, if the propensity is not the treated share within the strata of this column."""
         strata = groups(column)
         cell = strata[self.rows]
         evidence = tilt_evidence(cell, self.arm, self.chance)
-        if all_or_one(evidence) > -math.log(_FALSE_REFUSALS):
+        if all_or_one(evidence) > -math.log(_FALSE_ALARMS):
             worst = cell == evidence.argmax()
             named = stratum_named(column, strata == evidence.argmax())
-            raise InputError(
+            return (
                 "Within strata, the stated propensity is not the treated share: in "
                 f"{named} it is {self.chance[worst].mean():.3g}, but "
                 f"{self.arm[worst].sum():.0f} of {worst.sum()} are treated. That biases the effect. Give "
                 "each row its own propensity, or 'constant' for the share in each stratum (--propensity "
                 "constant)."
             )
+        return None
 
     def spread_of_strata(self, stratum: np.ndarray) -> str | None:
-        """A warning, if the treated shares of the strata differ by more than the stated propensity allows."""
+        """The reason, if the treated shares of the strata differ by more than the stated propensity allows."""
         if spread_evidence(stratum[self.rows], self.arm, self.chance) <= -math.log(_FALSE_ALARMS):
             return None
         return (
@@ -111,43 +108,28 @@ class Balance:
             "stratum (--propensity constant)."
         )
 
-    def with_column_doubts(self, of_shares: list[str], covariates: Covariates) -> list[str]:
-        """The doubts ``of_shares``, and those about any column that the arms follow, covariate or not."""
+    def followed_column(self, covariates: Covariates) -> str | None:
+        """The reason, if the arms follow some column, covariate or not."""
         width = len(covariates.kinds) + covariates.unused.shape[1]
         if not width:
-            return of_shares
+            return None
         bar = math.log(width / _FALSE_ALARMS)
         stride = math.ceil(len(self.rows) / max(_MOST_CELLS // width, _FEWEST_ROWS))
-        some = np.arange(0, len(self.rows), stride)
-        values = covariates.values(self.rows[some])
-        sampled = Balance(self.arm[some], self.chance[some], self.rows[some])
-        values = sampled._not_cleared(values, covariates.kinds, bar, has_all_rows=stride == 1)
-        whole = covariates.whole_columns(values) | dict(covariates.unused.items())
-        if (cluster := self._cluster(values, whole, some, bar)) is not None:
-            # That explains a share that is off, and whatever else such rows have in common.
-            return [
-                f"Rows with the same {cluster!r} are in the same arm, so they seem to be one cluster or one "
-                "person, and are not independent. Declare that column with cluster= (--cluster)."
-            ]
+        sampled = Balance(self.arm[::stride], self.chance[::stride], self.rows[::stride])
+        values = sampled._not_cleared(covariates.values(sampled.rows), covariates.kinds, bar)
         doubt = sampled._followed_covariates(values, covariates.kinds, bar)
-        doubt = doubt or sampled._followed_unused_column(covariates, bar)
-        return [*of_shares, doubt] if doubt else of_shares
+        return doubt or sampled._followed_unused_column(covariates, bar)
 
     def _not_cleared(
-        self, values: dict[Hashable, np.ndarray], kinds: dict[Hashable, str], bar: float, has_all_rows: bool
+        self, values: dict[Hashable, np.ndarray], kinds: dict[Hashable, str], bar: float
     ) -> dict[Hashable, np.ndarray]:
-        """The columns, less the numbers that surely pass every check. Those are told many at a time."""
+        """The columns, less the numbers that surely pass. Those are told many at a time."""
         numeric = [name for name in values if kinds[name] != CATEGORY]
         cleared: set[Hashable] = set()
         for start in range(0, len(numeric), _COLUMNS_AT_ONCE):
             names = numeric[start : start + _COLUMNS_AT_ONCE]
             table = np.array([values[name] for name in names])
-            tilted = most_evidence(_fifths(table), self.arm, self.chance) > bar
-            clustered = cluster_evidences(table, self.arm, self.chance)
-            is_clear = ~tilted & (clustered <= bar)
-            if not has_all_rows:  # Whole numbers that are not ruled out must be read whole.
-                is_clear &= (clustered < -bar) | (np.floor(table) < table).any(axis=1)
-            cleared.update(compress(names, is_clear))
+            cleared.update(compress(names, most_evidence(_fifths(table), self.arm, self.chance) <= bar))
         return {name: each for name, each in values.items() if name not in cleared}
 
     def _followed_covariates(
@@ -160,7 +142,7 @@ class Balance:
         suspects.sort(key=lambda name: -evidence[name])
         if copies := [name for name in suspects if _separates_arms(values[name], kinds[name], self.arm)]:
             each = "The covariate" if len(copies) == 1 else "Each of the covariates"
-            raise InputError(
+            return (
                 f"{each} {listed(copies, 50)} tells the arm, by its values or its gaps, so it was not "
                 "measured before randomization. Leave it out (--exclude)."
             )
@@ -168,9 +150,10 @@ class Balance:
             return None
         return (
             f"The treated share follows {listed(suspects, 3)}, by values or by gaps, which the stated "
-            "propensity does not. Leave out a column that was measured after treatment (--exclude). If "
-            "the chance of treatment depended on it, give it as strata, with the propensity 'constant'. If "
-            "treatment was not randomized, use propensity='estimate' (--propensity estimate)."
+            "propensity does not. If the chance of treatment depended on it, give it as strata= (--strata), "
+            "with the propensity 'constant'. If it was measured after treatment, leave it out (--exclude), or "
+            "name it in after_treatment= (--after-treatment). If treatment was not randomized, use "
+            "propensity='estimate' (--propensity estimate)."
         )
 
     def _followed_unused_column(self, covariates: Covariates, bar: float) -> str | None:
@@ -180,31 +163,11 @@ class Balance:
             if _evidence(values, kind, self.arm, self.chance) > bar:
                 return (
                     f"The treated share follows {name!r}, which the stated propensity does not. That biases "
-                    "the effect, though the column is no covariate. Give it as strata (--strata), with the "
-                    "propensity 'constant'. If it was measured after treatment, remove it from the table."
+                    "the effect, though the column is no covariate. Give it as strata= (--strata), with the "
+                    "propensity 'constant'. If it was measured after treatment, name it in after_treatment= "
+                    "(--after-treatment)."
                 )
         return None
-
-    def _cluster(
-        self,
-        values: dict[Hashable, np.ndarray],
-        whole: dict[Hashable, pd.Series],
-        some: np.ndarray,
-        bar: float,
-    ) -> Hashable | None:
-        """The column that most looks like clusters. It is read whole unless ``some`` rows rule it out."""
-        found: dict[Hashable, float] = {}
-        for name in {**values, **whole}:
-            units = some
-            codes = codes_of(values[name] if name in values else whole[name].iloc[self.rows[some]])
-            if name in whole and len(some) < len(self.rows) and whole[name].dtype.kind != "f":
-                if cluster_evidence(codes, self.arm[some], self.chance[some]) < -bar:
-                    continue
-                units = np.arange(len(self.rows))
-                codes = codes_of(whole[name].iloc[self.rows])
-            if _repeats_in_each_arm(codes, self.arm[units]):
-                found[name] = cluster_evidence(codes, self.arm[units], self.chance[units])
-        return max((name for name in found if found[name] > bar), key=found.__getitem__, default=None)
 
 
 def _evidence(values: np.ndarray, kind: str, arm: np.ndarray, chance: np.ndarray) -> float:
@@ -222,20 +185,14 @@ def _is_of_the_design(name: Hashable, values: np.ndarray, rows: np.ndarray) -> b
     One that was measured later may well follow the arm, and no number tells the two apart. So this goes by
     its name, or by the file having its rows in the order of that column.
     """
-    if is_called(name, _OF_THE_DESIGN, _BESIDE_THOSE) and not any(map(str.isdigit, str(name))):
+    is_a_flag = len(np.unique(values[~np.isnan(values)])) <= 2
+    names = _OF_THE_DESIGN if is_a_flag else _OF_THE_DESIGN | _OF_ENTRY
+    if is_called(name, names, _BESIDE_THOSE | _OF_ENTRY) and not any(map(str.isdigit, str(name))):
         return True
     in_order = np.nan_to_num(values[np.argsort(rows)], nan=-1.0)
     runs = 1 + np.count_nonzero(np.diff(in_order))
     # A column with no repeats, such as an identifier, is in order whenever a file is sorted by arm.
     return bool(runs == len(np.unique(in_order)) and 2 * runs < len(rows))
-
-
-def _repeats_in_each_arm(codes: np.ndarray, arm: np.ndarray) -> bool:
-    """Whether enough values repeat, among treated and among control rows, to be those of clusters."""
-    if codes.max() + 1 == (codes >= 0).sum():
-        return False
-    repeated = (codes >= 0) & (np.bincount(codes + 1)[codes + 1] > 1)
-    return min(len(np.unique(codes[repeated & (arm == each)])) for each in (0, 1)) >= _FEWEST_CLUSTERS
 
 
 def _cells(values: np.ndarray, kind: str) -> np.ndarray:

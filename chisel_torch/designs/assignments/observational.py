@@ -25,12 +25,14 @@ class Observational(Assignment):
     Attributes:
         estimator: the user's model of the propensity, or None for the default.
         fits: the examiner's models, kept because every search of a study needs the same.
+        groups: by its name, the grouping by each column of many values that the arm follows.
     """
 
     treatment: np.ndarray
     estimator: Any = None
     fits: dict[Any, Any] = field(default_factory=dict)
     estimated: Callable[[], np.ndarray] | None = None
+    groups: dict[Any, np.ndarray] = field(default_factory=dict)
 
     arguments: ClassVar[dict[str, str]] = {"treatment": "treatment"}
     is_observational = True
@@ -42,7 +44,7 @@ class Observational(Assignment):
         by_name = isinstance(asked, str) and asked == "estimate" and "propensity" not in given.columns
         if "treatment" not in given.columns or not (by_name or isinstance(asked, Estimator)):
             return None
-        refused = dict.fromkeys(("event", "choose_arm", "guardrails", "within_clusters"), _NOT_MEASURED)
+        refused = dict.fromkeys(("event", "choose_arm", "guardrails"), _NOT_MEASURED)
         refuse_beside(
             given,
             "An estimated propensity",

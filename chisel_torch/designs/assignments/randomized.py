@@ -8,7 +8,8 @@ import numpy as np
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.assignments.balance import Balance
 from chisel_torch.designs.assignments.base import Assignment, Contrast
-from chisel_torch.designs.columns import groups, one_row_of_each
+from chisel_torch.designs.assignments.shared_arms import shared_arms
+from chisel_torch.designs.columns import groups
 from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.part import ALL_METHODS, Method
 
@@ -32,12 +33,7 @@ class Randomized(Assignment):
         unit = groups(given.columns["cluster"]) if "cluster" in given.columns else np.arange(n)
         strata = given.columns.get("strata")
         propensity = given.columns.get("propensity", given.options["propensity"])
-        assignment = cls.of(arms, arms.chances(propensity, strata, 1 / np.bincount(unit)[unit]))
-        if strata is not None:
-            sampled_rows = one_row_of_each(unit)
-            for balance in assignment.balances(sampled_rows).values():
-                balance.check_strata(strata)
-        return assignment
+        return cls.of(arms, arms.chances(propensity, strata, 1 / np.bincount(unit)[unit]))
 
     @classmethod
     def of(cls, arms: Arms, chances: np.ndarray) -> Self:
@@ -56,17 +52,34 @@ class Randomized(Assignment):
         return self.propensity
 
     def balances(self, sampled_rows: np.ndarray) -> dict[str, Balance]:
-        """Each arm whose share must be checked, by the words that its warning starts with."""
+        """Each arm whose share must be checked, by the words that a refusal starts with."""
         return {"": Balance.of(self.treatment, self.propensity, sampled_rows)}
 
     def doubts(self, context: Context) -> list[str]:
         pooled = Balance.of(self.treatment, self.propensity, context.sampled_rows)
+        if coarser := self._coarser_clusters(context):
+            return [coarser]  # That explains a share that is off, and whatever else such rows have in common.
+        strata = context.given.columns.get("strata") if context.given else None
         for start, balance in self.balances(context.sampled_rows).items():
+            if strata is not None and (tilt := balance.tilt_of_strata(strata)):
+                return [tilt]
             if mismatch := balance.sample_ratio_mismatch():
-                return pooled.at_observed_share().with_column_doubts([start + mismatch], context.covariates)
+                followed = pooled.at_observed_share().followed_column(context.covariates)
+                return [start + mismatch, *filter(None, [followed])]
             if context.stratum is not None and (spread := balance.spread_of_strata(context.stratum)):
                 return [start + spread]  # Any column that goes with the strata would be blamed for it again.
-        return pooled.with_column_doubts([], context.covariates)
+        return list(filter(None, [pooled.followed_column(context.covariates)]))
+
+    def _coarser_clusters(self, context: Context) -> str | None:
+        """The reason, if the arm is constant over whole groups of the clusters that were declared."""
+        if context.given is None or context.given.options["cluster"] is None or context.cluster is None:
+            return None
+        rows = context.sampled_rows
+        shared = shared_arms(context.covariates, self.treatment, self.propensity, rows)
+        return shared and (
+            f"Clusters with the same {shared.described} are in the same arm, so they are not independent. "
+            "Give that as cluster= (--cluster) in their place."
+        )
 
     def overview(self) -> dict[str, str]:
         return {"Arms": f"{self.treatment.sum():,.0f} treated, {(1 - self.treatment).sum():,.0f} control"}

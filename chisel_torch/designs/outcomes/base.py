@@ -68,5 +68,5 @@ class Estimated:
         return 1.0
 
     def doubts(self, rows: np.ndarray) -> list[str]:
-        """Reasons why a claim that these rows tested has no guarantee."""
+        """Reasons why a claim that these rows tested cannot be certified."""
         return []

@@ -1,5 +1,6 @@
 """A time to an event, which becomes one number a row by augmented censoring weights (IPCW)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -9,6 +10,7 @@ import pandas as pd
 from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.outcomes.base import Estimated, Outcome
 from chisel_torch.designs.outcomes.follow_up import FollowUp
+from chisel_torch.designs.outcomes.intervals import split_follow_up
 from chisel_torch.designs.part import Method
 from chisel_torch.errors import InputError
 from chisel_torch.statistics.censoring import LEAST_FOLLOWED, augmented_ipcw
@@ -45,6 +47,9 @@ class Survival(Outcome):
         time = pd.Series(given.y, column.index, name=column.name)
         arm = given.columns.get("treatment")
         return cls(given.y, FollowUp.of(time, given.columns["event"], level, horizon, measure, arm))
+
+    def doubts(self, context: Context) -> Iterator[str]:
+        return split_follow_up(self.y, self.follow_up.event, context)
 
     def known(self) -> np.ndarray | None:
         return self.follow_up.uncensored(self.y)

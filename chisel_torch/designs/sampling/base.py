@@ -1,7 +1,6 @@
 """What every kind of unit answers for."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -15,20 +14,20 @@ class Units(Part, ABC):
     Attributes:
         count: how many there are.
         codes: each row's unit, or None if each row is its own.
-        column: the name of the column that holds the units, if there is one.
+        column: the name of the column that holds the units, or a list of those that together do, or None.
     """
 
     count: int
     codes: np.ndarray | None
-    column: Hashable | None
+    column: Any
 
     @property
     def clusters(self) -> np.ndarray | None:
         """Each row's cluster, whether or not those are the units; or None if rows are independent."""
         return self.codes
 
-    def blocks(self) -> Any:
-        """The ``Blocks`` of units that depend on one another, or None to leave that to the strata."""
+    def blocks(self, stratum: np.ndarray | None) -> Any:
+        """The ``Blocks`` of units that depend on one another, or None to leave that to each row's ``stratum``."""
         return None
 
     @property

@@ -42,6 +42,11 @@ class Blocks:
     cuts_reveal: ClassVar[bool] = True
     fewest: ClassVar[int] = 0
 
+    @property
+    def effective_share(self) -> float:
+        """The share of units that count towards a test's minimum."""
+        return 1.0
+
     def numbered(self) -> np.ndarray:
         """Each unit's group, from 0 up."""
         return np.arange(self.n_units)
@@ -50,8 +55,12 @@ class Blocks:
         """A code for each of ``units`` that only those of one block share, or None if there is no block."""
         return None
 
-    def draw(self, units: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """About ``count`` of ``units`` at random, with no group split."""
+    def is_alone(self) -> np.ndarray:
+        """Whether each unit is in no block. Those are numbered after the others."""
+        return np.ones(self.n_units, dtype=bool)
+
+    def draw(self, units: np.ndarray, group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """About ``count`` of ``units`` at random, with no ``group`` of theirs split."""
         return rng.permutation(units)[:count]
 
     def shown(self, leaving: np.ndarray, masked: np.ndarray) -> np.ndarray:
@@ -87,11 +96,14 @@ class SmallBlocks(Blocks):
     def shared_by(self, units: np.ndarray) -> np.ndarray:
         return self.block[units]
 
-    def draw(self, units: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    def is_alone(self) -> np.ndarray:
+        return np.bincount(self.block)[self.block] == 1
+
+    def draw(self, units: np.ndarray, group: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """As many whole blocks as ``count`` allows, and at least one."""
         if not count or not len(units):
             return units[:0]
-        _, block, sizes = np.unique(self.block[units], return_inverse=True, return_counts=True)
+        _, block, sizes = np.unique(group, return_inverse=True, return_counts=True)
         order = rng.permutation(len(sizes))
         fitting = int((sizes[order].cumsum() <= count).sum())
         return units[np.isin(block, order[: max(fitting, 1)])]

@@ -60,19 +60,40 @@ class StratumCentring(Centring):
     def centred(
         self, residuals: np.ndarray, units: np.ndarray, chosen: np.ndarray, propensity: np.ndarray
     ) -> np.ndarray:
-        rows = self.units.rows_of(units)
-        owner = units.searchsorted(self.units.of_rows(rows))
-        arm = self.units.means(self.arm[rows], units)
+        return self.centred_rows(residuals, self.units.rows_of(units), chosen, propensity)
+
+    def centred_rows(
+        self, residuals: np.ndarray, rows: np.ndarray, chosen: np.ndarray, propensity: np.ndarray
+    ) -> np.ndarray:
+        """The same, of any ``rows``, which need not be all of their units'."""
+        units, owner, sizes = np.unique(self.units.of_rows(rows), return_inverse=True, return_counts=True)
+        arm = np.bincount(owner, self.arm[rows]) / sizes
         small = is_block(self.stratum)[units]
         centred = ~small | self.always_needed[units]
         if not centred.any() or (arm[owner] != self.arm[rows]).any():
             return residuals
         levels = np.zeros((len(units), self.chances.shape[1]))
         levels[centred] = stratum_levels(
-            self.units.means(residuals, units)[centred],
+            (np.bincount(owner, residuals) / sizes)[centred],
             arm[centred].astype(int),
             levels.shape[1],
             self.stratum[units][centred],
             np.where(small, np.inf, _MOST_SHRINKAGE)[centred],
         )
         return residuals - aipw_offset(levels[owner, 0], levels[owner, chosen], propensity)
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterCentring(Centring):
+    """For rows within clusters that each got one arm: a row is centred by the other clusters of its stratum."""
+
+    of_clusters: StratumCentring
+
+    @cached_property
+    def always_needed(self) -> np.ndarray:
+        return self.of_clusters.units.per_row(self.of_clusters.always_needed)
+
+    def centred(
+        self, residuals: np.ndarray, units: np.ndarray, chosen: np.ndarray, propensity: np.ndarray
+    ) -> np.ndarray:
+        return self.of_clusters.centred_rows(residuals, units, chosen, propensity)

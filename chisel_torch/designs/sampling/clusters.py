@@ -1,10 +1,10 @@
 """Clusters as units: their rows may depend on one another, and a region is a set of whole clusters."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from chisel_torch.designs.columns import groups, name_of, one_row_of_each
 from chisel_torch.designs.context import Arguments
@@ -18,7 +18,7 @@ class Clusters(Units):
     """Each cluster is an independent draw, and counts by the mean of its rows."""
 
     codes: np.ndarray
-    column: Hashable | None
+    column: Any
     count: int = field(init=False)
 
     arguments: ClassVar[dict[str, str]] = {"cluster": "cluster"}
@@ -32,7 +32,9 @@ class Clusters(Units):
     def read(cls, given: Arguments) -> Self | None:
         if "cluster" not in given.columns:
             return None
-        return cls(groups(given.columns["cluster"]), name_of(given.options["cluster"]))
+        named = given.options["cluster"]
+        column = list(named.columns) if isinstance(named, pd.DataFrame) else name_of(named)
+        return cls(groups(given.columns["cluster"]), column)
 
     @property
     def sampled_rows(self) -> np.ndarray:

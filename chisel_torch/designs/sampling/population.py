@@ -10,10 +10,10 @@ import pandas as pd
 from chisel_torch.designs.columns import codes_of
 from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.part import ALL_METHODS, Part
-from chisel_torch.statistics.balance import loss_p_value
+from chisel_torch.statistics.balance import difference_p_value
 
-#: The share of sound trials that may lose the promise for their missing outcomes.
-_FALSE_ALARMS = 0.01
+#: The share of sound trials that may be refused for their missing outcomes.
+_FALSE_ALARMS = 0.005
 #: A propensity with more distinct values is split into so many ranges, within which arms are compared.
 _PROPENSITY_CELLS = 10
 
@@ -24,13 +24,15 @@ class Population(Part):
 
     Attributes:
         conditions: those that the rows were chosen by, in words that are safe to show.
+        filters: the same conditions, as a region applies them.
         dropped_outcomes: whether rows were left out because their outcome is missing.
-        unequal_loss: a warning, if the arms lost unequal shares of their rows in that way.
+        unequal_loss: the reason to refuse the study, if the arms lost unequal shares of their rows in that way.
     """
 
     conditions: tuple[str, ...] = ()
     dropped_outcomes: bool = False
     unequal_loss: str | None = None
+    filters: tuple[Any, ...] = ()
 
     allows = ALL_METHODS
 
@@ -49,7 +51,7 @@ class Population(Part):
 
 
 def unequal_loss(missing: np.ndarray, arm: np.ndarray, columns: Mapping[str, pd.Series]) -> str | None:
-    """A warning, if the counts by arm refute that treatment does not change which outcomes are missing.
+    """The reason, if the counts by arm refute that treatment does not change which outcomes are missing.
 
     Args:
         missing: whether each row's outcome is.
@@ -67,7 +69,7 @@ def unequal_loss(missing: np.ndarray, arm: np.ndarray, columns: Mapping[str, pd.
     unit = codes_of(columns["cluster"]) + 1 if "cluster" in columns else np.arange(len(arm))
     # Of two arms, each is the other's rest, so one test does.
     compared = range(1, 2) if arm.max() == 1 else range(arm.max() + 1)
-    least = min(loss_p_value(1.0 * missing, 1.0 * (arm == each), cell, unit) for each in compared)
+    least = min(difference_p_value(1.0 * missing, 1.0 * (arm == each), cell, unit) for each in compared)
     if least * len(compared) > _FALSE_ALARMS:
         return None
     shares = np.bincount(arm, missing) / np.bincount(arm).clip(1)

@@ -11,7 +11,8 @@ from chisel_torch.designs.context import Arguments, Covariates
 from chisel_torch.designs.part import ALL_METHODS, Method, Part
 from chisel_torch.designs.sampling.base import Units
 from chisel_torch.designs.sampling.blocks import Blocks, SmallBlocks, is_block
-from chisel_torch.designs.sampling.centring import Centring, StratumCentring
+from chisel_torch.designs.sampling.centring import Centring, ClusterCentring, StratumCentring
+from chisel_torch.designs.sampling.clusters import Clusters
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +65,17 @@ class Strata(Unstratified):
         stratum = self._of_units(units, assignment)
         if stratum is None:
             return Centring(units)
-        return StratumCentring(units, stratum, *assignment.arms_and_chances())
+        arm, chances = assignment.arms_and_chances()
+        if units.codes is None and units.clusters is not None:
+            clusters = Clusters(units.clusters, None)
+            of_clusters = self._of_units(clusters, assignment)
+            if of_clusters is not None and (clusters.per_row(arm[clusters.sampled_rows]) == arm).all():
+                return ClusterCentring(units, StratumCentring(clusters, of_clusters, arm, chances))
+        return StratumCentring(units, stratum, arm, chances)
 
     def _of_units(self, units: Units, assignment: Assignment) -> np.ndarray | None:
         """Each unit's stratum. None if no arm was assigned, or if strata lie within units."""
-        stratum = self.codes[units.sampled_rows]
+        stratum = self.codes if units.codes is None else self.codes[units.sampled_rows]
         return stratum if assignment.trial and (units.per_row(stratum) == self.codes).all() else None
 
     def overview(self) -> dict[str, str]:

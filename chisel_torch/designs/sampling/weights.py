@@ -1,10 +1,12 @@
 """What each row counts for: the same as any other, or its survey weight."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from chisel_torch.designs.assignments.base import Contrast
 from chisel_torch.designs.columns import as_numbers, refuse, without_gaps
@@ -17,6 +19,10 @@ from chisel_torch.statistics.weighting import effective_rows
 _FEW_EFFECTIVE = 0.1
 #: They also do under this share, if the largest hundredth of them makes half of the variance.
 _SOME_EFFECTIVE = 0.25
+#: Where a sample would have so many pairs of equal rows, it has none with a chance under one in a million.
+_SURE_REPEATS = 14
+#: The rows that are searched for such a pair.
+_MOST_CELLS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +93,30 @@ class SurveyWeights(EqualWeights):
 
     def described(self, units: str) -> str:
         return f"{units} with these weights"
+
+    def doubts(self, context: Context) -> Iterator[str]:
+        """A sample would repeat some rows of a table with so few cells, and a table of counts repeats none."""
+        given = context.given
+        if (
+            given is None
+            or not context.covariates.is_table
+            or (as_numbers(given.columns["weights"]) % 1).any()
+        ):
+            return
+        rows = np.arange(min(self.n, _MOST_CELLS))
+        measured = [
+            given.columns[name].iloc[rows] for name in ("outcome", "treatment") if name in given.columns
+        ]
+        columns = [*context.covariates.values(rows).values(), *measured]
+        codes = [pd.factorize(each, use_na_sentinel=False)[0] for each in columns]
+        cells = math.prod(int(each.max()) + 1 for each in codes)
+        if math.comb(len(rows), 2) > _SURE_REPEATS * cells and not pd.DataFrame(codes).T.duplicated().any():
+            yield (
+                f"The {given.columns['weights'].name} holds whole numbers, and no row of this small table of "
+                "categories repeats, so they seem to be counts of rows. As survey weights, each would be one "
+                "observation. Repeat each row by its count, as frame.loc[frame.index.repeat(counts)] does, and "
+                "leave the weights out."
+            )
 
     def remarks(self, context: Context) -> Iterator[str]:
         weights = np.sort(self.values[self.values > 0])

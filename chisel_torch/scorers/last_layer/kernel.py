@@ -11,8 +11,16 @@ from chisel_torch.data.images import THUMBNAIL_MARK
 from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
 from chisel_torch.storage.records import stored
 
-#: The solve is cubic in the landmarks.
-_LANDMARKS = 600
+#: The solve is cubic in the directions that the lines have, and in the landmarks.
+_DIRECTIONS = 600
+_LANDMARKS = 300
+#: Landmarks lie along so many leading axes, each of which rests on at least so many rows.
+_AXES = 16
+_ROWS_AN_AXIS = 10
+#: Enough steps of the power method for axes that need only be about right.
+_POWER_STEPS = 2
+#: It keeps a Gram matrix of entries near 1 invertible in single precision.
+_JITTER = 1e-3
 #: Past this many rows, only the last revealed are used, which bounds the memory.
 _MOST_ROWS = 20_000
 _PENALTIES = np.logspace(-1, 2.5, 8)
@@ -33,13 +41,16 @@ class HeldOut(NamedTuple):
 @stored("kernel")
 @dataclass(frozen=True)
 class Kernel:
-    """A sum of Gaussian bumps at landmark rows.
+    """A sum of Gaussian bumps along the inputs' leading axes, and of lines along all others.
+
+    Together they stand for a Gaussian kernel on every row, but hold none of the rows.
 
     Attributes:
         source: "table" or "backbone", whichever it takes its inputs from.
         centre: what is taken from each input.
         stretch: what each is then multiplied by, which sets how much it counts in a distance.
-        landmarks: centred inputs, in half precision to keep saved runs small.
+        landmarks: where the bumps lie, in half precision to keep saved runs small.
+        slopes: those of the lines. Up to format 3 there were none, and the landmarks were rows.
     """
 
     source: str
@@ -48,9 +59,17 @@ class Kernel:
     landmarks: torch.Tensor
     weights: torch.Tensor
     intercept: torch.Tensor
+    slopes: torch.Tensor | None = None
 
     def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
-        return _similarity(inputs - self.centre, self.landmarks, self.stretch) @ self.weights + self.intercept
+        inputs = inputs - self.centre
+        bumps = _similarity(inputs, self.landmarks, self.stretch) @ self.weights + self.intercept
+        return bumps if self.slopes is None else bumps + _damped(inputs * self.stretch) @ self.slopes
+
+
+def _damped(rows: torch.Tensor) -> torch.Tensor:
+    """The features of a Gaussian kernel's term of the first order."""
+    return rows * (rows * rows).sum(1, keepdim=True).div(-2).exp()
 
 
 def _similarity(inputs: torch.Tensor, landmarks: torch.Tensor, stretch: torch.Tensor) -> torch.Tensor:
@@ -122,17 +141,16 @@ def _ridge(
     most: int,
 ) -> tuple[float, Kernel, torch.Tensor, np.ndarray]:
     """The share of variance explained, the fit, its leave-one-out predictions and their error."""
-    n, width = inputs.shape
+    n = len(inputs)
     centre = inputs.mean(0)
-    count = min(n, _LANDMARKS, round(1.5 * width) if source == "table" else _LANDMARKS // 2)
     inputs = inputs - centre
     goals = tensor_like(inputs, targets)
-    landmarks = inputs[torch.linspace(0, n - 1, count).long()].clamp(-6e4, 6e4).half()
-    among = to_numpy(_similarity(landmarks.float(), landmarks, stretch)) + 1e-3 * np.eye(count)
-    whiten = tensor_like(inputs, solve_triangular(np.linalg.cholesky(among), np.eye(count), lower=True).T)
+    landmarks, directions = _basis(inputs[torch.linspace(0, n - 1, min(n, _DIRECTIONS)).long()], stretch)
+    whiten = _whitening(_similarity(landmarks.float(), landmarks, stretch))
     similarity = _similarity(inputs, landmarks, stretch)
-    typical = similarity.mean(0)
-    features = (similarity - typical) @ whiten
+    lines = _damped(inputs * stretch)
+    typical = similarity.mean(0), lines.mean(0)
+    features = torch.cat([(similarity - typical[0]) @ whiten, (lines - typical[1]) @ directions], dim=1)
     root = tensor_like(inputs, np.sqrt(weight))[:, None]
     weighted = features * root
     spectrum, rotation = eigh((weighted.T @ weighted).cpu().numpy(), driver="evd")
@@ -147,8 +165,40 @@ def _ridge(
     explained = 1 - missed.reshape(len(_PENALTIES), -1) / (judges @ targets**2 + 1e-12)
     chosen = [int(k) for k in np.argsort(-explained.max(axis=0))[:most] if explained[:, k].max() > 0]
     penalty = explained.argmax(axis=0)[chosen].tolist()
-    weights = whiten @ (axes @ (shrink[:, penalty] * along[:, chosen]))
+    solved = axes @ (shrink[:, penalty] * along[:, chosen])
+    weights = whiten @ solved[: len(landmarks)]
+    slopes = directions @ solved[len(landmarks) :]
     # The posterior variance of a Gaussian process is the noise variance times the leverage.
     error = targets[:, chosen].std(axis=0) * np.sqrt(to_numpy(leverage[:, penalty, 0].mean(0)))
-    kernel = Kernel(source, centre, stretch, landmarks, weights, -typical @ weights)
+    kernel = Kernel(
+        source, centre, stretch, landmarks, weights, -typical[0] @ weights - typical[1] @ slopes, slopes
+    )
     return float(explained.max()), kernel, left_out[:, penalty, chosen], error
+
+
+def _basis(inputs: torch.Tensor, stretch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Landmarks, drawn from a normal law on the leading axes of centred inputs; and the directions left."""
+    rows = inputs * stretch
+    n, width = rows.shape
+    rng = np.random.default_rng(0)
+    distinct = len(np.unique(to_numpy((rows * rows).sum(1))))
+    count = max(min(_AXES, distinct // _ROWS_AN_AXIS, width // 2), 1)
+    axes = tensor_like(rows, rng.standard_normal((width, count)))
+    for _ in range(_POWER_STEPS):
+        axes = tensor_like(rows, np.linalg.qr(to_numpy(rows.T @ (rows @ axes)))[0])
+    scores = rows @ axes
+    draws = tensor_like(rows, rng.standard_normal((min(_LANDMARKS, n), n)) / np.sqrt(n))
+    landmarks = (draws @ scores @ axes.T) * torch.where(stretch > 0, 1 / stretch, 0.0)
+    if width <= n:
+        directions = torch.eye(width, device=rows.device) - axes @ axes.T
+    else:
+        rest = rows - scores @ axes.T
+        directions = rest.T @ _whitening(rest @ rest.T)
+    return landmarks.clamp(-6e4, 6e4).half(), directions
+
+
+def _whitening(gram: torch.Tensor) -> torch.Tensor:
+    """The inverse root of a Gram matrix."""
+    identity = np.eye(len(gram))
+    root = np.linalg.cholesky(to_numpy(gram) + _JITTER * identity)
+    return tensor_like(gram, solve_triangular(root, identity, lower=True).T)

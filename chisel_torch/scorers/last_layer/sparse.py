@@ -73,7 +73,9 @@ class SparseRidge:
         target = Target.of(rows, binary=False)
         goals = target.contrasts()[:, :2]
         sizes = abs(x).max(axis=0).toarray().ravel().astype(float)
-        scale = 1 / np.where(sizes > 0, sizes, np.inf)
+        # The weights of rarer columns would also tell what single rows hold.
+        is_common = np.bincount(x.indices, minlength=x.shape[1]) >= _FEWEST_ENTRIES
+        scale = 1 / np.where(is_common & (sizes > 0), sizes, np.inf)
         scale /= np.sqrt(x.multiply(x).sum(axis=0) @ scale**2 / len(rows)) or 1.0
         design = _Centred(x, x.mean(axis=0).astype(np.float32), scale.astype(np.float32)[:, None])
         fold = rows.folds(_FOLDS)

@@ -49,6 +49,19 @@ _BENEFIT_OF_DOUBT = 0.5
 _WARINESS = 1.5
 
 
+@stored("box effect")
+@dataclass(frozen=True)
+class BoxEffect(Model):
+    """The effect that a ``box`` of gains over the cutoff stands for."""
+
+    box: BoxScore
+    cutoff: float
+    sign: float
+
+    def predict(self, x: Any) -> Prediction:
+        return Prediction(self.cutoff + self.sign * self.box(x))
+
+
 @stored("box model")
 @dataclass(frozen=True)
 class BoxModel(Model):
@@ -78,9 +91,13 @@ class BoxModel(Model):
         return self.policy.arm_score() if self.policy else None
 
     def predict(self, x: Any) -> Prediction:
+        return self.without_rows().predict(x)
+
+    def without_rows(self) -> Model:
+        """A model that predicts the same, and holds nothing of the rows."""
         if self.teacher:
-            return self.teacher.predict(x)
-        return Prediction(self.cutoff + self.sign * self._box(self._marginal([], self.gain))(x))
+            return self.teacher
+        return BoxEffect(self._box(self._marginal([], self.gain)), self.cutoff, self.sign)
 
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
         made = _conditions_made(chiseler)

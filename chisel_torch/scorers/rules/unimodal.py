@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from chisel_torch.data.covariates import labels, numbers
+from chisel_torch.data.tabulate import FEWEST_SHOWN
 from chisel_torch.files.values import CATEGORY, DATE, NUMBER
 from chisel_torch.results.conditions import column_of
 from chisel_torch.results.rule import Steps
@@ -24,9 +25,9 @@ def grid(x: Any, name: Hashable, kind: str) -> Steps:
     column = column_of(x, name)
     if kind != CATEGORY:
         return Steps(name, kind, round_edges(numbers(column), kind == DATE), (), 0.0)
-    # A label of one row teaches nothing, and a saved run must not hold it.
+    # A label of a few rows teaches little, and a saved run must not hold it.
     codes, names = labels(column)
-    repeated = np.flatnonzero(np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 1)
+    repeated = np.flatnonzero(np.bincount(codes + 1, minlength=len(names) + 1)[1:] >= FEWEST_SHOWN)
     return Steps(name, kind, tuple(sorted(names[k] for k in repeated)), (), 0.0)
 
 
@@ -102,6 +103,10 @@ def _unimodal(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
     """Thresholds near the quantiles, each the roundest number in its neighbourhood."""
     values = np.sort(values[np.isfinite(values)])
+    # A threshold among the last few values would tell those.
+    if len(values) < 2 * FEWEST_SHOWN:
+        return ()
+    values = values.clip(values[FEWEST_SHOWN - 1], values[-FEWEST_SHOWN])
     distinct = np.unique(values)
     if len(distinct) <= _BINS:
         spans = list(pairwise(distinct.tolist()))

@@ -18,7 +18,7 @@ from chisel_torch.strategies import DataSplitting, Paper
 RNG = np.random.default_rng(0)
 GOOD = RNG.random(240) < 0.4
 Y = np.where(GOOD, 1.0, -1.0) + 0.3 * RNG.standard_normal(240)
-TEXTS = [f"{'wonderful' if good else 'dreadful'} film {i % 30}" for i, good in enumerate(GOOD)]
+TEXTS = [f"{'wonderful' if good else 'dreadful'} film {i % 20}" for i, good in enumerate(GOOD)]
 IMAGES = (RNG.integers(60, size=(240, 12, 12)) + 190 * GOOD[:, None, None] * (np.arange(12) % 4 < 2)).astype(
     np.uint8
 )
@@ -106,6 +106,7 @@ def test_the_command_runs_on_a_folder_of_images(tmp_path, capsys):
                 "--out",
                 out,
                 "--json",
+                "--examples",
             ]
         )
         == 0

@@ -108,7 +108,7 @@ def test_rule_13_a_collate_fn_meets_masked_rows_only_to_score_them():
 
     x = [{"row": k, "tokens": each} for k, each in enumerate(TOKENS)]
     run(ct.Study(x, Y), scorer=scorer(MeanEmbedding(), collate_fn=collate), strategy=strategy)
-    assert len(seen) == 120
+    assert 120 <= len(seen) < 130  # Rows that tie leave together.
 
 
 @dataclass
@@ -240,13 +240,17 @@ def test_rows_that_have_no_position_are_refused_with_the_way_on(make, way_on):
     ],
     ids=["dict", "hugging face", "object", "list"],
 )
-def test_an_item_that_holds_the_outcome_or_the_arm_gets_a_warning(items, entry):
-    with pytest.warns(ct.ChiselWarning, match=f"holds the outcome, as its entry {entry}"):
-        ct.Study(items(GOOD), GOOD)
-    with pytest.warns(ct.ChiselWarning, match="holds the treatment"):
-        ct.Study(items(GOOD), Y, GOOD, "constant")
+def test_a_scorer_never_gets_an_entry_that_is_the_outcome_or_the_arm(items, entry):
+    def held(study):
+        item = study.x[int(GOOD.argmax())]
+        return float((item if isinstance(item, dict | list) else vars(item))[eval(entry)])
+
+    study = ct.Study(items(GOOD), GOOD, cluster=False)
+    assert f"holds the outcome, as its entry {entry}" in study.notes[0] and held(study) == 0
+    study = ct.Study(items(2.0 * GOOD - 1), Y, GOOD, "constant", cluster=False)
+    assert "holds the treatment" in study.notes[0] and held(study) == 0
     a_good_predictor = GOOD ^ (np.arange(240) == 120)
-    assert not ct.Study(items(a_good_predictor), GOOD).notes
+    assert not ct.Study(items(a_good_predictor), GOOD, cluster=False).notes
 
 
 def test_a_nested_tensor_is_rows_of_differing_length():

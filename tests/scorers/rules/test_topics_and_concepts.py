@@ -113,7 +113,10 @@ def test_concepts_of_images_are_cosines_in_the_models_own_space(tmp_path):
         (lambda: Concepts("snow"), "list of phrases"),
         (lambda: Concepts(["snow", "snow"]), "twice"),
         (lambda: Topics(1), "2 or more"),
-        (lambda: run(ct.Study(rng().random((99, 2)), rng().random(99)), scorer=Topics()), "texts or images"),
+        (
+            lambda: run(ct.Study(rng().random((99, 2)), rng().random(99)), 0.5, scorer=Topics()),
+            "texts or images",
+        ),
         (lambda: run(ct.Study(IMAGES, STRIPED), 0.5, shape="box"), "scorers.Topics"),
         (
             lambda: run(ct.Study(IMAGES, STRIPED), 0.5, scorer=Concepts(["a"], "facebook/dinov2-small")),
