@@ -16,7 +16,7 @@ def answers():
 
 
 def show(table, seeds, **method):
-    study = ct.Study.from_frame(table, "y", "welfare", propensity="constant")
+    study = ct.Study.from_frame(table, "y", "welfare", propensity="constant", strata="year")
     results = [run(study, CUTOFF, seed, **method) for seed in seeds]
     found = [result for result in results if result.certified]
     print(f"{len(found)} of {len(results)} certified")
@@ -32,7 +32,7 @@ def show_recipe(table, seeds):
 
 
 def recipe_with_imputation(seeds):
-    table = answers()
+    table = answers().dropna(subset="family16")  # Those rows got a form without the question.
     show_recipe(table.fillna(table.median(numeric_only=True)), seeds)
 
 

@@ -58,12 +58,12 @@ def null(seed):
     """The form none. A second run of the same models has no allowance, as the usual score has none."""
     for task in arena.confounded(pools(), seed, ("none",)):
         study = ct.Study(task.x, task.y, task.treatment, "estimate")
-        row = {"group": task.pool, "error": ct.chisel(study, seed=seed, progress=False).guaranteed}
+        row = {"group": task.pool, "error": ct.chisel(study, seed=seed, progress=False).certified}
         for key, fitted in study.design.assignment.fits.items():
             study.design.assignment.fits[key] = doubly_robust.Confounding(**vars(fitted) | {"allowance": 0.0})
         everyone = ct.chisel(study, seed=seed, progress=False, strategy=ct.strategies.GlobalTest())
         yield row | {
-            "everyone with no allowance": everyone.guaranteed,
+            "everyone with no allowance": everyone.certified,
             "forest": doubly_robust_forest(task, seed).any(),
         }
 
@@ -76,7 +76,7 @@ def effects(seed):
             result = run(task.x, task.y, task.treatment, seed, propensity=propensity)
             row[f"seconds, {name}"] = time.process_time() - start
             row[name] = task.utility(result.region.contains(task.fresh))
-            row[f"promise kept, {name}"] = float(result.guaranteed) if result.certified else np.nan
+            row[f"withheld, {name}"] = float(bool(result.doubts))
         yield row | {"forest": task.utility(doubly_robust_forest(task, seed))}
 
 
@@ -102,7 +102,7 @@ def designs(seed):
     studies["clusters"] = ct.Study(x, y, arm, "estimate", cluster=cluster)
     for name, study in studies.items():
         result = ct.chisel(study, scorer=ct.scorers.QuickScorer(), strategy=ONE, seed=seed, progress=False)
-        yield {"group": name, "error": result.guaranteed}
+        yield {"group": name, "error": result.certified}
 
 
 def acic(seed):
@@ -112,7 +112,7 @@ def acic(seed):
     for k in range(1, 6):
         gain = table[f"effect_{k}"] - table[f"effect_{k}"].mean()
         result = run(x, table[f"y_{k}"], table[f"z_{k}"], seed, table[f"effect_{k}"].mean())
-        row = {"group": f"setting {k}", "certified": result.certified, "promise kept": result.guaranteed}
+        row = {"group": f"setting {k}", "certified": result.certified, "withheld": bool(result.doubts)}
         yield row | ({} if k in (2, 3) else {"utility": utility(gain, result.region.contains(x))})
 
 
@@ -124,11 +124,11 @@ def lalonde(seed):
     table = pd.concat([treated, causaldata.cps_mixtape.load_pandas().data], ignore_index=True)
     result = run(table.loc[:, "age":"re75"].astype(float), table["re78"], table["treat"], seed)
     print(result)
-    bound = result.bound if result.guaranteed else np.nan
+    bound = result.bound if result.certified else np.nan
     yield {
         "group": "LaLonde",
         "certified": result.certified,
-        "promise kept": result.guaranteed,
+        "withheld": bool(result.doubts),
         "bound": bound,
     }
 
@@ -145,7 +145,7 @@ def media(seed):
         rows = np.random.default_rng(0).permutation(len(label))[:1500]
         arm = (rng.random(len(rows)) < np.where(label[rows], 0.7, 0.3)).astype(int)
         result = run(x[rows], label[rows] + rng.standard_normal(len(rows)), arm, seed)
-        yield {"group": name, "error": result.guaranteed, "with or without the promise": result.certified}
+        yield {"group": name, "error": result.certified, "withheld": bool(result.doubts)}
 
 
 def doubleml(seed):

@@ -1,6 +1,6 @@
 """Relative effects, guardrails, adjustment, rows within clusters and planning.
 
-An error is a false certificate or bound under a promise that was kept. The nulls use a scorer that overfits
+An error is a false certificate or bound. The nulls use a scorer that overfits
 freely, under one search.
 """
 
@@ -21,7 +21,7 @@ QUICK = {"scorer": ct.scorers.QuickScorer(), "strategy": ct.strategies.Adaptive(
 def is_wrong(result, truth):
     """``truth`` is the effect in every region."""
     sign = 1 if result.facts.direction == "above" else -1
-    return result.guaranteed and sign * (result.bound - truth) >= 0
+    return result.certified and sign * (result.bound - truth) >= 0
 
 
 def base(rng, n, propensity=0.5):
@@ -117,7 +117,7 @@ def relative(seeds):
         delta = []
         for seed, rng in each_seed(seeds):
             study = lift(rng, **options)
-            ours.append(run(study, 0.2, seed, strategy=ct.strategies.GlobalTest()).guaranteed)
+            ours.append(run(study, 0.2, seed, strategy=ct.strategies.GlobalTest()).certified)
             treated, control = (study.y[study.treatment == arm] for arm in (1, 0))
             error = np.hypot(*(stats.sem(each) / each.mean() for each in (treated, control)))
             delta.append(np.log(treated.mean() / control.mean() / 1.2) / error > 1.645)
@@ -170,7 +170,7 @@ def planning(seeds):
     population = Pilot(x, pd.DataFrame(), x, x[:, 0], y - x[:, 0])
     question = Question(0.5, 0.25, 0.0, 1.0, 0.5, False)
     trials = ((seed, population.trial(size, question, np.random.default_rng(seed))) for seed in seeds)
-    found = [run(study, 0, seed).guaranteed for seed, study in trials]
+    found = [run(study, 0, seed).certified for seed, study in trials]
     print(f"Planning: {size:,} rows, at which new trials certify in {with_error(found)}", flush=True)
 
 

@@ -3,7 +3,7 @@
     python -m benchmarks.validity.sweep [--cells 300] [--runs 50] [--confirm 8] [--seed 2026] [--jobs 2]
 
 Each cell is screened with a few runs. The worst are then run again on new seeds, and only those figures are
-unbiased. An error is a false certificate, or a bound past the truth, under a promise that was kept. A new
+unbiased. An error is a false certificate, or a bound past the truth. A new
 design joins as one more factor. Finished cells are kept in ``--log``, so a sweep can be stopped and resumed.
 """
 
@@ -28,6 +28,7 @@ OUTCOMES = {
     "zero-heavy": (0.16, 0.85),
     "counts": (0.6, 1.3),
     "censored": (0.5, 0.6),
+    "tails by arm": (1.0, 7.0),
 }
 #: A level that is listed twice is twice as likely.
 FACTORS = {
@@ -44,6 +45,9 @@ FACTORS = {
     "n": [400, 1200, 3600],
     "strategy": list(STRATEGIES),
     "question": [None, None, None, "relative", "guardrail", "adjust", "cap", "within clusters"],
+    # Neither is declared. A unit has several rows with its covariates, and a level moves the outcome's mean.
+    "repeated": [None, None, None, "a third twice", "five times"],
+    "levels": [None, None, None, 300],
 }
 
 
@@ -61,12 +65,16 @@ class Cell:
     n: int
     strategy: str
     question: str | None
+    repeated: str | None = None
+    levels: int | None = None
 
     @classmethod
     def drawn(cls, rng):
         levels = {name: each[rng.integers(len(each))] for name, each in FACTORS.items()}
         if levels["treated"] is None:
             levels |= {"by_row": False, "strata": None}
+        if levels["clusters"] or levels["strata"]:
+            levels["repeated"] = None
         if levels["cutoff"] == "short" or levels["strategy"] == "everyone":
             levels["part"] = "all"  # Otherwise nothing would be certified, or the truth would vary by region.
         cell = cls(**levels)
@@ -118,12 +126,22 @@ class Cell:
         size = 5 if self.clusters else 1
         unit = np.arange(self.n) // size
         x = rng.standard_normal((self.n, 3)) + rng.standard_normal((unit[-1] + 1, 3))[unit] * (size > 1)
-        randomized = unit if self.clusters == "arm by cluster" else np.arange(self.n)
+        if self.repeated:
+            unit = np.arange(self.n) // 5 if self.repeated == "five times" else 3 * np.arange(self.n) // 4
+            x = x[unit]
+        by_unit = self.clusters == "arm by cluster" or self.repeated
+        randomized = unit if by_unit else np.arange(self.n)
         arm, chance, stratum = self._assigned(rng, x, randomized)
 
         # Each factor has a mean of 1, and with one arm none follows a covariate, so none beats the truth.
         base = OUTCOMES[self.outcome][0]
-        mean = base * (1 + 0.2 * (size > 1) * rng.choice([-1, 1], unit[-1] + 1)[unit])
+        mean = base * (
+            1 + (0.2 * (size > 1) + 0.5 * bool(self.repeated)) * rng.choice([-1, 1], unit[-1] + 1)[unit]
+        )
+        if self.levels:
+            level = rng.integers(self.levels, size=unit[-1] + 1)[unit]
+            x = np.c_[x, level]
+            mean = mean * (1 + 0.2 * rng.choice([-1, 1], self.levels)[level])
         harm = self.sign * 0.25 * base * (x[:, 1] < 0.43) * (self.part == "a third")
         if arm is None:
             mean = mean - harm
@@ -167,6 +185,11 @@ class Cell:
             return rng.random(n) < mean, {}
         if self.outcome == "zero-heavy":
             return (rng.random(n) < mean / np.exp(0.5)) * rng.lognormal(size=n), {}
+        if self.outcome == "tails by arm":
+            # Half of the mean is in rare large values in the arm that the claim favours, and all in the other.
+            large = 0.5 if arm is None else np.where(arm == (self.sign > 0), 0.5, 1.0)
+            small = rng.poisson(mean * (1 - large) / 2)
+            return 50 * (rng.random(n) < mean * large / 50) + 2 * small, {}
         if self.outcome == "counts":
             return rng.poisson(mean * rng.gamma(0.35, 1 / 0.35, n)), {}
         ends = rng.exponential(size=n) / -np.log(mean.clip(max=0.99))
@@ -175,7 +198,7 @@ class Cell:
 
 
 def rates(cell, seed, runs):
-    """The shares of runs that certify, that lose the promise, that err under it, and that are refused."""
+    """The shares of runs that certify, that a check withholds, that err, and that are refused."""
     warnings.simplefilter("ignore", ct.ChiselWarning)
     options = {"direction": cell.direction, "scorer": QuickScorer(), "strategy": STRATEGIES[cell.strategy]}
     counts = np.zeros(4)
@@ -187,7 +210,7 @@ def rates(cell, seed, runs):
             )
         except ct.InputError:
             counts[3] += 1
-    measures = dict(zip(("certified", "lost", "error", "refused"), counts / runs, strict=True))
+    measures = dict(zip(("certified", "withheld", "error", "refused"), counts / runs, strict=True))
     return {"cell": asdict(cell), "seed": seed, "runs": runs, **measures}
 
 
@@ -221,7 +244,7 @@ def main():
     screened = measured(
         [(cell, int(seed), given.runs) for cell, seed in zip(cells, seeds, strict=True)], given
     )
-    print(screened[["certified", "lost", "error", "refused"]].agg(["mean", "sem"]).round(4), flush=True)
+    print(screened[["certified", "withheld", "error", "refused"]].agg(["mean", "sem"]).round(4), flush=True)
     for name in FACTORS:
         print(name, screened.groupby(name, dropna=False)["error"].mean().round(3).to_dict(), flush=True)
     worst = screened["error"].nlargest(given.confirm).index

@@ -148,7 +148,9 @@ def load_study(config: RunConfig) -> tuple[Study, Reading]:
     study = Study.from_frame(table, **options)
     study.notes[:0] = [*restriction.notes, *notes]
     population = replace(
-        study.design.population, conditions=tuple(restriction.conditions), filters=tuple(restriction.filters)
+        study.design.population,
+        conditions=(*restriction.conditions, *study.design.population.conditions),
+        filters=(*restriction.filters, *study.design.population.filters),
     )
     study.design = replace(study.design, population=population)
     units = {name: unit for name, unit in attributes["units"].items() if name in covariates}

@@ -389,7 +389,7 @@ class Chiseler:
     def test(self, alpha: float) -> bool:
         """Test the current region at this level. True certifies it, and ends the run.
 
-        A region that passes but fails a check, as of its tail, gives False and ends the run too.
+        A region that passes but fails a check, as of overlap, gives False and ends the run too.
 
         Args:
             alpha: from ``min_alpha`` up to ``alpha_left``.

@@ -24,6 +24,8 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
     reported = sorted((each for each in judged if each.certified), key=lambda each: examiner.loss(each.claim))
     findings = [_finding(each, study, examiner, shares, question.cutoff) for each in reported]
     doubts = [] if findings else [doubt for each in judged for doubt in each.doubts]
+    if not (findings or doubts):
+        doubts = examiner.record.cautions[-1:]
     estimates = []
     for row in examiner.record.intervals:
         if found := examiner.doubts_of_rows(row["step"]):

@@ -194,9 +194,19 @@ class Examiner:
             share = record.nominated[0].level
             used *= min(1.0, share / 2 / -math.log1p(share - record.ledger.alpha))
         step = self._mask.n_steps
-        verdict = self.test.decide(*self._inputs(len(record.tests), step, used))
+        verdict = self._decided(self._inputs(len(record.tests), step, used), step)
         # The level that was used would give a hidden verdict away.
         return Claim(step, cuts, verdict.alpha if hidden is None else level, verdict)
+
+    def _decided(self, inputs: TestInputs, step: int) -> Verdict:
+        """The test's verdict. Where a few values make up the tail, its bar is raised by one more like the worst."""
+        verdict = self.test.decide(*inputs)
+        stress = self._approximation.stress(self.test, inputs.sample, step) if verdict.rejected else None
+        if stress is None or (stressed := self.test.decide(*inputs._replace(sample=stress.sample))).rejected:
+            return verdict
+        self.record.cautions.append(stress.caution)
+        critical = stressed.critical_value + verdict.estimate - stressed.estimate
+        return replace(verdict, rejected=False, margin=stressed.margin, critical_value=critical)
 
     def _inputs(self, count: int, step: int, level: float) -> TestInputs:
         """What the test gets after ``count`` others, and ``step`` reveals."""

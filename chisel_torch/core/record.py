@@ -38,7 +38,7 @@ class Record:
         first_truncating: the first test whose outcome is the present one, and which so truncates later ones.
         nominated_gain: the tested outcome of the nominated regions.
         hidden_verdict: that of a sole nominated region, while tests use the same outcome as it did.
-        cautions: unused. It is a key of the stored format.
+        cautions: for each test that only its check of the tail kept from passing, the reason.
         adjusted: whether the robust test stands in for the exact one, to gain from covariates.
         arm_score: the frozen rule that gives each row its treated arm, where one is chosen.
         chosen: the arm that it gives each row.

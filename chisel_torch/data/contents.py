@@ -13,6 +13,7 @@ from chisel_torch.data.batches import items_of
 from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, kind_of, labels, media_column, numbers
 from chisel_torch.data.digest import contents, digest
+from chisel_torch.data.suspects import plain_numbers
 from chisel_torch.designs.context import Arguments
 from chisel_torch.files.values import CATEGORY, IMAGE, TEXT, fold
 from chisel_torch.statistics.groups import numbered
@@ -46,7 +47,12 @@ def content_order(x: pd.DataFrame, schema: Schema, given: Arguments) -> np.ndarr
     """
     key = np.zeros(len(x), dtype=np.uint64)
     categories = [name for name, kind in schema.kinds.items() if kind == CATEGORY]
-    for name in schema.kinds.keys() - set(categories):
+    others = schema.kinds.keys() - set(categories)
+    for names, table in plain_numbers(x.drop(columns=[*categories, *schema.media])):
+        others -= set(names)
+        hashed = _hashed_numbers(table.ravel()).reshape(table.shape)
+        key += hash_array((hashed + hashed.sum(axis=0)).ravel()).reshape(table.shape).sum(axis=1)
+    for name in others:
         hashed = _hashed(x[name], schema.kinds[name])
         key += hash_array(hashed + hashed.sum())
     by_numbers = hash_array(key + np.uint64(1))
@@ -60,19 +66,18 @@ def content_order(x: pd.DataFrame, schema: Schema, given: Arguments) -> np.ndarr
     # Rows that are still alike must be spread out, or the first rows would be no sample of the rest.
     tied = np.flatnonzero(pd.Index(key).duplicated(keep=False))
     by_name = np.zeros(len(tied), dtype=np.uint64)
-    others = [
-        *given.columns.values(),
-        *(column for _, column in (*given.guardrails, *given.adjusting.items())),
-    ]
-    columns = [(x[name], kind) for name, kind in schema.by_name.items()] + [
-        (each, kind_of(each)) for each in others
-    ]
-    for column, kind in columns if len(tied) else ():
+    for column, kind in _every_column(x, schema, given) if len(tied) else ():
         by_name = hash_array(by_name ^ _hashed(column.iloc[tied], kind))
     tied = tied[np.argsort(by_name, kind="stable")]
     copy = pd.Series(key[tied]).groupby(key[tied]).cumcount().to_numpy(np.uint64)
     key[tied] = hash_array(key[tied] + hash_array(copy))
     return np.argsort(key)
+
+
+def _every_column(x: pd.DataFrame, schema: Schema, given: Arguments) -> Iterator[tuple[pd.Series, str]]:
+    yield from ((x[name], kind) for name, kind in schema.by_name.items())
+    named = (*given.columns.items(), *given.guardrails, *given.adjusting.items())
+    yield from ((column, kind_of(column)) for _, column in named)
 
 
 def _hashed(column: pd.Series, kind: str) -> np.ndarray:

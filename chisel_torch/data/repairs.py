@@ -5,6 +5,7 @@ Each repair returns what it changed, and the sentences that tell the verdict's r
 
 from collections.abc import Hashable
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from chisel_torch.data.entries import Withheld
 from chisel_torch.data.suspects import MOST_CATEGORIES, is_identifier
 from chisel_torch.data.units import UnitFinder
 from chisel_torch.data.view import CovariateView
+from chisel_torch.data.where import Filter
+from chisel_torch.designs.assignments.unrandomized import gaps_of_added_rows, log_ratio
 from chisel_torch.designs.context import Arguments
 from chisel_torch.designs.design import Design
 from chisel_torch.designs.reading import read_design
@@ -44,6 +47,37 @@ def withhold_labels(x: Any, schema: Schema, design: Design) -> tuple[Any, Schema
         for path, role in copies.items()
     ]
     return Withheld(x, tuple(copies)), replace(schema, withheld=tuple(copies)), notes
+
+
+def leave_out_added_rows(
+    x: Any, schema: Schema, design: Design, given: Arguments
+) -> tuple[Arguments, list[str]]:
+    """Leave rows that were never randomized out of the population, as ``where=`` would."""
+    assignment = design.assignment
+    if not isinstance(x, pd.DataFrame) or assignment.treatment is None or assignment.is_observational:
+        return given, []
+    is_observed = isinstance(given.options["propensity"], str) and "propensity" not in given.columns
+    stated = None if is_observed else assignment.propensity
+    table = x[[name for name in schema.kinds if name not in schema.media]] if schema.media else x
+    name = gaps_of_added_rows(table, assignment.treatment, stated, design.strata.codes)
+    if name is None:
+        return given, []
+    counted = x[name].notna().to_numpy()
+    population = replace(
+        design.population,
+        conditions=(*design.population.conditions, f"{name} is not missing"),
+        filters=(*design.population.filters, Filter(name, schema.kinds[name], "!=")),
+    )
+    note = (
+        f"The {(~counted).sum():,} rows that lack {name!r} are nearly all in one arm, and the treated share is as "
+        "elsewhere only without them. They seem never to have been randomized, and count for nothing."
+    )
+    options = {**given.options, "population": population}
+    is_one_number = stated is not None and isinstance(given.options["propensity"], Real)
+    if is_one_number and log_ratio(~counted, assignment.treatment, assignment.stated_propensity(len(x))) < 0:
+        options["propensity"] = "constant"
+        note += " The stated propensity counts them, so the share among the others is used."
+    return replace(given, options=options, counted=counted), [note]
 
 
 def link_dependent_rows(

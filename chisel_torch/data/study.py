@@ -75,7 +75,7 @@ class Study:
         confounders: for observational data with texts or images, a study of their embeddings; else None.
         written: how the file has the covariates' values, so that a rule can be true of it.
         notes: what was dropped or repaired on the way in, and what looks odd, in plain words.
-        order: the rows in the order that random draws go by. From a table, it depends on their values alone.
+        order: the rows in the order that random draws go by.
     """
 
     design: Design
@@ -132,13 +132,17 @@ class Study:
         if options.get("covariates") is None:
             checks.refuse_numbered_by_outcome(self.x, self.schema, self.design)
         self.order = np.arange(len(self))
-        if by_content:
-            self.order = content_order(self.x, self.schema, given)
+        self._content_order = content_order(self.x, self.schema, given) if by_content else self.order
 
         self.x, self.schema, withheld = repairs.withhold_labels(self.x, self.schema, self.design)
-        self.design, linked = repairs.link_dependent_rows(self.design, given, self._view(unused), self.order)
+        given, added = repairs.leave_out_added_rows(self.x, self.schema, self.design, given)
+        if added:
+            self.design = read_design(given)
+        self.design, linked = repairs.link_dependent_rows(
+            self.design, given, self._view(unused), self._content_order
+        )
         self.design, grouped = repairs.adjust_for_groups(self.design, self._view(unused))
-        self.notes = [*withheld, *linked, *grouped]
+        self.notes = [*withheld, *added, *linked, *grouped]
         # The design's own checks come first, as they name every column that tells the arm, however coded.
         self._check_parts(self.design.parts, unused, given)
         for table, schema in tables:
@@ -189,7 +193,7 @@ class Study:
         after_treatment: Sequence[Hashable] = (),
         real: float | Sequence[float] = (),
     ) -> "Study":
-        """A study from the columns of one table. The order of its rows changes no result.
+        """A study from the columns of one table. The order of its rows changes no result of ``chisel``.
 
         Args:
             frame: a table of pandas, polars, Arrow or Hugging Face.
@@ -263,7 +267,7 @@ class Study:
         blind.design = made_up(self.design, rng)
         blind.outcome_name = self.outcome_name
         blind.notes = []
-        blind.order = np.arange(len(self))
+        blind.order = blind._content_order = np.arange(len(self))
         blind.written = {}
         y = blind.y.copy()
         prepared = prepare(blind._with_covariates_of(self))
@@ -383,10 +387,10 @@ class Study:
         """Each row's cluster, numbered as ``order`` meets them; or with no clusters, its rank."""
         return self.rank if self.cluster is None else numbered(self.cluster[self.order])[self.rank]
 
-    def in_given_order(self) -> "Study":
-        """This study with draws that go by the position of each row, as they did up to format 3."""
+    def in_content_order(self) -> "Study":
+        """This study with draws that go by what a table's rows hold, and not by their positions."""
         study = self._copy()
-        study.order = np.arange(len(self))
+        study.order = self._content_order
         return study
 
     @cached_property

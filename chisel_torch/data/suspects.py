@@ -82,14 +82,16 @@ def plain_numbers(frame: pd.DataFrame) -> Iterator[tuple[pd.Index, np.ndarray]]:
 
 def identifiers_among(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Hashable]:
     """Those of ``names`` that ``is_identifier`` holds of. Measurements are passed over many at a time."""
-    measurements = set()
+    fractional = set()
+    repeating = set()
     for columns, values in plain_numbers(frame.iloc[:_HEAD_ROWS]):
         values = np.sort(values, axis=0)
-        repeats = (values[1:] == values[:-1]).sum(axis=0)
-        has_fractions = (np.floor(values) < values).any(axis=0)
-        measurements.update(columns[has_fractions | (repeats > 0.1 * len(values))])
+        fractional.update(columns[(np.floor(values) < values).any(axis=0)])
+        repeating.update(columns[(values[1:] == values[:-1]).sum(axis=0) > 0.1 * len(values)])
     doubtful = (
-        name for name in names if name not in measurements or may_name_people(name) or names_a_number(name)
+        name
+        for name in names
+        if name not in fractional and (name not in repeating or may_name_people(name) or names_a_number(name))
     )
     return [name for name in doubtful if is_identifier(frame[name])]
 

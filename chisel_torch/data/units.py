@@ -44,6 +44,8 @@ _NEARLY_ALL = 0.9
 _FALSE_ALARMS = 0.005
 #: The z-score that is enough where the form of a grouping is a sign already.
 _ALIKE = 2.5
+#: The same, where a column's name says that it is a key.
+_ALIKE_IF_NAMED = 1.5
 #: Covariates repeat beyond chance at so many times the rate that independent columns would give. Correlated
 #: columns can pass the first, so alone only the second is enough.
 _BEYOND_CHANCE = (3.0, 1000.0)
@@ -214,12 +216,17 @@ class UnitFinder:
         if is_called(name, PERSON):
             return True
         is_few = mean_size(codes) <= FEW_ROWS
-        if is_few and (names_a_number(name) or is_identifier(self.view.series(name))):
-            return True
-        if name in self.view.kinds:
-            return False
         sizes = np.bincount(codes)
-        if is_few and np.bincount(sizes)[2:].max(initial=0) >= _NEARLY_ALL * len(sizes):
+        is_regular = np.bincount(sizes)[2:].max(initial=0) >= _NEARLY_ALL * len(sizes)
+        is_named = names_a_number(name)
+        if name in self.view.kinds and not (is_named or is_identifier(self.view.series(name))):
+            return False
+        # Numbers may start again in each wave of a survey, so their name alone is not enough.
+        if is_named:
+            is_marked = likeness(codes, self._terms) > _ALIKE_IF_NAMED
+        else:
+            is_marked = is_identifier(self.view.series(name))
+        if is_few and (is_regular or is_marked):
             return True
         are_twins = pairs_within(crossed(codes, self._covariates)) >= _NEARLY_ALL * pairs_within(codes)
         return len(sizes) > MOST_CATEGORIES and are_twins and self._excess_of_twins > _BEYOND_CHANCE[0]

@@ -18,6 +18,7 @@ class Arguments:
         options: all arguments, as they were given.
         guardrails: each one's limit, and its column.
         adjusting: the covariates that only adjust.
+        counted: whether each row counts, where some were found not to be of the trial.
     """
 
     y: np.ndarray
@@ -25,6 +26,7 @@ class Arguments:
     options: Mapping[str, Any]
     guardrails: Sequence[tuple[Any, pd.Series]] = ()
     adjusting: pd.DataFrame = field(default_factory=pd.DataFrame)
+    counted: np.ndarray | None = None
 
 
 class Covariates(Protocol):
@@ -67,7 +69,7 @@ class Context:
     """The rest of a study, as plain arrays, so that no part depends on which other parts there are.
 
     Attributes:
-        sampled_rows: one row of each unit.
+        sampled_rows: one row of each unit that counts for anything.
         stratum: each row's, or None if there are no strata.
         weight: what each row counts for.
         trial: whether there is a treatment.

@@ -59,10 +59,11 @@ class Design:
 
     def context(self, covariates: Covariates, outcome_name: str) -> Context:
         """What each part is told of a study with these ``covariates`` and this ``outcome_name``."""
+        sampled = self.units.sampled_rows
         return Context(
             covariates=covariates,
             outcome_name=outcome_name,
-            sampled_rows=self.units.sampled_rows,
+            sampled_rows=sampled[self.weights.per_row[sampled] > 0],
             stratum=self.strata.codes,
             weight=self.weights.per_row,
             trial=self.assignment.trial,

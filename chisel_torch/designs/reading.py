@@ -26,7 +26,7 @@ from chisel_torch.designs.sampling.clusters import Clusters
 from chisel_torch.designs.sampling.population import Population
 from chisel_torch.designs.sampling.rows import SingleRows
 from chisel_torch.designs.sampling.strata import Strata, Unstratified
-from chisel_torch.designs.sampling.weights import EqualWeights, SurveyWeights
+from chisel_torch.designs.sampling.weights import EqualWeights, SomeRowsLeftOut, SurveyWeights
 from chisel_torch.designs.sampling.within_clusters import RowsWithinClusters
 from chisel_torch.errors import InputError
 
@@ -38,7 +38,7 @@ ASSIGNMENTS: list[type[Assignment]] = [Observational, Policy, Randomized, Single
 ESTIMANDS: list[type[Estimand]] = [Relative, Difference]
 UNITS: list[type[Units]] = [RowsWithinClusters, Clusters, SingleRows]
 STRATA: list[type[Unstratified]] = [Strata, Unstratified]
-WEIGHTS: list[type[EqualWeights]] = [SurveyWeights, EqualWeights]
+WEIGHTS: list[type[EqualWeights]] = [SurveyWeights, SomeRowsLeftOut, EqualWeights]
 GUARDRAILS: list[type[NoGuardrails]] = [Guardrails, NoGuardrails]
 _ALL: list[type[Part]] = [*ASSIGNMENTS, *OUTCOMES, *ESTIMANDS, *STRATA, *UNITS, *WEIGHTS]
 

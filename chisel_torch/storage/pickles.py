@@ -65,7 +65,8 @@ class ReleasedStudy(Study):
         if "design" not in state:
             self.design = _design_of(state)
             self.written = state.get("_written", {})
-        vars(self).setdefault("order", np.arange(len(self.design.outcome.y)))
+        if "order" not in state:
+            self.order = self._content_order = np.arange(len(self.design.outcome.y))
         self.__class__ = Study  # type: ignore[assignment]
 
 

@@ -208,7 +208,7 @@ def merge(job: Job, runs: Sequence[Finished], findings: list[Finding]) -> Result
     regions = [each.region for each in findings]
     reported = [result for result in results if any(result.region is each for each in regions)]
     reported = reported or results[:1]
-    doubts = [] if findings else list(dict.fromkeys(doubt for result in results for doubt in result.doubts))
+    doubts = [] if findings else next((result.doubts for result in results if result.doubts), [])
     for each in {str(each): each for run in runs for each in run.warned}.values():
         warn(each)
     # An error of any search is an error of the run, so its guarantee is that of the weakest test.

@@ -80,8 +80,8 @@ def chisel(
         checkpoint = Checkpoint(checkpoint)
     if isinstance(study, Study):
         require_cutoff(study, cutoff)
-        if checkpoint is not None and draws_by_position(Path(checkpoint.folder)):
-            study = study.in_given_order()
+        if checkpoint is None or not draws_by_position(Path(checkpoint.folder)):
+            study = study.in_content_order()
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
     is_observational = isinstance(study, Study) and study.design.assignment.is_observational
     if not isinstance(study, Study) or not (study.schema.is_table or is_observational):

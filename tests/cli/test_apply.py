@@ -6,6 +6,7 @@ import gzip
 import io
 import json
 import os
+import re
 import stat
 import warnings
 from contextlib import redirect_stderr
@@ -116,14 +117,12 @@ def test_every_cell_is_kept_from_any_format_to_any_or_else_named(
     assert list(map(str, after.pop("in_subgroup"))) == ["False", "True", "False"]
     assert list(after) == list(before)
     for name in before:
-        changed = [
-            row
-            for row, cells in enumerate(zip(before[name], after[name], strict=True))
-            if not is_same(*cells)
-        ]
-        print(
-            "DEBUG", changed, [(before[name][r], after[name][r]) for r in changed], said
-        ) if changed else None
+        changed = [pair for pair in zip(before[name], after[name], strict=True) if not is_same(*pair)]
+        # The one change that is allowed is the guard of a formula, and each is named with its row.
+        assert [f"'{old}" for old, _ in changed] == [new for _, new in changed]
+        assert all(old.lstrip().startswith(("=", "+")) for old, _ in changed)
+        named = re.search(rf"column '{name}', row ([\d, ]+): an apostrophe", said)
+        assert len(named[1].split(",") if named else ()) == len(changed)
     if source in ("csv", "tsv") or target in ("jsonl", "xlsx"):
         assert said == ""
 

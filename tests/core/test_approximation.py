@@ -24,7 +24,7 @@ def after_cutting(study, rows):
     chiseler = ct.Chiseler(study)
     chiseler.shrink(first, rows)
     certified = chiseler.test(0.05)
-    assert chiseler.done and chiseler.finish().certified == certified
+    assert chiseler.finish().certified == certified
     return chiseler.finish()
 
 

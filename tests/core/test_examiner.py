@@ -59,8 +59,8 @@ def test_each_test_gets_the_earlier_verdicts_in_order_and_a_fresh_draw():
     for _ in range(3):
         chiseler.shrink(first, 100)
         chiseler.test(0.01)
-    assert [earlier for _, _, earlier, _ in test.calls] == [[], [600], [600, 500], [600, 500, 400]]
-    draws = [uniform for *_, uniform in test.calls]
+    assert [earlier for _, _, earlier, _ in test.calls[:4]] == [[], [600], [600, 500], [600, 500, 400]]
+    draws = [uniform for *_, uniform in test.calls[:4]]
     assert len(set(draws)) == 4 and all(0 < each < 1 for each in draws)
     # With a lender the level that was asked for is charged, as the one that was used would tell its verdict.
     assert chiseler.alpha_spent == pytest.approx(0.01 + 1 - 0.99**3)

@@ -56,7 +56,7 @@ def test_bad_input_names_its_cause(message):
 
 
 def test_a_propensity_far_from_the_observed_share_is_refused():
-    with pytest.raises(ct.DesignError, match="0.100.*0.500"):
+    with pytest.raises(ct.DesignError, match=r"0.100.*0.500"):
         ct.Study(X, Y, W, 0.1)
 
 
@@ -142,7 +142,7 @@ def test_clusters_are_revealed_cut_and_tested_whole():
         .all()
     )
     assert result.findings[0].n == len(set(school[masked])) and inside[masked].all() and not inside.all()
-    with pytest.raises(ct.InputError, match="whole clusters.*'school'"):
+    with pytest.raises(ct.InputError, match=r"whole clusters.*'school'"):
         result.region.contains(frame[["size"]])
 
 

@@ -83,7 +83,7 @@ def test_arms_that_contradict_the_design_are_refused(name):
 
 
 def test_the_user_can_say_that_a_column_came_after_treatment():
-    with pytest.raises(ct.DesignError, match="strata=.*after_treatment="):
+    with pytest.raises(ct.DesignError, match=r"strata=.*after_treatment="):
         study(by_phase(), covariates=["age"])
     found = study(by_phase(), after_treatment=["phase"])
     assert list(found.x) == ["age"] and found.notes == []
@@ -127,7 +127,7 @@ def test_a_propensity_that_is_wrong_within_strata_is_refused():
 
 def test_a_follow_up_time_is_refused_until_its_flag_is_given_or_declined():
     frame = table().assign(days=lambda t: 10 * t["age"] + t["y"], death=lambda t: t["y"] > 0)
-    with pytest.raises(ct.DesignError, match="'days'.*'death' like its event flag.*event=False"):
+    with pytest.raises(ct.DesignError, match=r"'days'.*'death' like its event flag.*event=False"):
         study(frame, "days", covariates=["age"])
     assert study(frame, "days", covariates=["age"], event=False).follow_up is None
     assert study(frame, "days", covariates=["age"], event="death", horizon=400).follow_up

@@ -45,7 +45,7 @@ def test_everyones_estimate_is_kaplan_and_meiers(
         assert estimate == pytest.approx(levels[0] - levels[1], abs=errors[measure == "rmst"] / 3)
     one_arm = table[table[column] == control].drop(columns=column)
     study = ct.Study.from_frame(one_arm, "time", event="status", horizon=horizon, measure=measure)
-    estimate = run(study, strategy=GlobalTest()).history["estimate"][0]
+    estimate = run(study, 0.0, strategy=GlobalTest()).history["estimate"][0]
     assert estimate == pytest.approx(levels[1], abs=errors[measure == "rmst"] / 4)
 
 

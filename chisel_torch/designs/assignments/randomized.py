@@ -33,7 +33,8 @@ class Randomized(Assignment):
         unit = groups(given.columns["cluster"]) if "cluster" in given.columns else np.arange(n)
         strata = given.columns.get("strata")
         propensity = given.columns.get("propensity", given.options["propensity"])
-        return cls.of(arms, arms.chances(propensity, strata, 1 / np.bincount(unit)[unit]))
+        counted = 1.0 if given.counted is None else given.counted
+        return cls.of(arms, arms.chances(propensity, strata, counted / np.bincount(unit)[unit]))
 
     @classmethod
     def of(cls, arms: Arms, chances: np.ndarray) -> Self:

@@ -69,11 +69,13 @@ def _marks_censoring(column: pd.Series, y: np.ndarray) -> bool:
     if len(np.unique(y[:_FIRST_ROWS])) < _FEWEST_TIMES or codes_of(column.iloc[:_FIRST_ROWS]).max() > 1:
         return False
     flag = codes_of(column)
-    is_censored = flag == flag[at_the_end][0]
+    is_censored = flag == np.median(flag[at_the_end]).round()
     # A flag that is a threshold of the outcome itself, as "passed" is of a score, marks no censoring.
     just_before = (y >= np.median(y[~at_the_end])) & ~at_the_end
     return bool(
-        is_censored[at_the_end].all() and is_censored[just_before].mean() < 0.5 and _reaches(y, ~is_censored)
+        is_censored[at_the_end].mean() > 0.9
+        and is_censored[just_before].mean() < 0.5
+        and _reaches(y, ~is_censored)
     )
 
 

@@ -81,7 +81,7 @@ class SurveyWeights(EqualWeights):
         refuse(column, (values < 0) | np.isinf(values), "is negative or infinite", "Correct those values.")
         if not values.any():
             raise InputError(f"The {column.name} is 0 in every row. Name the column that holds the weights.")
-        values = values / values.max()
+        values = values / values.max() * (1.0 if given.counted is None else given.counted)
         return cls(len(values), values / values.mean()) if np.ptp(values) > 1e-12 else None
 
     @property
@@ -137,3 +137,26 @@ class SurveyWeights(EqualWeights):
 
     def digest(self) -> dict[str, Any]:
         return {"weights": self.values}
+
+
+@dataclass(frozen=True, eq=False)
+class SomeRowsLeftOut(SurveyWeights):
+    """All rows count equally, but for some that keep their place in the study and count for nothing."""
+
+    name = "rows that are left out"
+    remedy_for_skew = ""
+
+    @classmethod
+    def read(cls, given: Arguments) -> Self | None:
+        if given.counted is None:
+            return None
+        return cls(len(given.counted), given.counted / given.counted.mean())
+
+    def doubts(self, context: Context) -> Iterator[str]:
+        return iter(())
+
+    def facts(self, context: Context) -> dict[str, Any]:
+        return {}
+
+    def overview(self) -> dict[str, str]:
+        return {}

@@ -75,7 +75,7 @@ class RowsWithinClusters(SingleRows):
         has_one_arm = np.isin(treated, (0, 1))
         if has_one_arm[sizes > 1].sum() <= _NEARLY_ALL * (sizes > 1).sum():
             return
-        cell = np.zeros_like(sizes) if context.stratum is None else context.stratum[context.sampled_rows]
+        cell = np.zeros_like(sizes) if context.stratum is None else context.stratum[self.sampled_rows]
         sizes, treated, cell = sizes[has_one_arm], treated[has_one_arm] == 1, cell[has_one_arm]
         if difference_p_value(np.log(sizes), 1.0 * treated, cell, np.arange(len(sizes))) < _FALSE_ALARMS:
             yield (

@@ -72,6 +72,7 @@ torch.set_float32_matmul_precision("high")
 for name, (study, scorer, strategy) in CASES.items():
     with stand_in_device.as_auto(tf32=True, float64=False) as counts, tempfile.TemporaryDirectory() as folder:
         result = run(study, scorer=scorer, strategy=strategy)
+        assert result.certified, name
         result.save(f"{folder}/run")
         region, during = ct.load(f"{folder}/run").region, counts.operations
         on_host, on_device = region.contains(study.x), region.contains(study.x, device=stand_in_device.DEVICE)
