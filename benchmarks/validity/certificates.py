@@ -91,16 +91,16 @@ def schools(rng, count=60, pupils=20, **options):
 
 
 def intervals(rng, n=600, **options):
-    """Both arms die alike, but the treated are seen, and so split, half as often."""
+    """Both arms die alike, but the treated are seen, and so split, twice as often."""
     arm = coins(rng, n)
     ends = rng.exponential(400, n)
-    gap = np.where(arm, 240.0, 120.0)
+    gap = np.where(arm, 120.0, 240.0)
     patient = np.arange(n).repeat(np.ceil(ends.clip(max=480) / gap).astype(int))
     start = pd.Series(patient).groupby(patient).cumcount().to_numpy() * gap[patient]
     stop = np.minimum(start + gap[patient], ends[patient])
     frame = table(rng, n, arm=arm, id=np.arange(n)).iloc[patient].reset_index(drop=True)
     frame = frame.assign(start=start, y=stop, dead=stop == ends[patient])
-    return trial(frame, event="dead", horizon=100, cluster="id", covariates=list("abc"), **options)
+    return trial(frame, event="dead", horizon=400, cluster="id", covariates=list("abc"), **options)
 
 
 def orders(rng, n=1500, **options):
@@ -235,7 +235,7 @@ def one_run(case, seed, **of_study):
 
 
 def repeated_texts(seed, n=1500):
-    """The utility with the units that are found, and with cluster=False. A tenth of the rows repeat a text."""
+    """The utility with found units, and with cluster=False. A tenth of the rows repeat a text."""
     rng = np.random.default_rng([SEED, seed])
     marked = coins(rng, n + 2000, 0.4)
     texts = np.array(

@@ -186,7 +186,7 @@ class Cell:
         if self.outcome == "zero-heavy":
             return (rng.random(n) < mean / np.exp(0.5)) * rng.lognormal(size=n), {}
         if self.outcome == "tails by arm":
-            # Half of the mean is in rare large values in the arm that the claim favours, and all in the other.
+            # Rare large values hold half of the mean in the arm that the claim favours, and all in the other.
             large = 0.5 if arm is None else np.where(arm == (self.sign > 0), 0.5, 1.0)
             small = rng.poisson(mean * (1 - large) / 2)
             return 50 * (rng.random(n) < mean * large / 50) + 2 * small, {}

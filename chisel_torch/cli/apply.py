@@ -100,7 +100,8 @@ def _caveats(result: Result, predict: bool) -> Iterator[str]:
     if not result.certified:
         yield "The run certified no subgroup."
     elif not result.guaranteed:
-        yield f"This run of an earlier release has no guarantee, as a check had failed. {' '.join(result.doubts)}"
+        reasons = " ".join(result.doubts)
+        yield f"This run of an earlier release has no guarantee, as a check had failed. {reasons}"
     if (conditions := result.facts.where) and len(conditions) > len(result.region.where):
         yield f"The guarantee is only for rows where {' and '.join(conditions)}."
     if predict:

@@ -89,7 +89,7 @@ class Approximation:
         return Stress(stressed, f"{caution} {remedy}{design.weights.remedy_for_skew}")
 
     def _worst_shortfall(self, sample: Sample, step: int) -> float:
-        """How far under the region's mean the study's worst unit is or, if that is more, its worst cluster."""
+        """How far under the region's mean the study's worst unit or worst cluster is."""
         plain = self._tested.plain_gains()
         inside = self._tested.counted_at(step)[0]
         # The tested gains may be adjusted for covariates, so the worst is brought to their scale.
@@ -98,7 +98,7 @@ class Approximation:
         if sample.block is not None and self._tested.design.units.clusters is not None:
             group = self._mask.groups
             present = np.unique(group[inside])
-            # Each cluster is taken to have as large a share of its rows in the region as those that are there.
+            # Each cluster is given the share of its rows in the region that the present ones have.
             share = len(inside) / np.bincount(group)[present].sum()
             sums = share * np.bincount(group, plain - plain.mean())
             shortfall = min(shortfall, sums[_like_the_region(sums, present)].min() - sums[present].mean())

@@ -199,7 +199,7 @@ class Examiner:
         return Claim(step, cuts, verdict.alpha if hidden is None else level, verdict)
 
     def _decided(self, inputs: TestInputs, step: int) -> Verdict:
-        """The test's verdict. Where a few values make up the tail, its bar is raised by one more like the worst."""
+        """The test's verdict. Where a few values make up the tail, one more like the worst raises its bar."""
         verdict = self.test.decide(*inputs)
         stress = self._approximation.stress(self.test, inputs.sample, step) if verdict.rejected else None
         if stress is None or (stressed := self.test.decide(*inputs._replace(sample=stress.sample))).rejected:

@@ -70,7 +70,7 @@ class Mask:
 
     @cached_property
     def groups(self) -> np.ndarray:
-        """For each unit, a code from 0 that only the units which depend on it share. Codes follow the rank."""
+        """For each unit, a code from 0 that only its dependent units share. Codes follow the rank."""
         group = self.blocks.numbered()
         lowest = _lowest(self._unit_rank + len(self.rank) * self.blocks.is_alone(), group)
         return np.argsort(np.argsort(lowest))[group]

@@ -69,7 +69,7 @@ def names_several(cluster: Any, frame: pd.DataFrame) -> bool:
 
 
 def as_one_key(columns: Any) -> Any:
-    """For a frame, one code for each distinct row, which is missing where any column is. Anything else stays."""
+    """For a frame, one code for each distinct row, missing where any column is. Anything else stays."""
     if not isinstance(columns, pd.DataFrame) or columns.shape[1] == 1:
         return columns
     key = columns.groupby(list(columns), sort=False, observed=True).ngroup()

@@ -46,7 +46,7 @@ def refuse_copies(x: Any, schema: Schema, by_role: Mapping[str, np.ndarray | Non
 
 
 def copies_within_items(x: Any, schema: Schema, design: Design) -> dict[Path, str]:
-    """The entries in which each item carries its label, as graphs and tokenized data sets do, and their roles."""
+    """The entries in which each item carries its label, as a graph does, and the role of each."""
     if not schema.is_of_objects:
         return {}
     measured = design.outcome.recorded() | design.guardrails.recorded()
@@ -77,9 +77,9 @@ def refuse_numbered_by_outcome(x: Any, schema: Schema, design: Design) -> None:
             and abs(ranks["id"].corr(ranks["y"])) > _FOLLOWS * ranks["y"].std() / ranks["id"].std()
         ):
             raise DesignError(
-                f"The covariate {name!r} looks like an identifier, and puts the outcomes in order. So the rows "
-                "were numbered after the outcome was known. Leave it out. If it is a true covariate, name it in "
-                "the covariates= of Study.from_frame."
+                f"The covariate {name!r} looks like an identifier, and puts the outcomes in order. So the "
+                "rows were numbered after the outcome was known. Leave it out. If it is a true covariate, "
+                "name it in the covariates= of Study.from_frame."
             )
 
 
@@ -108,7 +108,7 @@ def _may_equal(x: Any, schema: Schema, values: np.ndarray) -> Iterator[tuple[Has
 
 
 def remarks(x: Any, schema: Schema, real: Sequence[float]) -> Iterator[str]:
-    """Warnings about covariates that are identifiers, or have codes for missing values that are not ``real``."""
+    """Warnings about covariates that are identifiers, or hold codes for gaps that are not ``real``."""
     if schema.kinds and (named := suspects.identifiers_among(x, _of_kind(schema, NUMBER))):
         yield (
             f"The covariate {listed(named)} looks like an identifier. Like any covariate, it must have been "

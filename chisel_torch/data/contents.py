@@ -39,11 +39,11 @@ def _key(item: Any, kind: str) -> str | bytes | None:
     return digest(Path(item) if isinstance(item, str | os.PathLike) else contents(item))
 
 
-def content_order(x: pd.DataFrame, schema: Schema, given: Arguments) -> np.ndarray:
+def content_order(x: pd.DataFrame, schema: Schema, given: Arguments, unused: pd.DataFrame) -> np.ndarray:
     """The rows of a table by a hash of their values, so that sorting its file changes no random draw.
 
     Names of columns and of categories count only where nothing else tells two rows apart, and so do
-    the outcome and the other columns that are ``given``.
+    the outcome, the other columns that are ``given``, and the ``unused`` ones, which may name clusters.
     """
     key = np.zeros(len(x), dtype=np.uint64)
     categories = [name for name, kind in schema.kinds.items() if kind == CATEGORY]
@@ -66,18 +66,20 @@ def content_order(x: pd.DataFrame, schema: Schema, given: Arguments) -> np.ndarr
     # Rows that are still alike must be spread out, or the first rows would be no sample of the rest.
     tied = np.flatnonzero(pd.Index(key).duplicated(keep=False))
     by_name = np.zeros(len(tied), dtype=np.uint64)
-    for column, kind in _every_column(x, schema, given) if len(tied) else ():
+    for column, kind in _every_column(x, schema, given, unused) if len(tied) else ():
         by_name = hash_array(by_name ^ _hashed(column.iloc[tied], kind))
     tied = tied[np.argsort(by_name, kind="stable")]
     copy = pd.Series(key[tied]).groupby(key[tied]).cumcount().to_numpy(np.uint64)
-    key[tied] = hash_array(key[tied] + hash_array(copy))
+    key[tied] = hash_array(key[tied] + hash_array(copy + key.sum()))
     return np.argsort(key)
 
 
-def _every_column(x: pd.DataFrame, schema: Schema, given: Arguments) -> Iterator[tuple[pd.Series, str]]:
+def _every_column(
+    x: pd.DataFrame, schema: Schema, given: Arguments, unused: pd.DataFrame
+) -> Iterator[tuple[pd.Series, str]]:
     yield from ((x[name], kind) for name, kind in schema.by_name.items())
     named = (*given.columns.items(), *given.guardrails, *given.adjusting.items())
-    yield from ((column, kind_of(column)) for _, column in named)
+    yield from ((column, kind_of(column)) for _, column in (*named, *unused.items()))
 
 
 def _hashed(column: pd.Series, kind: str) -> np.ndarray:

@@ -69,8 +69,8 @@ def leave_out_added_rows(
         filters=(*design.population.filters, Filter(name, schema.kinds[name], "!=")),
     )
     note = (
-        f"The {(~counted).sum():,} rows that lack {name!r} are nearly all in one arm, and the treated share is as "
-        "elsewhere only without them. They seem never to have been randomized, and count for nothing."
+        f"The {(~counted).sum():,} rows that lack {name!r} are nearly all in one arm, and the treated share "
+        "is as elsewhere only without them. They seem never to have been randomized, and count for nothing."
     )
     options = {**given.options, "population": population}
     is_one_number = stated is not None and isinstance(given.options["propensity"], Real)
@@ -94,8 +94,8 @@ def link_dependent_rows(
     shared = f"Rows that share {', or '.join(each.shared for each in finder.found)}"
     if count < FEWEST_IN_A_STUDY:
         raise DesignError(
-            f"{shared} seem to be one cluster or one person. There are only {count} such clusters, too few to "
-            "test. If the rows are independent all the same, say so with cluster=False (--no-cluster)."
+            f"{shared} seem to be one cluster or one person. There are only {count} such clusters, too few "
+            "to test. If the rows are independent all the same, say so with cluster=False (--no-cluster)."
         )
     columns = {**given.columns, "cluster": pd.Series(cluster, name="cluster")}
     design = read_design(replace(given, columns=columns, options={**given.options, "within_clusters": True}))
@@ -139,7 +139,8 @@ def adjust_for_groups(design: Design, view: CovariateView) -> tuple[Design, list
         if likeness(codes, assignment.treatment) > -ndtri(needless):
             groups[name] = codes
     notes = [
-        f"The treatment follows {name!r}, which has many values. The models adjust for each one's treated share."
+        f"The treatment follows {name!r}, which has many values. The models adjust for each one's treated "
+        "share."
         for name in groups
     ]
     return replace(design, assignment=replace(assignment, groups=groups)), notes

@@ -46,9 +46,9 @@ class Study:
             probability, or ``"constant"`` for the observed shares (within each stratum). If treatment was
             not randomized: ``"estimate"``, or a scikit-learn classifier to estimate it by.
         strata: the block within which each row was randomized.
-        cluster: each row's cluster, or a list of the columns of ``x`` that together name it. Whole clusters are
-            then revealed, cut and tested. By default, rows that depend on one another are found from the data.
-            False says that all rows are independent, although texts or keys repeat.
+        cluster: each row's cluster, or a list of the columns of ``x`` that together name it. Whole clusters
+            are then revealed, cut and tested. By default, dependent rows are found from the data. False
+            says that all rows are independent, although texts or keys repeat.
         text_columns: the columns of a DataFrame that hold free text.
         image_columns: the columns of a DataFrame that hold images, or the paths of their files.
         weights: how much of the population each row stands for, as in a survey.
@@ -132,7 +132,7 @@ class Study:
         if options.get("covariates") is None:
             checks.refuse_numbered_by_outcome(self.x, self.schema, self.design)
         self.order = np.arange(len(self))
-        self._content_order = content_order(self.x, self.schema, given) if by_content else self.order
+        self._content_order = content_order(self.x, self.schema, given, unused) if by_content else self.order
 
         self.x, self.schema, withheld = repairs.withhold_labels(self.x, self.schema, self.design)
         given, added = repairs.leave_out_added_rows(self.x, self.schema, self.design, given)

@@ -60,7 +60,7 @@ def is_identifier(column: pd.Series) -> bool:
 
 
 def _numbers_many_things(column: pd.Series) -> bool:
-    """Whether a column such as "sample_id" has many values with a few rows each, so that it describes none."""
+    """Whether a column such as "sample_id" has many values, with only a few rows each."""
     if (
         not names_a_number(column.name)
         or column.dtype.kind in "bmM"
@@ -103,7 +103,7 @@ def ending_in_codes(table: np.ndarray) -> list[int]:
 
 
 def missing_codes(name: Hashable, values: np.ndarray, real: Sequence[float]) -> Iterator[str]:
-    """A message, if codes such as -999 that are not known to be ``real`` stand far from the rest of a column."""
+    """A message, if codes such as -999 stand far from the rest of a column, and are not ``real``."""
     if not ending_in_codes(values[:, None]):
         return
     distinct = np.unique(values[np.isfinite(values)])

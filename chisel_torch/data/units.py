@@ -154,7 +154,7 @@ class UnitFinder:
 
     @cached_property
     def _items(self) -> dict[str, np.ndarray]:
-        """By what they are called, the grouping by each kind of item that repeats. Only those are read whole."""
+        """The grouping by each kind of item, by name. Only a kind that repeats is read whole."""
         schema = self.view.given_schema
         kinds = schema.media or ({} if schema.is_table else {"covariates": schema.content})
         groups = {}
@@ -171,8 +171,8 @@ class UnitFinder:
             sizes = np.bincount(codes)
             if len(sizes) <= min(MOST_CATEGORIES, len(codes) / 2):
                 self.notes.append(
-                    f"By {called}, the rows are of only {len(sizes)} kinds. Those count as categories, so the "
-                    "claim is about new rows of these kinds, and not about others."
+                    f"By {called}, the rows are of only {len(sizes)} kinds. Those count as categories, so "
+                    "the claim is about new rows of these kinds, and not about others."
                 )
                 continue
             is_stock = sizes > max(len(codes) / MOST_CATEGORIES, _STOCK_PHRASE * np.median(sizes))
@@ -251,8 +251,8 @@ class UnitFinder:
         if copies > 1 and len(sizes) > (_FEWEST_KEYS if np.ptp(sizes) else MOST_CATEGORIES):
             raise DesignError(
                 f"Every row is in the table {copies} times, or a multiple of that, as after a join: "
-                f"{sizes.sum():,} rows hold {len(sizes):,} distinct ones. Repeats are no new evidence, so drop "
-                "them (drop_duplicates). If each is a different subject, say so with cluster=False "
+                f"{sizes.sum():,} rows hold {len(sizes):,} distinct ones. Repeats are no new evidence, so "
+                "drop them (drop_duplicates). If each is a different subject, say so with cluster=False "
                 "(--no-cluster)."
             )
 

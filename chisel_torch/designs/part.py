@@ -50,7 +50,7 @@ class Part:
         return method in self.allows
 
     def doubts(self, context: Context) -> Iterable[str]:
-        """Reasons, found in this ``context``, why no certificate could be trusted. The study is then refused."""
+        """Reasons in this ``context`` why no certificate could be trusted. The study is then refused."""
         return ()
 
     def remarks(self, context: Context) -> Iterable[str]:

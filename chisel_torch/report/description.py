@@ -146,7 +146,7 @@ def describe(result: Findings, x: Any = None, by: Any = None, examples: bool = T
 
 
 def _eligible(result: Findings, x: Any, by: Any) -> tuple[Any, Any]:
-    """The rows that meet the study's ``where=``, as far as they have its columns. The others are no contrast."""
+    """The rows that meet the study's ``where=``, as far as they have its columns."""
     x = normalize(x)
     meets = np.ones(len(x), dtype=bool)
     for each in (each for each in result.region.where if each.column in column_names(x)):

@@ -153,7 +153,7 @@ class Region:
         return [] if self.cluster_name is None else [self.cluster_name]
 
     def without_where(self) -> "Region":
-        """The region for rows that are known to meet the study's ``where=``, and need not have its columns."""
+        """The region for rows that are known to meet the study's ``where=``, and may lack its columns."""
         return replace(self, where=(), joined=self.joined and self.joined.without_where())
 
     def _eligible(self, x: Any, cluster: Any) -> tuple[np.ndarray, Any, Any]:
@@ -161,9 +161,9 @@ class Region:
         table = normalize(as_table(x))
         if absent := [each.column for each in self.where if each.column not in column_names(table)]:
             raise InputError(
-                f"The study kept only some rows, by {listed(dict.fromkeys(absent))}, and these rows have no such "
-                "column. Add it. If all of them meet that condition, or you mean to go beyond the guarantee, use "
-                "region.without_where() (--ignore-where)."
+                f"The study kept only some rows, by {listed(dict.fromkeys(absent))}, and these rows have no "
+                "such column. Add it. If all of them meet that condition, or you mean to go beyond the "
+                "guarantee, use region.without_where() (--ignore-where)."
             )
         meets = np.all([each.holds(table[each.column]) for each in self.where], axis=0)
         if cluster is not None:

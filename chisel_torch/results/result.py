@@ -74,7 +74,7 @@ class Result(Findings):
         Args:
             folder: where to save.
             overwrite: replace an earlier run in that folder.
-            rows: save a model that keeps rows of the study, as nearest neighbours do. The folder then holds them.
+            rows: let the folder hold rows of the study, which a model such as nearest neighbours needs.
         """
         save_with(self, Path(folder), overwrite, {}, rows)
 
@@ -117,9 +117,9 @@ def save_with(
     may_hold_rows = rows or result.study is None
     if not may_hold_rows and holds_rows(result.findings, result.study):
         raise InputError(
-            "The region's model keeps rows of the study, as nearest neighbours do, and cannot work without them. "
-            "Nothing was saved. To save it with those rows, pass rows=True, and share the folder only as you "
-            "would share the data."
+            "The region's model keeps rows of the study, as nearest neighbours do, and cannot work without "
+            "them. Nothing was saved. To save it with those rows, pass rows=True, and share the folder "
+            "only as you would share the data."
         )
     predictor = result.predictor
     if predictor is not None and (cause := _why_not_saved(predictor, result.study, may_hold_rows)):
@@ -128,8 +128,8 @@ def save_with(
         warn(f"The run in {folder} will not predict. {reason}")
     if result.study is None and holds_landmarks([result.findings, predictor]):
         warn(
-            f"The run in {folder} is of an earlier release, and holds the covariates of some rows. Share it as "
-            "you would share the data."
+            f"The run in {folder} is of an earlier release, and holds the covariates of some rows. Share it "
+            "as you would share the data."
         )
     settings = result.provenance()
     run = digest([result.reveal_step, result.tests, settings]).hex()

@@ -96,7 +96,7 @@ def cluster_evidences(table: np.ndarray, arm: np.ndarray, chance: np.ndarray) ->
 def evidence_of_neighbours(
     codes: np.ndarray, others: np.ndarray, arm: np.ndarray, chance: np.ndarray
 ) -> np.ndarray:
-    """The same for ``codes`` paired with each of ``others``, (units, columns), from some of the pairs of units.
+    """The same for ``codes`` paired with each of ``others``, (units, columns), from some pairs of units.
 
     The units must be in a random order.
     """
@@ -106,7 +106,7 @@ def evidence_of_neighbours(
 
 
 def _evidence_of_each_step(order: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """For each unit in an ``order``, the log evidence that it got the arm of the one before, and not a coin's."""
+    """For each unit in an ``order``, the log evidence that it got the arm of the one before it."""
     by_coin = np.log(np.where(arm == 1, chance, 1 - chance))[order[..., 1:]]
     arms = (arm == 1)[order]
     return np.where(arms[..., 1:] == arms[..., :-1], math.log(_SAME_ARM), math.log(1 - _SAME_ARM)) - by_coin

@@ -140,8 +140,8 @@ class RobustTest(NormalTest):
         ):
             return caution
         return (
-            f"The tested outcome has a long tail: about {effective_rows(squares):.0f} of its {len(terms):,} values "
-            "make up its variance. One more like the worst would undo its test."
+            f"The tested outcome has a long tail: about {effective_rows(squares):.0f} of its {len(terms):,} "
+            "values make up its variance. One more like the worst would undo its test."
         )
 
     def _spreads(self, sample: Sample, spread: float, alpha: float) -> list[float]:

@@ -73,17 +73,7 @@ def _parts(value: Any, shown: bool) -> Iterator[tuple[Any, bool]]:
     elif isinstance(value, CodeType):
         yield (value.co_code, value.co_names, value.co_consts), False
     elif isinstance(value, nn.Module):
-        own = (
-            part
-            for part in value.modules()
-            if not type(part).__module__.startswith(("torch.", "transformers."))
-        )
-        yield from (
-            (each, False)
-            for part in own
-            for each in _settings(part).values()
-            if isinstance(each, int | float)
-        )
+        yield from ((each, False) for part in value.modules() for each in _unprinted_numbers(part))
     elif isinstance(value, Estimator) and type(value).__module__.startswith("sklearn."):
         parameters = {name: each for name, each in vars(value).items() if not name.endswith("_")}
         yield parameters, len(named(value)) < _PRINTED_CHARACTERS
@@ -93,6 +83,14 @@ def _parts(value: Any, shown: bool) -> Iterator[tuple[Any, bool]]:
         yield from ((vars(value).get(each.name), each.repr) for each in fields if "__dict__" in dir(value))
     elif "__dict__" in dir(value) and not type(value).__module__.startswith("chisel_torch."):
         yield from ((item, False) for item in sorted(_settings(value).items()))
+
+
+def _unprinted_numbers(module: nn.Module) -> Iterator[float]:
+    if type(module).__module__.startswith(("torch.", "transformers.")):
+        return
+    for name, each in _settings(module).items():
+        if isinstance(each, int | float) and f"{name}={each}" not in module.extra_repr():
+            yield each
 
 
 def _settings(value: Any) -> dict[str, Any]:

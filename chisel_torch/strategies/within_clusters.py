@@ -50,6 +50,6 @@ def require_revealing_cuts(chiseler: Chiseler, strategy: object) -> None:
     if not chiseler.cuts_reveal:
         raise InputError(
             f"{type(strategy).__name__} learns from the rows that it cuts, which stay hidden within "
-            "clusters. Use the default, Adaptive, Slices or DataSplitting. If the rows are independent, say so "
-            "with cluster=False (--no-cluster)."
+            "clusters. Use the default, Adaptive, Slices or DataSplitting. If the rows are independent, "
+            "say so with cluster=False (--no-cluster)."
         )

@@ -3,6 +3,7 @@
 The studies are those of benchmarks/validity, which measure them with more runs.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -48,19 +49,22 @@ REPAIRS = {
         strained.Case(zero_heavy, 0.05, {"cutoff": 0.05, "direction": "below"}),
         "everyone",
         600,
-        {"statistics.normal._UNDERSTATEMENT": 0.0, "statistics.normal._MOST_SKEW_OF_SUM": 9.0},
+        {"statistics.normal._UNDERSTATEMENT": 0.0, "core.approximation.Approximation.stress": always(None)},
     ),
     "one more unit like the worst": (
         strained.NULLS["purchases"],
         "adaptive",
         200,
-        {"core.approximation.Approximation.stressed": always(None)},
+        {"core.approximation.Approximation.stress": always(None)},
     ),
     "the variance that clusters of both arms hide": (
         strained.Case(CLUSTERS_OF_BOTH_ARMS.study),
         "everyone",
         200,
-        {"core.tested.TestedOutcome._by_row": always(None), "statistics.normal._MOST_SKEW_OF_SUM": 9.0},
+        {
+            "core.tested.TestedOutcome._by_row": always(None),
+            "core.approximation.Approximation.stress": always(None),
+        },
     ),
     "unequal loss": (
         strained.NULLS["unequal loss"],
@@ -90,7 +94,7 @@ REPAIRS = {
 
 
 def rates(case, strategy, runs):
-    """The shares of runs that certify, that lose the promise, and that err under it."""
+    """The shares of runs that certify, that a check refuses or withholds, and that err."""
     return np.mean([strained.one_run(case, [strategy], 0, run)[0] for run in range(runs)], axis=0)
 
 
@@ -107,12 +111,12 @@ def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_re
     """The error rate is too close to its twin's for a quick test, so this judges the z-statistics' spread."""
 
     def spread(runs=300):
-        rows = [
-            ct.chisel(
-                strained.late_entry(rng(run), 600), strategy=strained.GlobalTest(), progress=False
-            ).tests[0]
-            for run in range(runs)
-        ]
+        rows = []
+        for run in range(runs):
+            with suppress(ct.DesignError):
+                study = strained.late_entry(rng(run), 600)
+                rows += ct.chisel(study, strategy=strained.GlobalTest(), progress=False).tests
+        assert len(rows) > 0.98 * runs
         return np.std([1.645 * estimate / critical for _, _, estimate, critical, *_ in rows])
 
     limit = 1 + 2.5 / (2 * 300) ** 0.5
@@ -147,10 +151,10 @@ def test_an_interval_covers_only_with_the_robust_tests_allowance(draw, truth, ru
 
 
 @pytest.mark.parametrize("name", strained.SOUND)
-def test_a_sound_study_keeps_the_promise(name):
+def test_a_sound_study_is_seldom_refused_or_withheld(name):
     runs = 20 if "revenue" in name else 60
     certified, lost, _ = rates(strained.SOUND[name], "adaptive", runs)
-    assert certified > 0.5 and lost / certified <= 0.05 + margin(certified * runs)
+    assert certified > 0.5 and lost <= 0.05 + margin(runs)
 
 
 def test_each_cell_of_the_sweep_has_its_stated_truth():

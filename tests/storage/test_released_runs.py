@@ -136,6 +136,23 @@ def test_a_run_of_the_command_line_keeps_its_members_and_its_rule(name, tmp_path
         assert ct.load(folder).region.rule.to_dict() == json.loads((folder / "rule.json").read_text())
 
 
+def test_a_run_that_was_certified_in_doubt_says_that_it_has_no_guarantee(tmp_path, capsys):
+    from_command.write_table(tmp_path)
+    result = ct.load(FORMATS[2] / "file-in-doubt")
+    assert result.certified and not result.guaranteed and "stated propensity is 0.400" in result.doubts[0]
+    assert result.summary().startswith("This run of an earlier release has no guarantee")
+    main(
+        [
+            "apply",
+            str(FORMATS[2] / "file-in-doubt"),
+            str(tmp_path / "t.csv"),
+            "--out",
+            str(tmp_path / "o.csv"),
+        ]
+    )
+    assert "has no guarantee" in capsys.readouterr().out
+
+
 @each_format
 def test_a_simulation_log_is_not_run_again(folder, tmp_path):
     log = shutil.copy(folder / "runs.jsonl", tmp_path / "runs.jsonl")

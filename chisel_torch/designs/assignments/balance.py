@@ -77,8 +77,8 @@ class Balance:
         return (
             f"The stated propensity is {self.chance.mean():.3f}, but a share of {self.arm.mean():.3f} is "
             "treated. A wrong propensity biases the effect. Check whether rows were lost. With three arms, "
-            "give the chance of treatment among the two that are compared. If the design had this share, give "
-            "it, or 'constant' (--propensity constant)."
+            "give the chance of treatment among the two that are compared. If the design had this share, "
+            "give it, or 'constant' (--propensity constant)."
         )
 
     def tilt_of_strata(self, column: pd.Series) -> str | None:
@@ -99,7 +99,7 @@ class Balance:
         return None
 
     def spread_of_strata(self, stratum: np.ndarray) -> str | None:
-        """The reason, if the treated shares of the strata differ by more than the stated propensity allows."""
+        """The reason, if the strata's treated shares differ by more than the stated propensity allows."""
         if spread_evidence(stratum[self.rows], self.arm, self.chance) <= -math.log(_FALSE_ALARMS):
             return None
         return (
@@ -151,8 +151,9 @@ class Balance:
         return (
             f"The treated share follows {listed(suspects, 3)}, by values or by gaps, which the stated "
             "propensity does not. If the chance of treatment depended on it, give it as strata= (--strata), "
-            "with the propensity 'constant'. If it was measured after treatment, leave it out (--exclude), or "
-            "name it in after_treatment= (--after-treatment). If treatment was not randomized, use "
+            "with the propensity 'constant'. If its groups were randomized whole, give it as cluster= "
+            "(--cluster). If it was measured after treatment, leave it out (--exclude), or name it in "
+            "after_treatment= (--after-treatment). If treatment was not randomized, use "
             "propensity='estimate' (--propensity estimate)."
         )
 

@@ -25,8 +25,10 @@ _MOST_PAIRED = 60
 _MOST_IN_THREES = 10
 #: So many columns fit the processor's cache.
 _COLUMNS_AT_ONCE = 256
-#: The fewest repeated values in each arm that make a column one of clusters.
-_FEWEST_CLUSTERS = 4
+#: The fewest repeated values that make a column one of clusters. Fewer may be the cells of a factorial trial.
+_FEWEST_CLUSTERS = 8
+#: The same in each arm. With one, the column may be a dose or a variant that the other arm lacks.
+_FEWEST_IN_AN_ARM = 2
 #: The least share of a cluster's further rows that have its arm. It allows for some errors.
 _LEAST_AGREEMENT = 0.9
 
@@ -123,5 +125,6 @@ def _are_clusters(codes: np.ndarray, arm: np.ndarray) -> bool:
     treated = np.bincount(codes, arm)
     is_treated = 2 * treated > sizes
     strays = np.where(is_treated, sizes - treated, treated).sum()
-    fewest = min(((sizes > 1) & (is_treated == each)).sum() for each in (False, True))
-    return bool(fewest >= _FEWEST_CLUSTERS and strays <= (1 - _LEAST_AGREEMENT) * (sizes - 1).clip(0).sum())
+    by_arm = np.bincount(is_treated[sizes > 1], minlength=2)
+    are_enough = by_arm.min() >= _FEWEST_IN_AN_ARM and by_arm.sum() >= _FEWEST_CLUSTERS
+    return bool(are_enough and strays <= (1 - _LEAST_AGREEMENT) * (sizes - 1).clip(0).sum())

@@ -61,7 +61,7 @@ def _log_ratios(
 
 
 def log_ratio(gaps: np.ndarray, arm: np.ndarray, chance: np.ndarray) -> float:
-    """The log likelihood ratio of the other rows' arms, if the rows with gaps were added and not taken from them."""
+    """The log likelihood ratio of the other rows' arms, for rows with gaps that were added to them."""
     if_taken = ((chance - arm[gaps].sum() / len(arm)) / (1 - gaps.mean())).clip(_NEVER, 1 - _NEVER)
     added, taken = (
         np.log(np.where(arm == 1, each, 1 - each)) for each in (chance.clip(_NEVER, 1 - _NEVER), if_taken)

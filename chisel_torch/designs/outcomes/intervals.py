@@ -29,7 +29,7 @@ def split_follow_up(time: np.ndarray, event: np.ndarray, context: Context) -> It
                 yield f"The rows seem to be (start, stop] intervals, which start at {name!r}. {_REMEDY}"
                 return
     if context.cluster is not None and _only_last_rows_end(context.cluster, time, event):
-        yield f"Only the last row of a cluster ever has the event, so the rows seem to be intervals. {_REMEDY}"
+        yield f"Only a cluster's last row ever has the event, so the rows seem to be intervals. {_REMEDY}"
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

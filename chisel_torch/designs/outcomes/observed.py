@@ -62,7 +62,7 @@ def _is_a_flag(column: pd.Series) -> bool:
 
 
 def _marks_censoring(column: pd.Series, y: np.ndarray) -> bool:
-    """Whether many rows end at the longest time, with one value of a flag that most other rows do not have."""
+    """Whether many rows end at the longest time, with one value of a flag that most other rows lack."""
     at_the_end = y == y.max()
     if at_the_end.sum() < max(_FEWEST_AT_THE_END, _SHARE_AT_THE_END * len(y)):
         return False

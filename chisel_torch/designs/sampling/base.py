@@ -27,7 +27,7 @@ class Units(Part, ABC):
         return self.codes
 
     def blocks(self, stratum: np.ndarray | None) -> Any:
-        """The ``Blocks`` of units that depend on one another, or None to leave that to each row's ``stratum``."""
+        """The ``Blocks`` of dependent units, or None to leave that to each row's ``stratum``."""
         return None
 
     @property

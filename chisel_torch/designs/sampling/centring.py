@@ -85,7 +85,7 @@ class StratumCentring(Centring):
 
 @dataclass(frozen=True, eq=False)
 class ClusterCentring(Centring):
-    """For rows within clusters that each got one arm: a row is centred by the other clusters of its stratum."""
+    """For rows within clusters of one arm each: a row is centred by its stratum's other clusters."""
 
     of_clusters: StratumCentring
 

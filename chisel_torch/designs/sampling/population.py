@@ -26,7 +26,7 @@ class Population(Part):
         conditions: those that the rows were chosen by, in words that are safe to show.
         filters: the same conditions, as a region applies them.
         dropped_outcomes: whether rows were left out because their outcome is missing.
-        unequal_loss: the reason to refuse the study, if the arms lost unequal shares of their rows in that way.
+        unequal_loss: the reason to refuse the study, if the arms lost unequal shares in that way.
     """
 
     conditions: tuple[str, ...] = ()

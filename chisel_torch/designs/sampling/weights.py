@@ -95,7 +95,7 @@ class SurveyWeights(EqualWeights):
         return f"{units} with these weights"
 
     def doubts(self, context: Context) -> Iterator[str]:
-        """A sample would repeat some rows of a table with so few cells, and a table of counts repeats none."""
+        """With so few cells, a sample would repeat some rows. A table of counts repeats none."""
         given = context.given
         if (
             given is None
@@ -112,10 +112,10 @@ class SurveyWeights(EqualWeights):
         cells = math.prod(int(each.max()) + 1 for each in codes)
         if math.comb(len(rows), 2) > _SURE_REPEATS * cells and not pd.DataFrame(codes).T.duplicated().any():
             yield (
-                f"The {given.columns['weights'].name} holds whole numbers, and no row of this small table of "
-                "categories repeats, so they seem to be counts of rows. As survey weights, each would be one "
-                "observation. Repeat each row by its count, as frame.loc[frame.index.repeat(counts)] does, and "
-                "leave the weights out."
+                f"The {given.columns['weights'].name} holds whole numbers, and no row of this small table "
+                "of categories repeats, so they seem to be counts of rows. As survey weights, each would "
+                "be one observation. Repeat each row by its count, as "
+                "frame.loc[frame.index.repeat(counts)] does, and leave the weights out."
             )
 
     def remarks(self, context: Context) -> Iterator[str]:

@@ -80,9 +80,10 @@ class RowsWithinClusters(SingleRows):
         if difference_p_value(np.log(sizes), 1.0 * treated, cell, np.arange(len(sizes))) < _FALSE_ALARMS:
             yield (
                 f"The arm changes the number of rows: a treated cluster has {sizes[treated].mean():.3g} on "
-                f"average, and a control one {sizes[~treated].mean():.3g}. The mean over rows is then a ratio "
-                "of two effects, as revenue an order is. Give one row for each cluster, with its total as the "
-                "outcome. Or give cluster= (--cluster) without within_clusters, to compare the clusters' means."
+                f"average, and a control one {sizes[~treated].mean():.3g}. The mean over rows is then a "
+                "ratio of two effects, as revenue an order is. Give one row for each cluster, with its "
+                "total as the outcome. Or give cluster= (--cluster) without within_clusters, to compare "
+                "the clusters' means."
             )
 
     def facts(self, context: Context) -> dict[str, Any]:
@@ -108,7 +109,7 @@ class WholeClusters(SmallBlocks):
 
 @dataclass(frozen=True, eq=False)
 class RepeatedRows(RowsWithinClusters):
-    """Many clusters, whose rows mostly have the same covariates. A cut takes such a cluster whole, and shows it."""
+    """Many clusters, whose rows mostly have the same covariates. A cut reveals such a cluster whole."""
 
     truncates = True
 
