@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,8 @@ os.environ["OMP_NUM_THREADS"] = os.environ["CHISEL_TRACEBACK"] = "1"
 torch.set_num_threads(1)
 threadpool_limits(1)
 torch.manual_seed(0)
+# The imported libraries hold a million objects, which frequent collections would walk again and again.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

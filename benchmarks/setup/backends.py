@@ -1,4 +1,9 @@
-"""A simulation gives the same figures on a local Ray cluster as in one process. It needs the extra `ray`."""
+"""A simulation gives the same figures on a local cluster as in one process.
+
+    python -m benchmarks.setup.backends dask ray
+
+Each backend needs the extra of its name.
+"""
 
 import subprocess
 import sys
@@ -7,12 +12,16 @@ from pathlib import Path
 
 import pandas as pd
 
-with tempfile.TemporaryDirectory() as folder:
-    Path(folder, "config.yaml").write_text("scenarios: [{name: dense, d: 3, n: 400}]\nruns: 20\n")
-    tables = []
-    for name, flags in {"alone": [], "ray": ["--backend", "ray", "--jobs", "2"]}.items():
-        command = [sys.executable, "-m", "chisel_torch", "simulate", "--config", "config.yaml", "--out", name]
-        subprocess.run([*command, *flags], cwd=folder, check=True)
-        tables.append(pd.read_csv(Path(folder, name, "results.csv")).drop(columns=["seconds", "seconds_se"]))
-pd.testing.assert_frame_equal(*tables)
-print("Ray gives the same figures.")
+
+def figures(*flags):
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "config.yaml").write_text("scenarios: [{name: dense, d: 3, n: 400}]\nruns: 20\n")
+        command = [sys.executable, "-m", "chisel_torch", "simulate", "--config", "config.yaml"]
+        subprocess.run([*command, "--out", "out", *flags], cwd=folder, check=True)
+        return pd.read_csv(Path(folder, "out/results.csv")).drop(columns=["seconds", "seconds_se"])
+
+
+alone = figures()
+for backend in sys.argv[1:] or ["dask", "ray"]:
+    pd.testing.assert_frame_equal(alone, figures("--backend", backend, "--jobs", "2"))
+    print(f"{backend} gives the same figures.")

@@ -146,12 +146,10 @@ def test_hillstrom(command, shared):
         "No E-Mail",
     ]
     question += ["--propensity", "0.5", "--cutoff", "0.055", "--exclude", "conversion,spend", "--json"]
-    assert command("run", data, *question, "--out", "run")["certified"]
+    rule = command("run", data, *question, "--shape", "box", "--out", "run")["rule"]
     table = ct.read_table(data)
     assert table["womens"][ct.load("run").region.contains(table)].mean() > 0.8
-    columns = [
-        each["column"] for each in command("run", data, *question, "--shape", "box")["rule"]["conditions"]
-    ]
+    columns = [each["column"] for each in rule["conditions"]]
     assert "womens" in columns and len(columns) <= 3
 
 

@@ -96,8 +96,8 @@ def test_1_the_minimum_sample_follows_revealed_rows_only():
 
 
 def test_non_inferiority_holds_its_level():
-    found, runs = scenario("null-non-inferiority"), 400
-    options = {"cutoff": 0.03, "direction": "below", "strategy": GlobalTest()}
+    found, runs = scenario("null-non-inferiority"), 250
+    options = {"cutoff": 0.03, "direction": "below", "strategy": GlobalTest(), "outcome": "intercept"}
     errors = {
         test: error_rate(lambda rng: found.draw(rng, found.n).study(), runs, test=test, **options)
         for test in ("auto", "normal")

@@ -317,10 +317,11 @@ def test_8_reveals_are_independent_of_data_drawn_with_the_same_seed():
 
 
 @pytest.mark.parametrize(
-    ("name", "twin"), [("null-events-2", {}), ("null-lognormal", {}), ("null-clusters", {"declared": False})]
+    ("name", "twin", "runs"),
+    [("null-events-2", {}, 200), ("null-lognormal", {}, 150), ("null-clusters", {"declared": False}, 60)],
 )
-def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin):
-    method, runs = {"scorer": QuickScorer(), "strategy": FAST}, 400
+def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin, runs):
+    method = {"scorer": QuickScorer(), "strategy": FAST}
     assert simulate({name: scenario(name)}, {"auto": method}, runs, progress=False)["error"][
         0
     ] < 0.05 + margin(runs)

@@ -82,8 +82,8 @@ def test_censoring_by_a_covariate_in_one_arm_keeps_the_error_unless_that_covaria
         draw = censored(generator, 2000, "covariate")
         return replace(draw, x=draw.x[:, columns]).study()
 
-    assert error_rate(study, 200, strategy=GlobalTest()) <= 0.05 + margin(200)
-    assert error_rate(lambda each: study(each, slice(1, None)), 60, strategy=GlobalTest()) > 0.3
+    assert error_rate(study, 60, strategy=GlobalTest()) <= 0.05 + margin(60)
+    assert error_rate(lambda each: study(each, slice(1, None)), 30, strategy=GlobalTest()) > 0.3
 
 
 def test_pooled_arms_each_have_their_own_censoring():

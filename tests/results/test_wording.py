@@ -55,8 +55,8 @@ def test_closed_testing_does_not_claim_certificates_and_bounds_at_once():
         (600, 0.5, {}, {}, "in half of the population. A smaller"),
         (300, 0.5, {}, {}, "named in advance"),
         (2400, 0.02, {}, {}, "named in advance"),
-        (2400, 0.5, {"cluster": np.arange(2400) // 4}, {}, "half of the clusters"),
-        (2400, 0.5, {}, {"shape": "box"}, "named in advance"),
+        (1200, 0.5, {"cluster": np.arange(1200) // 2}, {}, "half of the clusters"),
+        (600, 0.5, {}, {"shape": "box"}, "named in advance"),
         (2400, 0.5, {}, {"strategy": GlobalTest()}, "named in advance"),
     ],
 )

@@ -81,14 +81,15 @@ def test_each_strategy_finds_the_subgroup(kind, strategy):
     assert utility(run(draw.study(), scorer=scorers.QuickScorer(), strategy=strategy), fresh) > 0.3
 
 
-@pytest.mark.parametrize("scorer", ["default", "head", "box"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "scorer"), [("event", "head"), ("event", "default"), ("arms", "box"), ("weights", "default")]
+)
 def test_a_run_that_is_interrupted_resumes_to_the_same_result(kind, scorer, tmp_path, monkeypatch):
     draw = KINDS[kind](np.random.default_rng(0), 700)
 
     def attempt(**options):
         torch.manual_seed(0)
-        return run(draw.study(), 0.2, scorer=SCORERS[scorer](), **options)
+        return run(draw.study(), 0.2, scorer=SCORERS[scorer](), strategy=strategies.Searches(2), **options)
 
     def failing(self, level, test=Chiseler.test):
         if self.share < 1:

@@ -1,9 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import first, python
+from helpers import first
 
 import chisel_torch as ct
+from chisel_torch.cli.main import main
 from chisel_torch.scorers import QuickScorer
 from chisel_torch.simulation import Scenario, runner, scenario, simulate, trial
 from chisel_torch.strategies import DataSplitting, GlobalTest
@@ -72,18 +73,17 @@ def test_runs_resume_from_a_log_that_was_cut_short(tmp_path, monkeypatch):
     assert len(calls) == 15
 
 
-def test_the_result_is_the_same_on_any_workers_and_backend(tmp_path):
+def test_the_result_is_the_same_on_any_workers(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "config.yaml").write_text(
         "scenarios: [{name: dense, d: 3, n: 300}]\nruns: 8\n"
         "methods: {split: {scorer: quick, strategy: data-splitting, splits: [0.2, 0.5]}}"
     )
     tables = []
-    for name, flags in {"one": [], "two": ["--jobs", 2], "dask": ["--jobs", 2, "--backend", "dask"]}.items():
-        python(
-            "-m", "chisel_torch", "simulate", "--config", "config.yaml", "--out", name, *flags, cwd=tmp_path
-        )
+    for name, jobs in {"one": "1", "two": "2"}.items():
+        assert main(["simulate", "--config", "config.yaml", "--out", name, "--jobs", jobs]) == 0
         tables.append(measures(pd.read_csv(tmp_path / name / "results.csv")))
-    assert tables[0]["utility"].all() and tables[0].equals(tables[1]) and tables[0].equals(tables[2])
+    assert tables[0]["utility"].all() and tables[0].equals(tables[1])
     assert (tmp_path / "one/splits.png").exists()
 
 

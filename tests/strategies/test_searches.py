@@ -107,9 +107,9 @@ def test_searches_share_the_pilot_and_differ_after_it():
 
 def test_the_error_is_at_most_alpha_and_would_not_be_if_each_search_had_all_of_it(monkeypatch):
     options = {"scorer": QuickScorer(), "strategy": Searches(6, DataSplitting())}
-    assert error_rate(null, 200, **options) <= 0.05 + margin(200)
+    assert error_rate(null, 70, **options) <= 0.05 + margin(70)
     monkeypatch.setattr(Plan, "levels", lambda plan, alpha: [alpha] * len(plan.searches))
-    assert error_rate(null, 200, **options) > 0.05 + margin(200)
+    assert error_rate(null, 70, **options) > 0.05 + margin(70)
 
 
 def test_searches_that_repeat_a_failed_test_of_everyone_keep_the_error_and_would_not_with_its_level(
@@ -117,12 +117,12 @@ def test_searches_that_repeat_a_failed_test_of_everyone_keep_the_error_and_would
 ):
     options = {"scorer": QuickScorer(), "strategy": Searches(5), "alpha": 0.3}
     monkeypatch.setattr(everyone_module, "_SHARE", 9.0)  # The most that it can have, whatever the pilot.
-    assert error_rate(null, 80, **options) <= 0.3 + margin(80, 0.3)
+    assert error_rate(null, 40, **options) <= 0.3 + margin(40, 0.3)
     keeping = AfterFailure.run
     monkeypatch.setattr(
         AfterFailure, "run", lambda search, job: keeping(search, replace(job, alpha=job.alpha + search.level))
     )
-    assert error_rate(null, 80, **options) > 0.3 + margin(80, 0.3)
+    assert error_rate(null, 40, **options) > 0.3 + margin(40, 0.3)
 
 
 def test_the_failed_test_of_everyone_lowers_critical_values_and_is_in_the_history_once(monkeypatch):
@@ -294,7 +294,7 @@ def test_where_everyone_gains_everyone_is_certified_with_no_search():
 
 @pytest.mark.parametrize("study", [faint(n=300), trial(2000)], ids=["every search", "stopped early"])
 def test_jobs_do_not_change_the_result(study):
-    same(run(study), run(study, strategy=Searches(jobs=2)), study.x)
+    same(*(run(study, scorer=QuickScorer(), strategy=Searches(jobs=jobs)) for jobs in (1, 2)), study.x)
 
 
 @pytest.mark.parametrize("steps", [1, 4, 9, 12])

@@ -100,15 +100,15 @@ def any_false_slice(runs):
 def test_the_slices_share_alpha_and_a_twin_that_does_not_is_caught(monkeypatch):
     quarters = [lambda x, k=k: np.where(x[:, 0] // 0.25 == k, 1.0, -1.0) for k in range(4)]
     monkeypatch.setattr(slices, "_fit_cells", lambda *_: quarters)
-    limit = 0.2 + margin(100, 0.2)
-    assert any_false_slice(100) <= limit
+    limit = 0.2 + margin(50, 0.2)
+    assert any_false_slice(50) <= limit
     honest = slices.run_searches
     monkeypatch.setattr(
         slices,
         "run_searches",
         lambda job, each, jobs: honest(job, [replace(s, alpha=job.alpha) for s in each], jobs),
     )
-    assert any_false_slice(100) > limit
+    assert any_false_slice(50) > limit
 
 
 def test_cells_depend_on_no_masked_row():

@@ -49,7 +49,7 @@ def test_a_table_mixes_text_with_columns_and_odd_texts_work():
         {"note": ["", None, "word " * 600, "more " * 700, *TEXTS[4:]], "age": np.arange(240) % 7, "y": Y}
     )
     with pytest.warns(ct.ChiselWarning, match="2 text.*truncated") as caught:
-        result = run(ct.Study.from_frame(frame, "y", text_columns=["note"]))
+        result = run(ct.Study.from_frame(frame, "y", text_columns=["note"]), strategy=DataSplitting())
     assert sum("truncated" in str(each.message) for each in caught) == 1
     assert np.mean(result.region.contains(frame[4:]) == GOOD[4:]) > 0.8
 
@@ -58,7 +58,7 @@ def test_fine_tuning_stores_only_trained_layers_a_bounded_number_of_times(tmp_pa
     tuned = scorers.FineTuned(DEFAULT_TEXT, layers=1)
     pretrained = [weight.clone() for weight in tuned.encoder.backbone.model.parameters()]
     scorer = scorers.NeuralScorer(
-        scorers.Direct(tuned, lr=0.01, backbone_lr=1e-4), epochs=4, batch_size=16, max_fits=2
+        scorers.Direct(tuned, lr=0.01, backbone_lr=1e-4), epochs=2, batch_size=16, max_fits=2
     )
     result = run(ct.Study(TEXTS, Y), scorer=scorer, strategy=Paper(0.25, refit=0.15, stride=0.1))
     result.save(tmp_path / "run")

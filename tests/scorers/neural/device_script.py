@@ -71,7 +71,7 @@ gc.disable()  # A copy must go at once, not when cycles are next collected.
 torch.set_float32_matmul_precision("high")
 for name, (study, scorer, strategy) in CASES.items():
     with stand_in_device.as_auto(tf32=True, float64=False) as counts, tempfile.TemporaryDirectory() as folder:
-        result = run(study, scorer=scorer, strategy=strategy)
+        result = run(study, scorer=scorer, strategy=strategy or ct.strategies.Searches(2))
         assert result.certified, name
         result.save(f"{folder}/run")
         region, during = ct.load(f"{folder}/run").region, counts.operations
