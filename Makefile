@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Python compiles only the modules that are imported, and keeps them. pip would compile every one.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo audit benchmark docs notebook check-install test lint
+.PHONY: install demo audit benchmark docs notebook check-install test test-long lint
 
 install: .venv/installed
 
@@ -43,3 +43,6 @@ lint: install
 
 test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
+
+test-long: install
+	$(BIN)/pytest --numprocesses 2 --dist worksteal --long

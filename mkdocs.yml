@@ -31,5 +31,5 @@ nav:
   - Your own ideas: [interactive.md, inference.md, extending.md]
   - Why trust it: [guarantee.md, proofs.md, error-rates.md, results.md]
   - How it works: [default.md, paper.md, architecture.md]
-  - Look up: [troubleshooting.md, glossary.md, reference.md, formats.md]
+  - Look up: [troubleshooting.md, glossary.md, reference.md, formats.md, CHANGELOG.md]
   - Python: [api/main.md, api/designs.md, api/scorers.md, api/strategies.md, api/statistics.md, api/simulation.md]

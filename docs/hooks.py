@@ -1,4 +1,4 @@
-"""For MkDocs: the README is the site's first page, and the examples that pages link to go with it."""
+"""For MkDocs: the README is the site's first page. The changelog and the linked examples go with it."""
 
 import re
 from pathlib import Path
@@ -9,9 +9,8 @@ ROOT = Path(__file__).parent.parent
 
 
 def on_files(files, config):
-    files.append(
-        File.generated(config, "index.md", content=(ROOT / "README.md").read_text().replace("](docs/", "]("))
-    )
+    for page, name in {"index.md": "README.md", "CHANGELOG.md": "CHANGELOG.md"}.items():
+        files.append(File.generated(config, page, content=(ROOT / name).read_text().replace("](docs/", "](")))
     for path in (*ROOT.glob("examples/*.*"), ROOT / "CITATION.cff"):
         files.append(File.generated(config, path.relative_to(ROOT).as_posix(), abs_src_path=str(path)))
     return files

@@ -59,7 +59,7 @@ wrong = np.array([model.polarity_scores(text)["compound"] <= 0 for text in texts
 study = ct.Study(texts[:rows], pd.Series(wrong[:rows], name="the error"))
 result = ct.chisel(study, cutoff=CUTOFF, shape="box")
 print(result)
-result.report(OUT / "report.html", overwrite=True)
+result.report(OUT / "report.html", overwrite=True, examples=True)
 
 if result.certified:
     inside = result.region.contains(texts[rows:])

@@ -20,4 +20,4 @@ outcome = treated * np.where(np.isin(digits, (3, 8)), 0.75, -0.5) + rng.standard
 result = ct.chisel(ct.Study(images, outcome, treatment=treated, propensity=0.5), cutoff=0.0)
 print(result.summary())
 print("Digits in the subgroup:", np.bincount(digits[result.region.contains(images)], minlength=10))
-result.report("runs/images.html", overwrite=True)
+result.report("runs/images.html", overwrite=True, examples=True)

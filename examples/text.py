@@ -22,4 +22,4 @@ outcome = treated * np.where(reviews["label"] == 1, 0.5, -0.75) + rng.standard_n
 result = ct.chisel(ct.Study(reviews["text"].tolist(), outcome, treatment=treated, propensity=0.5), cutoff=0.0)
 print(result.summary())
 print(result.describe())
-result.report("runs/text.html", overwrite=True)
+result.report("runs/text.html", overwrite=True, examples=True)

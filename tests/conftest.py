@@ -17,6 +17,21 @@ torch.manual_seed(0)
 gc.set_threshold(50_000)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="run the long tests, and no others")
+
+
+def is_long(test):
+    mark = test.get_closest_marker("long")
+    return mark is not None and (not mark.args or any(each in test.callspec.id for each in mark.args))
+
+
+def pytest_collection_modifyitems(config, items):
+    others = [test for test in items if is_long(test) != config.getoption("long")]
+    config.hook.pytest_deselected(items=others)
+    items[:] = [test for test in items if is_long(test) == config.getoption("long")]
+
+
 @pytest.fixture(scope="session")
 def shared():
     folder = Path(os.environ.get("CHISEL_SHARED", "../shared")).resolve()

@@ -11,7 +11,12 @@ from chisel_torch.cli.config import RunConfig, settle
 from chisel_torch.cli.main import main
 from chisel_torch.cli.studies import load_study
 
-PAGES = [ROOT / "README.md", ROOT / "benchmarks/README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
+    ROOT / "benchmarks/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 #: Another processor may round differently, and so move a number by this share, or by one in its last place.
 TOLERANCE = 0.05
@@ -65,6 +70,7 @@ def test_each_message_under_troubleshooting_is_one_that_is_given():
         ("audit.py", ("60",)),
     ],
 )
+@pytest.mark.long("images", "text")
 def test_each_example_runs(name, arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = script(name, *arguments)["result"]
@@ -102,6 +108,7 @@ def test_the_notebook_is_stored_without_outputs():
 
 
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
+@pytest.mark.long
 def test_a_short_form_of_the_notebook_runs(monkeypatch):
     """`make notebook` runs all of it, in a kernel."""
     monkeypatch.setenv("TUTORIAL_ROWS", "100")

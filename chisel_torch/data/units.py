@@ -240,6 +240,8 @@ class UnitFinder:
 
     @cached_property
     def _whole_rows(self) -> np.ndarray:
+        if not pairs_within(self._covariates):
+            return self._covariates
         measured = (self.design.assignment.treatment, self.design.outcome.y)
         return _by_all([self._covariates, *(each for each in measured if each is not None)], len(self.order))
 

@@ -153,6 +153,7 @@ def test_hillstrom(command, shared):
     assert "womens" in columns and len(columns) <= 3
 
 
+@pytest.mark.long
 def test_gss(command, shared):
     data = shared / "data/gss_welfare.csv.gz"
     question = [

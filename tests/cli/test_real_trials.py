@@ -35,7 +35,7 @@ def saved_text(folder):
     ],
 )
 def test_each_shared_input_gives_the_clean_result(command, shared, name, flags, asks_for):
-    question = ["--outcome", "y", *DESIGN, "--json"]
+    question = ["--outcome", "y", *DESIGN, "--json", "--searches", "1"]
     if asks_for:
         assert asks_for in command("run", shared / "inputs" / name, *question, status=2)
     clean = command("run", shared / "inputs/clean.csv", *question)
@@ -76,6 +76,7 @@ def test_a_time_to_an_event_from_flags_and_from_a_config(command):
 
 
 @pytest.mark.parametrize("shape", ["free", "box"])
+@pytest.mark.long("box")
 def test_arms_are_chosen_and_applied(command, shape):
     draw = several_arms(np.random.default_rng(0), 1500, 2, strength=1.0)
     names = np.array(["none", "mail, short", "call"])

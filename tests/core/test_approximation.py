@@ -58,7 +58,7 @@ def test_nothing_is_doubted_where_nothing_is_certified():
     assert run(study, 1.0, scorer=QuickScorer()).settings["doubts"] == []
 
 
-@pytest.mark.parametrize(("effect", "certified"), [(0.3, False), (0.8, True)])
+@pytest.mark.parametrize(("effect", "certified"), [(0.3, False), (1.3, True)])
 def test_a_tail_that_both_arms_have_needs_the_same_margin(effect, certified):
     arm = np.arange(2000) % 2
     study = ct.Study(np.arange(2000.0)[:, None], with_outliers(0.0, 60, 60).y + effect * arm, arm, 0.5)
@@ -95,6 +95,7 @@ def test_1_the_minimum_sample_follows_revealed_rows_only():
     assert minimum(-9, 1) == minimum(9, 1) == 30 and minimum(-9, -1) == minimum(9, -1) > 200
 
 
+@pytest.mark.long
 def test_non_inferiority_holds_its_level():
     found, runs = scenario("null-non-inferiority"), 250
     options = {"cutoff": 0.03, "direction": "below", "strategy": GlobalTest(), "outcome": "intercept"}

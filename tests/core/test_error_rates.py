@@ -6,6 +6,7 @@ The studies are those of benchmarks/validity, which measure them with more runs.
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -101,22 +102,29 @@ def rates(case, strategy, runs):
 @pytest.mark.parametrize("name", REPAIRS)
 def test_the_error_is_kept_only_with_the_repair(name, monkeypatch):
     case, strategy, runs, twin = REPAIRS[name]
-    assert rates(case, strategy, runs)[2] <= 0.05 + margin(runs)
+
+    def errs_too_often():
+        errors = accumulate(int(strained.one_run(case, [strategy], 0, run)[0][2]) for run in range(runs))
+        return any(count > runs * (0.05 + margin(runs)) for count in errors)
+
+    assert not errs_too_often()
     for target, value in twin.items():
         monkeypatch.setattr(f"chisel_torch.{target}", value)
-    assert rates(case, strategy, runs)[2] > 0.05 + margin(runs)
+    assert errs_too_often()
 
 
 def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_repair(monkeypatch):
     """The error rate is too close to its twin's for a quick test, so this judges the z-statistics' spread."""
 
-    def spread(runs=300):
-        rows = []
-        for run in range(runs):
-            with suppress(ct.DesignError):
-                study = strained.late_entry(rng(run), 600)
-                rows += ct.chisel(study, strategy=strained.GlobalTest(), progress=False).tests
-        assert len(rows) > 0.98 * runs
+    studies = []
+    for run in range(300):
+        with suppress(ct.DesignError):
+            studies.append(strained.late_entry(rng(run), 600))
+    assert len(studies) > 295
+
+    def spread():
+        options = {"scorer": strained.QuickScorer(), "strategy": strained.GlobalTest(), "progress": False}
+        rows = [ct.chisel(study, **options).tests[0] for study in studies]
         return np.std([1.645 * estimate / critical for _, _, estimate, critical, *_ in rows])
 
     limit = 1 + 2.5 / (2 * 300) ** 0.5
@@ -151,6 +159,7 @@ def test_an_interval_covers_only_with_the_robust_tests_allowance(draw, truth, ru
 
 
 @pytest.mark.parametrize("name", strained.SOUND)
+@pytest.mark.long
 def test_a_sound_study_is_seldom_refused_or_withheld(name):
     runs = 20 if "revenue" in name else 60
     certified, lost, _ = rates(strained.SOUND[name], "adaptive", runs)

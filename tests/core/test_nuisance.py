@@ -50,6 +50,7 @@ def test_a_binary_trial_keeps_the_exact_test_unless_covariates_help_and_the_arms
 
 
 @pytest.mark.parametrize("revenue", strained.REVENUES)
+@pytest.mark.long
 def test_a_long_tailed_covariate_gives_the_power_of_cuped(revenue):
     ours, cuped = np.mean([strained.against_cuped(revenue, 0, run) for run in range(50)], axis=0)
     assert ours > cuped - 0.07 and cuped > 0.6

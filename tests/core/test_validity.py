@@ -318,8 +318,9 @@ def test_8_reveals_are_independent_of_data_drawn_with_the_same_seed():
 
 @pytest.mark.parametrize(
     ("name", "twin", "runs"),
-    [("null-events-2", {}, 200), ("null-lognormal", {}, 150), ("null-clusters", {"declared": False}, 60)],
+    [("null-events-2", {}, 200), ("null-lognormal", {}, 150), ("null-clusters", {"declared": False}, 120)],
 )
+@pytest.mark.long("events")
 def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin, runs):
     method = {"scorer": QuickScorer(), "strategy": FAST}
     assert simulate({name: scenario(name)}, {"auto": method}, runs, progress=False)["error"][

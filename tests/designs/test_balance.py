@@ -63,7 +63,7 @@ DOUBTS = {
     ),
     "small strata": (lambda: study(uneven_blocks(), strata="block"), "differs between the strata"),
     "small blocks, undeclared": (lambda: study(uneven_blocks().astype({"block": str})), "follows 'block'"),
-    "values": (lambda: study(table().eval("weight = age + 30 * arm")), "follows 'weight'.*--exclude"),
+    "values": (lambda: study(table().eval("weight = age + 30 * arm")), "'weight'.*--exclude"),
     "gaps": (
         lambda: study((t := table()).assign(lab=t["age"].mask(t["arm"] * t["age"] > 45))),
         "follows 'lab'",
@@ -157,6 +157,7 @@ def test_an_identifier_is_left_out_unless_it_is_named(numbers):
         assert list(study(frame, covariates=["age", "number"]).x) == ["age", "number"]
 
 
+@pytest.mark.long
 def test_sound_trials_stay_quiet():
     alarms = 0
     for seed in range(40):

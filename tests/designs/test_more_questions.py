@@ -74,6 +74,7 @@ def wanted(frame, design):
 @pytest.mark.filterwarnings("ignore:The run in", "ignore:Your network")
 @pytest.mark.parametrize("scorer", ["default", "box", "network"])
 @pytest.mark.parametrize("design", NEW)
+@pytest.mark.long("network")
 def test_each_finds_the_subgroup_resumes_and_is_saved(design, scorer, tmp_path):
     frame = table()
     options = {

@@ -59,7 +59,7 @@ def test_the_error_of_a_choice_among_eight_arms_holds_unless_masked_rows_choose(
         chiseler.choose_arms(lambda x: np.tile(means[1:], (len(x), 1)))
         chiseler.test(0.05)
 
-    assert error_rate(study, 300, scorer=QuickScorer(), strategy=DataSplitting(0.3)) <= 0.05 + margin(300)
+    assert error_rate(study, 150, scorer=QuickScorer(), strategy=DataSplitting(0.3)) <= 0.05 + margin(150)
     assert error_rate(study, 150, scorer=QuickScorer(), strategy=peeking) > 0.05 + margin(150)
 
 

@@ -71,5 +71,6 @@ def sound(kind, generator, n=1200):
 @pytest.mark.parametrize(
     "kind", ["whole clusters are lost", "few are lost from unequal arms", "by propensity", "by stratum"]
 )
+@pytest.mark.long
 def test_loss_that_treatment_does_not_change_is_not_refused(kind):
     assert sum(is_refused(partial(sound, kind, rng(seed + 10))) for seed in range(60)) <= 3

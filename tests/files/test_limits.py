@@ -28,6 +28,7 @@ for path in sys.argv[1:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="The cap on memory is Linux's.")
+@pytest.mark.long
 def test_a_small_file_that_unpacks_to_gigabytes_is_refused_under_a_cap_on_memory(tmp_path):
     contents = {
         "rows.csv.gz": (b"a\n", b"1\n", "CHISEL_MAX_ROWS"),

@@ -120,6 +120,7 @@ def perceptron():
     ],
     ids=["default", "box", "head", "bare module"],
 )
+@pytest.mark.long("head", "bare")
 def test_a_module_agrees_with_contains_and_is_exported(options):
     plain = trial()
     study = ct.Study(with_gaps(plain.x), plain.y, plain.treatment, 0.5)
@@ -128,6 +129,7 @@ def test_a_module_agrees_with_contains_and_is_exported(options):
 
 
 @pytest.mark.filterwarnings("ignore:The run in")
+@pytest.mark.long
 def test_a_module_of_a_saved_run_of_images_and_of_two_joined_regions(tmp_path):
     bright = rng().random(300)
     images = (rng(1).random((300, 8, 8)) * 255 * bright[:, None, None]).astype(np.uint8)

@@ -60,6 +60,7 @@ def test_closed_testing_does_not_claim_certificates_and_bounds_at_once():
         (2400, 0.5, {}, {"strategy": GlobalTest()}, "named in advance"),
     ],
 )
+@pytest.mark.long("design1", "design3", "design5")
 def test_what_would_have_been_found_is_said_only_where_simulations_bear_it_out(
     n, rate, design, options, said
 ):

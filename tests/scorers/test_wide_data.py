@@ -35,6 +35,7 @@ def counts(n, seed=0, width=40_000):
     ],
     ids=["default", "box", "estimator", "network"],
 )
+@pytest.mark.long("network")
 def test_a_sparse_matrix_is_never_made_dense_whole(options, monkeypatch, tmp_path):
     def toarray(self):
         assert self.shape[1] <= 100 or self.shape[0] * self.shape[1] <= 2**25

@@ -87,6 +87,7 @@ METHODS = {
 
 
 @pytest.mark.parametrize("name", METHODS)
+@pytest.mark.long("head", "box")
 def test_a_run_killed_at_every_step_resumes_to_the_same_result(name, tmp_path, monkeypatch):
     study, save, kills = trial(900), Checkpoint.save, 0
     unbroken, pending = run(study, 1.2, **METHODS[name]), [False]

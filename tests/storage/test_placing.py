@@ -49,6 +49,7 @@ def is_killed_while_saving(folder, steps):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It forks, and swaps folders as Linux does.")
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.long("True")
 def test_a_kill_at_any_point_leaves_one_run_and_no_others_report(tmp_path, shared):
     folder = tmp_path / "run"
     found = set()

@@ -164,6 +164,7 @@ def test_once_everyone_passes_the_searches_have_half_of_its_level():
 
 
 @pytest.mark.parametrize("strategy", [Searches(3, DataSplitting()), Bonferroni(base=Paper(refit=0.5))])
+@pytest.mark.long("strategy1")
 def test_rule_11_nothing_that_one_search_learns_reaches_another(strategy, monkeypatch):
     def errors():
         with warnings.catch_warnings():

@@ -71,6 +71,8 @@ def _marks_censoring(column: pd.Series, y: np.ndarray) -> bool:
     flag = codes_of(column)
     is_censored = flag == np.median(flag[at_the_end]).round()
     # A flag that is a threshold of the outcome itself, as "passed" is of a score, marks no censoring.
+    if y[~is_censored].max(initial=0) < y[is_censored].min(initial=np.inf) < y.max():
+        return False
     just_before = (y >= np.median(y[~at_the_end])) & ~at_the_end
     return bool(
         is_censored[at_the_end].mean() > 0.9

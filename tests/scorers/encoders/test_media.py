@@ -44,6 +44,7 @@ def test_texts_are_encoded_once_and_the_saved_region_is_small(tmp_path, encoded_
     assert "wonderful" in result.describe().examples[0].inside[0]
 
 
+@pytest.mark.long
 def test_a_table_mixes_text_with_columns_and_odd_texts_work():
     frame = pd.DataFrame(
         {"note": ["", None, "word " * 600, "more " * 700, *TEXTS[4:]], "age": np.arange(240) % 7, "y": Y}
@@ -54,6 +55,7 @@ def test_a_table_mixes_text_with_columns_and_odd_texts_work():
     assert np.mean(result.region.contains(frame[4:]) == GOOD[4:]) > 0.8
 
 
+@pytest.mark.long
 def test_fine_tuning_stores_only_trained_layers_a_bounded_number_of_times(tmp_path):
     tuned = scorers.FineTuned(DEFAULT_TEXT, layers=1)
     pretrained = [weight.clone() for weight in tuned.encoder.backbone.model.parameters()]

@@ -22,6 +22,7 @@ PIXELS = torch.rand(3, 3, 32, 32, generator=torch.Generator().manual_seed(0))
     ("name", "prefix", "tokens"),
     [("intfloat/e5-small-v2", "query: ", 512), ("sentence-transformers/all-MiniLM-L6-v2", "", 256)],
 )
+@pytest.mark.long("e5")
 def test_texts_get_the_models_prefix_length_and_pooling(name, prefix, tokens):
     texts = [*TEXTS, "good " * 300 + "bad " * 300]
     with pytest.warns(ct.ChiselWarning, match=f"past {tokens} tokens"):
@@ -30,6 +31,7 @@ def test_texts_get_the_models_prefix_length_and_pooling(name, prefix, tokens):
 
 
 @pytest.mark.parametrize("name", ["distilbert/distilgpt2", "google-t5/t5-small"])
+@pytest.mark.long("t5")
 def test_language_models_embed_a_text_alike_in_any_batch(name):
     encoder = Encoder(name, cache=False).pinned("text")
     together = encoder(TEXTS)

@@ -27,6 +27,7 @@ def test_curves_do_not_crowd_into_a_narrow_linear_fit():
     ("name", "floor"),
     [("binary-50", 0.8), ("ring", 0.6), ("interaction", 0.7), ("categories", 0.5), ("wide", 0.5)],
 )
+@pytest.mark.long("wide")
 def test_the_default_adapts_to_the_signal(name, floor):
     one_search = {"default": {"strategy": ct.strategies.Adaptive()}}
     assert simulate({name: scenario(name)}, one_search, runs=2, progress=False)["utility"][0] > floor

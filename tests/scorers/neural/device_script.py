@@ -2,6 +2,7 @@
 
 import gc
 import json
+import sys
 import tempfile
 from dataclasses import replace
 
@@ -69,7 +70,8 @@ CASES = {
 }
 gc.disable()  # A copy must go at once, not when cycles are next collected.
 torch.set_float32_matmul_precision("high")
-for name, (study, scorer, strategy) in CASES.items():
+for name in sys.argv[1:]:
+    study, scorer, strategy = CASES[name]
     with stand_in_device.as_auto(tf32=True, float64=False) as counts, tempfile.TemporaryDirectory() as folder:
         result = run(study, scorer=scorer, strategy=strategy or ct.strategies.Searches(2))
         assert result.certified, name

@@ -290,6 +290,7 @@ def mixed(cells):
 
 
 @pytest.mark.parametrize("cell", [np.array, Image.fromarray, torch.tensor], ids=["array", "PIL", "tensor"])
+@pytest.mark.long("PIL", "array")
 def test_a_backbone_gets_a_mixed_table_by_column(cell, tmp_path):
     frame = mixed([cell(image) for image in IMAGES])
     study = ct.Study(frame, Y, text_columns=["note"])

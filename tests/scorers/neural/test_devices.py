@@ -218,6 +218,7 @@ def test_loggers_get_the_training_loss_and_a_metric_of_the_whole_epoch():
     assert logger.values["training_loss"] == pytest.approx(logger.values["own_loss"], rel=1e-5)
 
 
+@pytest.mark.long
 def test_a_network_that_learns_nothing_is_reported_and_a_sound_one_is_not(recwarn):
     class Idle(scorers.RLearner):
         def training_step(self, batch, index):

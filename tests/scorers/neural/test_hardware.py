@@ -4,13 +4,20 @@ import json
 import socket
 from pathlib import Path
 
+import pytest
 from helpers import python
 
 HERE = Path(__file__).parent
 
 
-def test_runs_on_an_accelerator_agree_with_the_host():
-    facts = json.loads(python(HERE / "device_script.py").splitlines()[-1])
+@pytest.mark.long("further")
+@pytest.mark.parametrize(
+    "cases",
+    [["default"], ["arms", "arm heads", "weighted times", "cnn", "encoder"]],
+    ids=["plain", "further"],
+)
+def test_runs_on_an_accelerator_agree_with_the_host(cases):
+    facts = json.loads(python(HERE / "device_script.py", "backbone", *cases).splitlines()[-1])
     assert [(name, key) for name, case in facts["cases"].items() for key in case if not case[key]] == []
     assert facts["settings kept"] and facts["waits"] == 0 and facts["copies"] == 2
 

@@ -38,6 +38,7 @@ def test_the_layer_rescues_a_network_that_overfits():
     assert models[1].predict(fresh.x).spread is None
 
 
+@pytest.mark.long
 def test_a_backbone_adds_what_the_default_cannot_know():
     study, fresh = draw("motif", 3000).study(), draw("motif", 2000, 1)
     own, default = scorers.NeuralScorer(scorers.RLearner(MotifFinder())), scorers.DefaultScorer()
@@ -91,6 +92,7 @@ def test_a_row_goes_through_the_backbone_once_for_any_number_of_spreads():
     assert 2000 <= sum(PASSED) < 2100
 
 
+@pytest.mark.long
 def test_two_views_teach_a_cnn_what_outcomes_cannot():
     images, digits = (part[::5] for part in load_digits())
     study = ct.Study(images, np.random.default_rng(0).standard_normal(1000))

@@ -68,6 +68,7 @@ def test_a_rule_names_the_concept_beside_a_column(tmp_path):
     assert np.mean(inside == np.r_[SUBJECT == "cooking", [0] * 500]) > 0.95
 
 
+@pytest.mark.long
 def test_topics_of_images_are_shown_by_their_pictures_unless_examples_are_off(tmp_path):
     result = run(ct.Study(IMAGES, STRIPED), 0.6, scorer=Topics(2), strategy=ONE)
     np.testing.assert_array_equal(result.region.contains(IMAGES), STRIPED)
