@@ -29,3 +29,9 @@ def progress_bar(*arguments: Any, **options: Any) -> Any:
         from tqdm.auto import tqdm
 
     return tqdm(*arguments, **options)
+
+
+def reading_bar(name: str, total: int | None, unit: str) -> Any:
+    """A bar that appears only on a terminal, and only once a read has taken two seconds."""
+    options = {"unit_scale": True, "delay": 2, "leave": False, "disable": None}
+    return progress_bar(desc=f"Reading {name}", total=total, unit=unit, **options)

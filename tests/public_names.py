@@ -1,18 +1,16 @@
 """The public names. `python tests/public_names.py` prints those that the manual shows, to pin a release."""
 
-import argparse
 import dataclasses
 import inspect
 import json
 import re
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 
 import chisel_torch as ct
-from chisel_torch.cli.config import RunConfig, SimulateConfig
-from chisel_torch.cli.main import main
+from chisel_torch.cli.flags import build_parser
+from chisel_torch.options import Run, Simulate
 
 
 def parameters(function):
@@ -65,11 +63,7 @@ def handed_out():
 
 
 def flags():
-    with patch.object(argparse.ArgumentParser, "parse_args", autospec=True, side_effect=KeyError) as parse:
-        try:
-            main(["check"])
-        except KeyError:
-            (commands,) = parse.call_args.args[0]._subparsers._group_actions
+    (commands,) = build_parser()._subparsers._group_actions
     return [
         f"chisel-torch {name} {flag}"
         for name, command in commands.choices.items()
@@ -87,7 +81,11 @@ def public_names():
             names |= members(name, value) if inspect.isclass(value) else {}
     for name, value in handed_out().items():
         names |= members(name, type(value), value)
-    settings = [f"{cls.__name__}.{key}" for cls in (RunConfig, SimulateConfig) for key in cls.model_fields]
+    settings = [
+        f"{cls.__name__}Config.{field.alias or key}"
+        for cls in (Run, Simulate)
+        for key, field in cls.model_fields.items()
+    ]
     return names | {name: [] for name in (*flags(), *settings)}
 
 

@@ -7,9 +7,10 @@ import pytest
 from helpers import ROOT, run
 from manual import outputs, script
 
-from chisel_torch.cli.config import RunConfig, settle
+from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import main
 from chisel_torch.cli.studies import load_study
+from chisel_torch.options import Run
 
 PAGES = [
     ROOT / "README.md",
@@ -91,7 +92,7 @@ def test_the_demo_certifies_a_proper_subgroup_on_most_seeds(tmp_path, monkeypatc
     assert main(demo) == 0 and "age" in (tmp_path / "runs/demo/rule.json").read_text()
     script("demo_truth.py", "runs/planted.csv", "runs/demo")
     assert "The true effect in that subgroup" in capsys.readouterr().out
-    config = settle(RunConfig, {"config": demo[2]})
+    config = settle(Run, {"config": demo[2]})
     study = load_study(config)[0]
     shares = [run(study, config.cutoff, shape=config.shape, seed=seed).share for seed in (1, 2, 3)]
     assert sum(0.1 <= share <= 0.85 for share in shares) >= 2
@@ -120,4 +121,4 @@ def test_a_short_form_of_the_notebook_runs(monkeypatch):
 
 def test_the_reference_names_every_setting():
     text = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in RunConfig.model_fields if f"`{name}`" not in text] == []
+    assert [name for name in Run.model_fields if f"`{name}`" not in text] == []

@@ -4,6 +4,7 @@ An error is a false certificate or bound. The nulls use a scorer that overfits
 freely, under one search.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -104,10 +105,11 @@ NULLS = {
 
 def nulls(seeds):
     for name, (draw, cutoff, direction, truth) in NULLS.items():
-        results = (
-            run(draw(rng), cutoff, seed, direction=direction, **QUICK) for seed, rng in each_seed(seeds)
-        )
-        print(f"{name}: {with_error([is_wrong(each, truth) for each in results])}", flush=True)
+        errors = np.zeros(len(seeds))
+        for place, (seed, rng) in enumerate(each_seed(seeds)):
+            with suppress(ct.DesignError):  # A study that is refused by chance claims nothing.
+                errors[place] = is_wrong(run(draw(rng), cutoff, seed, direction=direction, **QUICK), truth)
+        print(f"{name}: {with_error(errors)}", flush=True)
 
 
 def relative(seeds):

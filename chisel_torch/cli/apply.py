@@ -1,6 +1,9 @@
 """``chisel-torch apply``: flag the rows of a table that are in a saved region."""
 
-from collections.abc import Callable, Iterator
+import re
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
@@ -9,15 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.cli.config import FileConfig
 from chisel_torch.cli.main import say
-from chisel_torch.cli.new_rows import NewRows, regions_of
-from chisel_torch.cli.studies import request_of
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.table import Table
+from chisel_torch.columns.values import listed
 from chisel_torch.errors import InputError, warn
-from chisel_torch.files.reading import read_sheets
-from chisel_torch.files.sheet import Sheet
-from chisel_torch.files.values import listed
+from chisel_torch.files.reading import read_sheets, table_of
+from chisel_torch.files.sheet import Request, Sheet
 from chisel_torch.files.writing import writer_for, writing
+from chisel_torch.options import Apply
+from chisel_torch.results.region import Region
 from chisel_torch.results.result import Result, load
 from chisel_torch.results.wording import has_slices
 
@@ -28,71 +32,89 @@ PREDICTED = "predicted"
 
 
 def main(flags: dict[str, Any]) -> None:
-    out = Path(flags.pop("out"))
-    path = flags.pop("data")
-    predict = flags.pop("predict", False)
-    if not flags.pop("overwrite", False) and out.exists():
+    options = Apply.checked(**flags)
+    path = Path(options.data)
+    out = Path(options.out)
+    if not options.overwrite and out.exists():
         raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
     writer_for(out)
-    result = load(flags.pop("run"), allow_pickle=flags.pop("allow_pickle", False))
+    result = load(options.run, allow_pickle=options.allow_pickle)
     if result.region.schema.form != "frame":
         raise InputError("This run's covariates had no column names. In Python, use region.contains(x).")
-    if flags.pop("ignore_where", False):
+    if options.ignore_where:
         findings = [replace(each, region=each.region.without_where()) for each in result.findings]
         result = replace(result, findings=findings)
-    config = FileConfig(**flags)
-    request = request_of(config, result.settings.get("config", {}).get("sheet"))
     # A cluster is in or out as a whole, and its rows may be anywhere in the file.
-    request = replace(request, in_parts=not result.region.clustered)
-    new_rows = NewRows(result, path, config, predict)
+    request = Request(options, result.settings.get("config", {}).get("sheet"), not result.region.clustered)
+    specs = {name: spec for each in _regions(result) for name, spec in each.specs.items()}
 
     members = 0
     rows = 0
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
-    with writing(out) as writer:
-        for sheet in _parts(new_rows, lambda: read_sheets(path, request)):
-            added = _added(result, new_rows.table(sheet), predict)
+    with writing(out) as writer, _each_warning_once():
+        for sheet, table in _parts(lambda: read_sheets(path, request), path, options, specs):
+            added = _added(result, table, options.predict)
             if taken := [name for name in added if name in sheet.names]:
                 raise InputError(f"{path} already has a column {listed(taken)}. Rename or remove it.")
             writer.write(sheet, {name: column.reindex(sheet.cells.index) for name, column in added.items()})
             members += int(added[FLAG].sum())
-            rows += len(added[FLAG])
-    for warning in [*new_rows.warnings(), *writer.warnings()]:
+            rows += len(table)
+    for warning in writer.warnings():
         warn(warning)
     where = "a slice" if has_slices(result) else "the subgroup"
-    sentences = [f"{members:,} of {rows:,} rows are in {where}.", *_caveats(result, predict), f"Wrote {out}."]
+    sentences = [f"{members:,} of {rows:,} rows are in {where}.", *_caveats(result, options.predict)]
+    sentences.append(f"Wrote {out}.")
     if sheet.labels:
         sentences.append("It has the file's codes, and not their labels.")
     say(" ".join(sentences))
 
 
-def _parts(new_rows: NewRows, read: Callable[[], Iterator[Sheet]]) -> Iterator[Sheet]:
+def _regions(result: Result) -> list[Region]:
+    """Each slice's region, or else the leading one."""
+    return [each.region for each in result.findings] if has_slices(result) else [result.region]
+
+
+@contextmanager
+def _each_warning_once() -> Iterator[None]:
+    """The parts of a file give warnings that differ only in the values that they go on to list."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield
+    for each in {
+        re.sub(r"(: |from \d|, with ).*", "", str(each.message)): each for each in caught[::-1]
+    }.values():
+        warn(each.message)
+
+
+def _parts(
+    read: Callable[[], Iterator[Sheet]], path: Path, options: Apply, specs: dict[Hashable, ColumnSpec]
+) -> Iterator[tuple[Sheet, Table]]:
     """The file's parts. Several are read twice, as any of them may show how all write numbers and dates."""
     parts = read()
     first = list(islice(parts, 2))
-    if len(first) == 1:
-        return iter(first)
-    for sheet in chain(first, parts):
-        new_rows.look_at(sheet)
-    return read()
+    shown: dict[Hashable, ColumnSpec] = {}
+    for sheet in chain(first, parts) if len(first) > 1 else ():
+        shown = table_of(sheet, path, options).shows(specs, shown)
+    for sheet in read() if len(first) > 1 else first:
+        table = table_of(sheet, path, options)
+        yield sheet, replace(table, source=table.source and replace(table.source, shown=shown))
 
 
-def _added(result: Result, table: pd.DataFrame, predict: bool) -> dict[str, pd.Series]:
+def _added(result: Result, table: Table, predict: bool) -> dict[str, pd.Series]:
     """The new columns, in types that can hold a gap for an empty row."""
     region = result.region
     number = np.zeros(len(table), dtype=int)
     arm = region.best_arm(table) if region.arms else None
-    for place, each in enumerate(regions_of(result), 1):
+    for place, each in enumerate(_regions(result), 1):
         number[each.contains(table)] = place
         if arm is not None and place > 1:
             arm = np.where(number == place, each.best_arm(table), arm)
-    added = {FLAG: pd.Series(number > 0, table.index, dtype="boolean")}
+    added = {FLAG: pd.Series(number > 0, table.frame.index, dtype="boolean")}
     if result.facts.slices is not None:
-        added[SLICE] = pd.Series(number, table.index, dtype="Int64")
+        added[SLICE] = pd.Series(number, table.frame.index, dtype="Int64")
     if arm is not None:
-        added[ARM] = pd.Series(arm, table.index, dtype=pd.Series(region.arms).convert_dtypes().dtype)
+        added[ARM] = pd.Series(arm, table.frame.index, dtype=pd.Series(region.arms).convert_dtypes().dtype)
     if predict:
-        added[PREDICTED] = pd.Series(result.predict(table), table.index)
+        added[PREDICTED] = pd.Series(result.predict(table), table.frame.index)
     return added
 
 

@@ -3,19 +3,20 @@
 import json
 from typing import Any
 
-from chisel_torch.cli.config import RunConfig, settle
+from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
 from chisel_torch.cli.studies import load_study
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.data.study import Study
+from chisel_torch.options import Run
 from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.statistics.weighting import effective_rows
 
 
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
-    config = settle(RunConfig, flags)
+    config = settle(Run, flags)
     test = build_method(config)["test"]
     study, _ = load_study(config)
     # With no outcome model, the choice of test tells nothing of how well covariates predict the outcome.

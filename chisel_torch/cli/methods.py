@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from chisel_torch import scorers, statistics, strategies
-from chisel_torch.cli.config import MethodConfig, Part
 from chisel_torch.errors import ChiselError, InputError
+from chisel_torch.options import Method, Part
 from chisel_torch.statistics.choose import TESTS
 
 _STRATEGIES = {
@@ -153,7 +153,7 @@ def _with_searches(strategy: Any, count: int | str | None, jobs: int | None) -> 
 
 
 def _named_slices(
-    config: MethodConfig, teacher: Any, hardware: scorers.Hardware, encoders: list[scorers.Encoder]
+    config: Method, teacher: Any, hardware: scorers.Hardware, encoders: list[scorers.Encoder]
 ) -> scorers.Scorer:
     """The scorer for the flag --topics or --concepts."""
     if config.topics and config.concepts is not None:
@@ -171,7 +171,7 @@ def _named_slices(
     return scorers.Topics(None if config.topics is True else config.topics, **shared)
 
 
-def build_method(config: MethodConfig, jobs: int | None = None) -> dict[str, Any]:
+def build_method(config: Method, jobs: int | None = None) -> dict[str, Any]:
     """Arguments for ``chisel``, whose searches run ``jobs`` at a time."""
     devices = config.hardware.get("devices")
     hardware = _make(

@@ -6,17 +6,18 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from chisel_torch.cli.config import PlanConfig, settle
+from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.studies import load_study
 from chisel_torch.errors import InputError
-from chisel_torch.files.atomic import write_file
+from chisel_torch.options import Plan
 from chisel_torch.planning.plan import plan
+from chisel_torch.storage.atomic import write_file
 
 
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
-    config = settle(PlanConfig, flags)
+    config = settle(Plan, flags)
     propensity = 0.5 if config.propensity is None else config.propensity
     if not isinstance(propensity, float):
         raise InputError(

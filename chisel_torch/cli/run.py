@@ -9,18 +9,15 @@ from typing import Any
 
 import torch.distributed as dist
 
-from chisel_torch.cli.config import RunConfig, settle
+from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
-from chisel_torch.cli.studies import Reading, describing_columns, load_study
+from chisel_torch.cli.studies import describing_columns, load_study
+from chisel_torch.columns.values import listed
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.question import NO_CUTOFF
-from chisel_torch.data.covariates import labels
-from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import listed
-from chisel_torch.report.page import page_of
-from chisel_torch.results.contents import categories
+from chisel_torch.options import Run
 from chisel_torch.results.result import Finding, Result, save_with
 from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
@@ -45,7 +42,7 @@ _OF_SOME_DESIGNS = (
 
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
-    config = settle(RunConfig, flags)
+    config = settle(Run, flags)
     out = None if config.out is None else Path(config.out)
     if out:
         check_free(out, "result", config.overwrite)
@@ -53,8 +50,8 @@ def main(flags: dict[str, Any]) -> None:
             raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
         out.resolve().parent.mkdir(parents=True, exist_ok=True)
     method = build_method(config, config.jobs)
-    study, reading = load_study(config)
-    by = describing_columns(config, reading.sheet, study)
+    study, table = load_study(config)
+    by = describing_columns(config, table, study)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
         say("Each must be measured before treatment, or the guarantee is void.\n")
@@ -69,7 +66,10 @@ def main(flags: dict[str, Any]) -> None:
         say(json.dumps(_facts(result), allow_nan=False) if as_json else result.summary())
     finally:
         if out:
-            _note_the_reading(result, study, config, reading)
+            unsaved = {"out", "overwrite", "checkpoint", "where", "jobs"}
+            result.settings["config"] = config.model_dump(
+                by_alias=True, exclude_defaults=True, exclude=unsaved
+            )
             _save(result, out, config, by)
     if as_json:
         return
@@ -84,22 +84,10 @@ def main(flags: dict[str, Any]) -> None:
     )
 
 
-def _note_the_reading(result: Result, study: Study, config: RunConfig, reading: Reading) -> None:
-    """With these, apply reads a file as this run did, and knows where it can tell that a label is new."""
-    result.settings["config"] = config.model_dump(
-        exclude_defaults=True, exclude={"out", "overwrite", "checkpoint", "where", "jobs"}
-    )
-    used = categories([each.region for each in _slices(result)] or result.region) or {}
-    result.settings["typed_file"] = reading.sheet.typed
-    result.settings["fully_used"] = [
-        name for name in used if name in study.x and set(labels(study.x[name])[1]) <= used[name]
-    ]
-    if reading.units:
-        result.settings["units"] = reading.units
-
-
-def _save(result: Result, out: Path, config: RunConfig, by: Any) -> None:
+def _save(result: Result, out: Path, config: Run, by: Any) -> None:
     """The run with its rules and its report, or without a report that fails."""
+    from chisel_torch.report.page import page_of  # Matplotlib is slow to load.
+
     rules = {"rule.json": result.region.rule}
     rules |= {f"rule-{number}.json": each.region.rule for number, each in enumerate(_slices(result), 1)}
     companions = {name: rule.to_json().encode() for name, rule in rules.items() if rule}

@@ -4,16 +4,17 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from chisel_torch.cli.config import SimulateConfig, settle
+from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method, build_strategy, split_name
+from chisel_torch.options import Simulate
 from chisel_torch.report.plots import plot_splits
 from chisel_torch.simulation import scenario, simulate
 from chisel_torch.simulation.backends import running_on
 from chisel_torch.simulation.runner import MEASURES
 
 
-def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
+def plan(config: Simulate) -> tuple[dict[str, Any], dict[str, Any]]:
     """The scenarios and the methods by name. A method at one of several splits is named ``name@split``."""
     scenarios = {}
     methods = dict[str, Any]()
@@ -33,7 +34,7 @@ def plan(config: SimulateConfig) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def main(flags: dict[str, Any]) -> None:
-    config = settle(SimulateConfig, flags)
+    config = settle(Simulate, flags)
     out = config.out and Path(config.out)
     scenarios, methods = plan(config)
     with running_on(config.backend, config.jobs):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from chisel_torch.core.chiseler import Chiseler, identity, restore_state, saved_state
+from chisel_torch.core.chiseler import Chiseler, restore_state, saved_state
 from chisel_torch.storage import checkpoints
 
 
@@ -39,8 +39,4 @@ class Checkpoint:
             settings: as given to ``save``.
             module: your own network, built as for the run, to take the saved weights with no pickle.
         """
-        saved = checkpoints.read(Path(self.folder), identity(chiseler, settings), self.allow_pickle, module)
-        if saved is None:
-            return None
-        restore_state(chiseler, saved)
-        return saved.extra
+        return restore_state(chiseler, Path(self.folder), settings, self.allow_pickle, module)

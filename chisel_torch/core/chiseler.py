@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,6 +37,7 @@ from chisel_torch.statistics.base import Design, SequentialTest
 from chisel_torch.statistics.choose import choose_test
 from chisel_torch.statistics.intervals import Estimand, mean_interval, median_interval
 from chisel_torch.statistics.untruncated import Untruncated
+from chisel_torch.storage import checkpoints
 from chisel_torch.storage.checkpoints import Saved
 
 if TYPE_CHECKING:
@@ -98,7 +100,7 @@ class Chiseler:
         self.cutoff = question.cutoff
         self.sign = question.sign
         self.n = design.units.count
-        self.schema = study.schema
+        self.schema = study.schema.naming_only({})
         self.trial = design.assignment.trial
         self.binary = self._outcome.binary
         self.arms = design.assignment.labels[1:]
@@ -490,14 +492,18 @@ def saved_state(chiseler: Chiseler, settings: str, extra: Any) -> Saved:
     return Saved(identity(chiseler, settings), mask.step, mask.cuts, cuts, chiseler._examiner.record, extra)
 
 
-def restore_state(chiseler: Chiseler, saved: Saved) -> None:
-    """Bring a new Chiseler to a saved state."""
+def restore_state(chiseler: Chiseler, folder: Path, settings: str, allow_pickle: bool, module: Any) -> Any:
+    """Bring a new Chiseler to any state that is saved in the folder, and give what was saved beside it."""
+    saved = checkpoints.read(folder, identity(chiseler, settings), chiseler._study, allow_pickle, module)
+    if saved is None:
+        return None
     if chiseler.n_masked < chiseler.n or chiseler.alpha_spent or chiseler.done:
         raise ProtocolError("Only a new Chiseler can be restored from a checkpoint.")
     for step, cut in enumerate(saved.kinds):
         chiseler._mask.reveal(np.flatnonzero(saved.step == step), cut=cut)
     chiseler._cutter.cuts = saved.cuts
     chiseler._examiner.resume(saved.record)
+    return saved.extra
 
 
 def _count(rows: Any) -> int:

@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.utils.parametrize import is_parametrized
 
 from chisel_torch.errors import InputError
-from chisel_torch.results.scores import Frozen, is_movable
+from chisel_torch.results.scores import is_frozen, is_movable
 
 
 class Snapshot:
@@ -35,7 +35,7 @@ class Snapshot:
             def persistent_id(self, obj: Any) -> int | None:
                 if isinstance(obj, nn.Module):
                     modules.append(obj)
-                elif isinstance(obj, torch.Tensor | torch.device | type | types.ModuleType | Frozen):
+                elif isinstance(obj, torch.Tensor | torch.device | type | types.ModuleType) or is_frozen(obj):
                     if id(obj) not in places:
                         places[id(obj)] = len(parts)
                         parts.append(obj)

@@ -9,7 +9,7 @@ from chisel_torch.core.freezing import Snapshot
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.errors import InputError, ProtocolError
 from chisel_torch.results.precision import evaluating
-from chisel_torch.results.scores import Evaluator, Frozen, Readout, Score, evaluate
+from chisel_torch.results.scores import Evaluator, Readout, Score, evaluate, is_foreign, is_frozen
 
 # Relative noise to allow for, by the bytes of a float: networks give one row several scores, by its place in
 # a batch.
@@ -38,7 +38,7 @@ class Scoring:
 
     def is_last(self, score: Score) -> bool:
         """Whether ``score`` is the one that was scored last, and has not changed since."""
-        if isinstance(score, Frozen) or self._snapshot is None or isinstance(self._last, Frozen):
+        if is_frozen(score) or self._snapshot is None or is_frozen(self._last):
             return score is self._last
         now = Snapshot(score)
         if any(module.training for module in now.modules):
@@ -48,7 +48,7 @@ class Scoring:
 
     def __call__(self, score: Score, rows: np.ndarray) -> Scores:
         self._last = None
-        if isinstance(score, Frozen):
+        if is_frozen(score):
             values = self.values(score, rows)
             self._last = score
             return Scores(score, values, _TOLERANCE[values.itemsize])
@@ -61,7 +61,7 @@ class Scoring:
 
     def frozen(self, score: Score) -> Score:
         """A copy that later training cannot change."""
-        if isinstance(score, Frozen):
+        if is_frozen(score):
             return score
         with evaluating(Snapshot(score).modules):
             return Snapshot(score).freeze(None)
@@ -72,11 +72,11 @@ class Scoring:
 
     def values(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
         """``width`` numbers for each of ``rows``, from a function that no cut keeps."""
-        if not isinstance(score, Frozen):
+        if not is_frozen(score):
             with evaluating(Snapshot(score).modules):
                 return self._values_and_noise(score, rows, width)[0]
         model = score.model if isinstance(score, Readout) else score
-        if not score.foreign or model is self._checked:
+        if not is_foreign(score) or model is self._checked:
             return self._evaluator(score, rows, width)
         values = self._values_and_noise(score, rows, width)[0]
         self._checked = model

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.frames import as_pandas, holds_vectors, with_vectors_spread
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.table import Table
+from chisel_torch.columns.values import IMAGE, TEXT
 from chisel_torch.data.batches import as_array
 from chisel_torch.data.containers import as_table, is_plain_table
 from chisel_torch.data.covariates import Schema, column_names, normalize, picture_columns
@@ -16,8 +20,6 @@ from chisel_torch.designs.context import Arguments
 from chisel_torch.designs.guardrails import Limit
 from chisel_torch.designs.reading import ROLES
 from chisel_torch.errors import InputError
-from chisel_torch.files.frames import as_pandas, holds_vectors, with_vectors_spread
-from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.statistics.estimators import Estimator
 
 #: A frame of up to this many cells takes little memory.
@@ -134,8 +136,10 @@ def _adjusting(x: Any, options: Mapping[str, Any], index: pd.Index | None) -> pd
     return Schema.of(frame, {}).conform(frame)
 
 
-def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:
-    """The covariates as scorers get them, and their types."""
+def read_covariates(
+    x: Any, options: Mapping[str, Any], read: Mapping[Hashable, ColumnSpec]
+) -> tuple[Any, Schema]:
+    """The covariates as scorers get them, and their types. Some columns were ``read`` from a file."""
     media: dict[Hashable, str] = dict.fromkeys(existing(x, options["text_columns"], "text column"), TEXT)
     media |= dict.fromkeys(existing(x, options["image_columns"], "image column") + picture_columns(x), IMAGE)
     for name, kind in media.items():
@@ -144,8 +148,8 @@ def read_covariates(x: Any, options: Mapping[str, Any]) -> tuple[Any, Schema]:
     if not isinstance(x, pd.DataFrame):
         return x, Schema.of(x, media)
     x = with_vectors_spread(x, media)
-    schema = Schema.of(x, media)
-    x = schema.conform(x)
+    schema = Schema.of(x, media, read)
+    x = schema.conform(Table(Table.of(x).frame))
     # A copy joins the columns into few blocks, from which rows are taken faster.
     return x.copy() if x.size <= _CELLS_TO_COPY else x, schema
 

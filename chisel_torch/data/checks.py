@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 import torch
 
+from chisel_torch.columns.frames import numbers
+from chisel_torch.columns.identifiers import is_personal
+from chisel_torch.columns.values import CATEGORY, IMAGE, NUMBER, listed
 from chisel_torch.data import suspects
 from chisel_torch.data.batches import as_array
 from chisel_torch.data.containers import SparseRows
-from chisel_torch.data.covariates import Schema, numbers
+from chisel_torch.data.covariates import Schema
 from chisel_torch.data.entries import Path, entries_equal_to
 from chisel_torch.data.images import check_images
 from chisel_torch.designs.design import Design
 from chisel_torch.errors import DesignError, refuse_all
-from chisel_torch.files.identifiers import is_personal
-from chisel_torch.files.values import CATEGORY, IMAGE, NUMBER, listed
 
 #: With fewer rows, a covariate can equal the outcome by chance.
 _FEWEST_TO_COMPARE = 30

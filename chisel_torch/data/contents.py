@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array
 
+from chisel_torch.columns.frames import kind_of, labels, numbers
+from chisel_torch.columns.values import CATEGORY, IMAGE, TEXT, fold
 from chisel_torch.data.batches import items_of
 from chisel_torch.data.containers import SparseRows
-from chisel_torch.data.covariates import Schema, kind_of, labels, media_column, numbers
+from chisel_torch.data.covariates import Schema, media_column
 from chisel_torch.data.digest import contents, digest
 from chisel_torch.data.suspects import plain_numbers
 from chisel_torch.designs.context import Arguments
-from chisel_torch.files.values import CATEGORY, IMAGE, TEXT, fold
 from chisel_torch.statistics.groups import numbered
 
 

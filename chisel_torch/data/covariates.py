@@ -1,7 +1,7 @@
 """Covariates in any form: what they hold, how to take rows of them, and how to match new rows to them."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, runtime_checkable
@@ -14,15 +14,16 @@ from scipy.sparse import issparse
 from torch.utils.data import DataLoader, IterableDataset
 
 from chisel_torch import limits
+from chisel_torch.columns.frames import as_pandas, holds_decimals
+from chisel_torch.columns.records import describe
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.table import Table
+from chisel_torch.columns.values import CATEGORY, IMAGE, NUMBER, TEXT, listed
 from chisel_torch.data.batches import Selection, as_array, as_tensor, is_array, items_of, take, without_label
 from chisel_torch.data.containers import ByKey, Loaded, SparseRows, as_table, is_hugging_face
 from chisel_torch.data.entries import Path, Withheld
 from chisel_torch.data.paths import IMAGE_SUFFIXES, opened
 from chisel_torch.errors import InputError, refuse_all
-from chisel_torch.files.earlier import as_read_earlier
-from chisel_torch.files.frames import as_pandas, holds_arrow_dates, holds_decimals, with_vectors_spread
-from chisel_torch.files.identifiers import is_personal
-from chisel_torch.files.values import CATEGORY, DATE, IMAGE, NUMBER, TEXT, TRUTH, label, listed
 
 TABLE = "table"
 OTHER = "other"
@@ -30,7 +31,6 @@ OTHER = "other"
 _LEAST_SIDE = 8
 #: Enough of a Dataset's items to tell what they are.
 _SOME_ITEMS = 32
-_NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 @runtime_checkable
@@ -150,73 +150,61 @@ def texts_of(x: Any, name: Hashable) -> list[str]:
     return items if isinstance(items, list) else take(items, np.arange(len(items)))
 
 
-def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """A code for each row, -1 where missing, and the names of the categories that occur."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes = column.array.codes
-        declared = column.dtype.categories.tolist()
-        occurs = np.bincount(codes.astype(int) + 1, minlength=len(declared) + 1)[1:] > 0
-        return np.append(occurs.cumsum() - 1, -1)[codes], [label(declared[i]) for i in np.flatnonzero(occurs)]
-    codes, values = pd.factorize(column)
-    return codes, [label(value) for value in values]
-
-
-def numbers(column: pd.Series) -> np.ndarray:
-    """A numeric or date column as float64, with NaN where missing. Dates count days from 1970."""
-    if holds_arrow_dates(column):
-        column = pd.to_datetime(column.astype(object))
-    if column.dtype.kind == "M":
-        column = column - pd.Timestamp(0, tz=column.dt.tz)
-    if column.dtype.kind == "m":
-        column = column / pd.Timedelta(days=1)
-    return column.to_numpy(dtype=float, na_value=np.nan)
-
-
-def kind_of(column: pd.Series) -> str:
-    """Whether a column holds numbers, dates or categories."""
-    inferred = pd.api.types.infer_dtype(column) if column.dtype == object else None
-    if column.dtype.kind in "biufm" or inferred in _NUMERIC or holds_decimals(column):
-        return NUMBER
-    return DATE if column.dtype.kind == "M" or inferred in ("date", "datetime") else CATEGORY
+def table_of(x: Any) -> Table | None:
+    """Rows in any form that has named columns, as a table."""
+    x = x if isinstance(x, Table) else normalize(as_table(x))
+    return Table.of(x) if isinstance(x, pd.DataFrame | Table) else None
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The types of a study's covariates. It holds no value of any row.
+    """The types of a study's covariates. It holds no value of any one row.
 
     Attributes:
         form: "array", "tensor", "frame", "sparse" or "items".
         content: "table", "text", "image" or "other".
         shape: the shape of one row, where rows are numeric.
-        kinds: for a frame, whether each column is a number, category, date, text or image.
-        reading: the version of ``read_table`` that the study knew. A run saved in format 1 or 2 knew 1.
+        specs: for a frame, the record of each column.
         withheld: the entries of each item that held the outcome or the arm, and that a score gets as zeros.
     """
 
     form: str
     content: str
     shape: tuple[int, ...] = ()
-    kinds: dict[Hashable, str] = field(default_factory=dict)
-    reading: int = field(default=1, compare=False, repr=False)
+    specs: dict[Hashable, ColumnSpec] = field(default_factory=dict)
     withheld: tuple[Path, ...] = field(default=(), repr=False)
 
     @classmethod
-    def of(cls, x: Any, media: Mapping[Hashable, str]) -> "Schema":
-        """Read the types of the covariates ``x``. ``media`` marks a frame's text and image columns."""
+    def of_kinds(cls, kinds: Mapping[Hashable, str], content: str = TABLE) -> "Schema":
+        """Of a frame that the library has made, with columns of these kinds."""
+        plain = {kind: ColumnSpec(kind) for kind in set(kinds.values())}
+        return cls("frame", content, (len(kinds),), {name: plain[kind] for name, kind in kinds.items()})
+
+    @classmethod
+    def of(
+        cls, x: Any, media: Mapping[Hashable, str], read: Mapping[Hashable, ColumnSpec] | None = None
+    ) -> "Schema":
+        """Infer the types of the covariates ``x``.
+
+        Args:
+            media: marks a frame's columns of texts and images.
+            read: the records with which its columns were read from a file.
+        """
         if isinstance(x, pd.DataFrame):
             _check_width(x.shape[1], limits.COLUMNS)
-            kinds = {
-                name: media.get(name) or (NUMBER if dtype.kind in "biuf" else kind_of(x[name]))
-                for name, dtype in x.dtypes.items()
+            specs = describe(x, read or {}, media)
+            many = {
+                name: x[name].nunique()
+                for name, each in specs.items()
+                if each.kind == CATEGORY and not each.complete
             }
-            levels = {name: x[name].nunique() for name, kind in kinds.items() if kind == CATEGORY}
             refuse_all(
                 f"Column {name!r} has {count:,} categories, over the limit of {limits.CATEGORY_LEVELS:,}. "
                 "Leave it out if it is an identifier, or declare it a text column."
-                for name, count in levels.items()
+                for name, count in many.items()
                 if count > limits.CATEGORY_LEVELS
             )
-            return cls("frame", TABLE, (x.shape[1],), kinds, reading=2)
+            return cls("frame", TABLE, (x.shape[1],), specs)
         if isinstance(x, SparseRows):
             _check_width(x.shape[1], limits.SPARSE_COLUMNS)
             return cls("sparse", TABLE, (x.shape[1],))
@@ -238,6 +226,17 @@ class Schema:
             return cls(form, OTHER)
         _check_width(int(np.prod(shape)), limits.COLUMNS)
         return cls(form, TABLE, shape)
+
+    @cached_property
+    def kinds(self) -> dict[Hashable, str]:
+        """For a frame, whether each column is a number, category, date, text or image."""
+        return {name: spec.kind for name, spec in self.specs.items()}
+
+    def naming_only(self, used: Mapping[Hashable, Collection[str]]) -> "Schema":
+        """The same types, with only these labels of each column."""
+        return replace(
+            self, specs={name: each.naming_only(used.get(name, ())) for name, each in self.specs.items()}
+        )
 
     @cached_property
     def is_table(self) -> bool:
@@ -274,7 +273,7 @@ class Schema:
         if isinstance(x, Loaded | Selection) or (isinstance(x, list) and self.is_of_objects):
             return x
         if self.form == "frame":
-            return self._conform_frame(normalize(as_table(x)), list(self.kinds) if needed is None else needed)
+            return self._conform_frame(table_of(x), list(self.kinds) if needed is None else needed)
         x = normalize(x)
         if self.is_sparse or isinstance(x, SparseRows):
             return self._conform_sparse(x)
@@ -305,45 +304,18 @@ class Schema:
             return self.conform(x.toarray())
         return x if isinstance(x, SparseRows) else SparseRows.of(as_array(x))
 
-    def _conform_frame(self, x: Any, needed: Sequence[Hashable]) -> pd.DataFrame:
-        if not isinstance(x, pd.DataFrame):
+    def _conform_frame(self, table: Table | None, needed: Sequence[Hashable]) -> pd.DataFrame:
+        if table is None:
             raise InputError(f"Columns are matched by name: pass a DataFrame with {listed(needed)}.")
-        if self.reading == 1:
-            x = as_read_earlier(x, {name: self.kinds[name] for name in needed})
-        if not set(needed) <= set(x.columns):
-            spread = {str(name).rpartition("::")[0] for name in needed}
-            x = with_vectors_spread(x, {name for name in x.columns if str(name) not in spread})
-        if absent := [name for name in needed if name not in x.columns]:
-            raise InputError(
-                f"The rows lack the covariate {listed(absent, 50)}. Add it, under the same name."
-            )
-        x = x.reindex(columns=list(self.kinds))
-        x.attrs = {}  # Pandas would copy them at every step.
-        faults = []
-        for (name, kind), dtype in zip(self.kinds.items(), x.dtypes, strict=True):
-            try:
-                if kind == NUMBER and dtype.kind not in "biufm":
-                    x[name] = (
-                        pd.to_numeric(x[name].astype(object).map(_yes_as_one)).astype("Float64").astype(float)
-                    )
-                elif kind == DATE and dtype.kind != "M":
-                    x[name] = pd.to_datetime(x[name], format="ISO8601")
-            except (TypeError, ValueError) as error:
-                if name in needed:
-                    fault = "it has other values." if is_personal(x[name]) else error
-                    faults.append(f"Column {name!r} must hold {kind}s, as in the study: {fault}")
-        refuse_all(faults)
-        return x
+        return table.as_recorded({name: self.specs[name] for name in needed}).reindex(
+            columns=list(self.specs)
+        )
 
 
 def _form_of(x: Any) -> str:
     if isinstance(x, np.ndarray):
         return "array"
     return "tensor" if isinstance(x, torch.Tensor) else "items"
-
-
-def _yes_as_one(cell: Any) -> Any:
-    return TRUTH.get(cell.strip().lower(), cell) if isinstance(cell, str) else cell
 
 
 def _are_images(x: Any, shape: tuple[int, ...]) -> bool:

@@ -11,11 +11,11 @@ import pandas as pd
 import torch
 from PIL.Image import Image
 
+from chisel_torch.columns.values import IMAGE
 from chisel_torch.data.batches import NoBatchError, items_of, take
 from chisel_torch.data.containers import SparseRows
 from chisel_torch.data.covariates import Schema, is_picture
 from chisel_torch.data.entries import Withheld, entries_of
-from chisel_torch.files.values import IMAGE
 
 #: Fingerprints depend on this, and checkpoints hold them, so it must never change.
 _ROWS_AT_ONCE = 1024

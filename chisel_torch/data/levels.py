@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.identifiers import shown
+from chisel_torch.columns.spec import ColumnSpec, Level
+from chisel_torch.columns.values import MISSING, MISSING_NUMBER, TRUTH, fold, label, listed
 from chisel_torch.designs.columns import key
 from chisel_torch.errors import InputError
-from chisel_torch.files.identifiers import shown
-from chisel_torch.files.values import MISSING, MISSING_NUMBER, TRUTH, fold, label, listed
-from chisel_torch.files.written import Written, resolve
 
 #: Yes and no in other languages. They only show that codes are no scale, so the user is still asked.
 _YES = {"yes", "ja", "oui", "si", "s\u00ed", "s\u00ec", "sim", "tak", "da", "\u0434\u0430", "ano", "evet"}
@@ -47,40 +47,36 @@ class Outcome(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def read_outcome(column: pd.Series, written: Sequence[Written], level: Any) -> Outcome:
-    """``written`` is how the file has the column's values, if that is known."""
-    if level is None and not written and column.dtype.kind in "biuf" and column.notna().all():
+def read_outcome(column: pd.Series, spec: ColumnSpec, level: Any) -> Outcome:
+    """The outcome, given its column's record and any ``level`` that counts as 1."""
+    if level is None and not spec.levels and column.dtype.kind in "biuf" and column.notna().all():
         return Outcome(column)
     values = column.dropna().unique().tolist()
-    known = {each.value: each for each in written}
-    entries = [known.get(value, Written(value, [], [])) for value in values]
+    known = {each.value: each for each in spec.levels}
+    entries = [known.get(value, Level(value)) for value in values]
     if level is not None:
-        return _one_level(column, entries, written, level)
+        return _one_level(column, entries, spec, level)
     if len({key(value) for value in values}) == 1 and key(values[0]) != "0" and column.isna().any():
         raise InputError(
             f"The outcome {column.name!r} has only {_listed(column, entries)} and blanks. If a blank means "
             f"no, name that one label with {_ASK}."
         )
-    if any(each.codes for each in entries) and not all(fold(_name(each)) in TRUTH for each in entries):
+    if any(each.codes for each in entries) and not all(fold(each.name) in TRUTH for each in entries):
         return _coded(column, entries)
     return Outcome(column)
 
 
-def _name(entry: Written) -> str:
-    return entry.spellings[0].strip() if entry.spellings else label(entry.value)
-
-
-def _listed(column: pd.Series, entries: Sequence[Written]) -> str:
+def _listed(column: pd.Series, entries: Sequence[Level]) -> str:
     names = [
-        f"{label(each.codes[0])} = {_name(each)}" if each.codes and each.spellings else _name(each)
+        f"{label(each.codes[0])} = {each.name}" if each.codes and each.spellings else each.name
         for each in entries
     ]
     return shown(column, sorted(names))
 
 
-def _refuse_strays(column: pd.Series, entries: Sequence[Written], languages: bool) -> None:
+def _refuse_strays(column: pd.Series, entries: Sequence[Level], languages: bool) -> None:
     """Refuse a third answer beside yes and no, and any label that stands for no answer."""
-    names = [fold(_name(each)).replace("\u2019", "'") for each in entries]
+    names = [fold(each.name).replace("\u2019", "'") for each in entries]
     yes, no = (_YES, _NO) if languages else ({"yes"}, {"no"})
     strays = [each for each, name in zip(entries, names, strict=True) if name in _NO_ANSWER]
     if set(names) & yes and set(names) & no:
@@ -88,12 +84,12 @@ def _refuse_strays(column: pd.Series, entries: Sequence[Written], languages: boo
     if strays and len(entries) > 2:
         raise InputError(
             f"The outcome {column.name!r} has {_listed(column, entries)}, so it is neither a scale nor a yes "
-            f'or no. Declare what is no answer with missing= (--missing "{column.name}={_name(strays[0])}"). '
+            f'or no. Declare what is no answer with missing= (--missing "{column.name}={strays[0].name}"). '
             f"If two labels are left that are not yes and no, name the one that counts with {_ASK}."
         )
 
 
-def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
+def _coded(column: pd.Series, entries: Sequence[Level]) -> Outcome:
     """Labelled codes are numbers only if they are 0 and 1, or a scale."""
     _refuse_strays(column, entries, languages=True)
     if any(len(each.codes) != 1 or isinstance(each.codes[0], str) for each in entries):
@@ -101,9 +97,9 @@ def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
     codes = {each.value: each.codes[0] for each in entries}
     numbers = column.astype(object).map(codes).astype(float)
     steps = np.diff(sorted(codes.values()))
-    labelled = [each for each in entries if each.spellings and fold(_name(each)) != label(each.codes[0])]
+    labelled = [each for each in entries if each.spellings and fold(each.name) != label(each.codes[0])]
     if set(codes.values()) <= {0, 1}:
-        one = next((_name(each) for each in labelled if each.codes[0] == 1), None)
+        one = next((each.name for each in labelled if each.codes[0] == 1), None)
         if one is None or fold(one) not in _NO:
             return Outcome(numbers, one)
     elif len(labelled) < min(len(entries), 2) or len(entries) > 3 or len(labelled) < len(entries) == 3:
@@ -120,12 +116,10 @@ def _coded(column: pd.Series, entries: Sequence[Written]) -> Outcome:
     )
 
 
-def _one_level(
-    column: pd.Series, entries: Sequence[Written], written: Sequence[Written], level: Any
-) -> Outcome:
+def _one_level(column: pd.Series, entries: Sequence[Level], spec: ColumnSpec, level: Any) -> Outcome:
     """The outcome as 1 where it has this label, or any of a list of them, and 0 where it has another."""
     wanted = {
-        key(resolve(each, written)): each for each in (level if isinstance(level, list | tuple) else [level])
+        key(spec.meant_by(each)): each for each in (level if isinstance(level, list | tuple) else [level])
     }
     chosen = [each for each in entries if key(each.value) in wanted]
     others = [each for each in entries if key(each.value) not in wanted]
@@ -136,7 +130,7 @@ def _one_level(
             f"The outcome {column.name!r} {fault}: it has {_listed(column, entries)}. Check {_ASK}."
         )
     _refuse_strays(column, entries, languages=False)
-    gaps = [text for each in written if each.value is None for text in each.spellings]
+    gaps = [text for each in spec.gaps for text in each.spellings]
     if not others and "" in gaps and any(text.strip() for text in gaps):
         raise InputError(
             f"The outcome {column.name!r} has one label, blanks, and {shown(column, filter(None, gaps))}. "
@@ -149,5 +143,5 @@ def _one_level(
             f"In the outcome {column.name!r}, {_listed(column, others)} all count as 0. If one of them means "
             "missing, say so with missing= (--missing).",
         )
-    named = " or ".join(sorted({key(each.value): _name(each) for each in chosen}.values()))
+    named = " or ".join(sorted({key(each.value): each.name for each in chosen}.values()))
     return Outcome(numbers.mask(column.isna()) if others or len(wanted) > 1 else numbers, named, notes)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from chisel_torch.columns.values import listed
 from chisel_torch.data.checks import copies_within_items
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.entries import Withheld
@@ -25,7 +26,6 @@ from chisel_torch.designs.design import Design
 from chisel_torch.designs.reading import read_design
 from chisel_torch.designs.sampling.within_clusters import FEWEST_IN_A_STUDY, RepeatedRows
 from chisel_torch.errors import DesignError
-from chisel_torch.files.values import listed
 from chisel_torch.statistics.groups import likeness, mean_size, numbered
 
 #: A search learns from the rows that it cuts if this share of rows is in clusters that no cut can split.
@@ -66,7 +66,7 @@ def leave_out_added_rows(
     population = replace(
         design.population,
         conditions=(*design.population.conditions, f"{name} is not missing"),
-        filters=(*design.population.filters, Filter(name, schema.kinds[name], "!=")),
+        filters=(*design.population.filters, Filter(name, schema.specs[name].naming_only(()), "!=")),
     )
     note = (
         f"The {(~counted).sum():,} rows that lack {name!r} are nearly all in one arm, and the treated share "

@@ -1,18 +1,18 @@
 """Which of a table's columns and rows a study uses."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import listed, spelt_as
 from chisel_torch.data import suspects
 from chisel_torch.data.covariates import column_names
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.sampling.blocks import SMALL
 from chisel_torch.errors import InputError, refuse_all, warn
-from chisel_torch.files.values import fold, listed
 
 
 class Kept(NamedTuple):
@@ -76,9 +76,9 @@ def default_covariates(
 
 
 def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:
-    """The names as a list. One that is no column is refused, with the nearest that is."""
+    """The names as the table spells them. One that is no column is refused, with the nearest that is."""
     columns = column_names(frame)
-    wanted: list[Hashable] = [names] if isinstance(names, str) else list(names)
+    wanted = spelt_as([names] if isinstance(names, str) else names, columns)
     faults = []
     for name in wanted:
         if not isinstance(name, Hashable):
@@ -89,12 +89,3 @@ def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]
             faults.append(f"The {role} {name!r} is not a column of the table. {hint}")
     refuse_all(faults)
     return wanted
-
-
-def spelt_as(wanted: Iterable[Any], found: Iterable[Any]) -> list[Any]:
-    """Each wanted name as it is spelt among those found, where only case or spaces differ."""
-    found = list(found)
-    loose: dict[str, list[Any]] = {}
-    for name in found:
-        loose.setdefault(fold(name), []).append(name)
-    return [name if len(loose.get(fold(name), ())) != 1 else loose[fold(name)][0] for name in wanted]

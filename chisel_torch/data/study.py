@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.table import Table
+from chisel_torch.columns.values import CATEGORY, listed
 from chisel_torch.data import checks, repairs
 from chisel_torch.data.arguments import read_arguments, read_covariates
 from chisel_torch.data.contents import content_order
@@ -28,8 +31,6 @@ from chisel_torch.designs.reading import read_design
 from chisel_torch.designs.sampling.weights import SurveyWeights
 from chisel_torch.display import card
 from chisel_torch.errors import DesignError, InputError, refuse_all, warn
-from chisel_torch.files.values import listed
-from chisel_torch.files.written import Written, recall
 from chisel_torch.statistics.groups import numbered
 
 
@@ -73,7 +74,7 @@ class Study:
         source: the study as it was given, if this one is encoded; otherwise itself.
         encoder: the function from the covariates of ``source`` to these, if this study is encoded.
         confounders: for observational data with texts or images, a study of their embeddings; else None.
-        written: how the file has the covariates' values, so that a rule can be true of it.
+        cluster_specs: the records of the columns that name the clusters.
         notes: what was dropped or repaired on the way in, and what looks odd, in plain words.
         order: the rows in the order that random draws go by.
     """
@@ -81,7 +82,7 @@ class Study:
     design: Design
     source: "Study"
     encoder: Callable[[Any], pd.DataFrame] | None
-    written: dict[Hashable, list[Written]]
+    cluster_specs: dict[Hashable, ColumnSpec]
     notes: list[str]
     order: np.ndarray
     confounders: "Study | None" = None
@@ -111,14 +112,24 @@ class Study:
         real: float | Sequence[float] = (),
     ) -> None:
         # Each part of the design picks its own arguments from these, by name.
-        self._read(x, {**locals(), "outcome": y, "self": None}, pd.DataFrame(), by_content=False)
+        options = {**locals(), "outcome": y, "self": None}
+        self._read(x, options, Table.of(x).specs if isinstance(x, pd.DataFrame) else {}, None)
 
-    def _read(self, x: Any, options: Mapping[str, Any], unused: pd.DataFrame, by_content: bool) -> None:
-        self.written = recall(x)
+    def _read(
+        self,
+        x: Any,
+        options: Mapping[str, Any],
+        read: Mapping[Hashable, ColumnSpec],
+        unused: pd.DataFrame | None,
+    ) -> None:
+        """Check and take the arguments. Only a study of a whole table has ``unused`` columns, if none."""
+        by_content = unused is not None
+        unused = pd.DataFrame() if unused is None else unused
         self.outcome_name = str(name_of(options["outcome"]) or "the outcome")
         x, given = read_arguments(x, options)
         self.design = read_design(given)
-        self.x, self.schema = read_covariates(x, options)
+        self.x, self.schema = read_covariates(x, options, read)
+        self.cluster_specs = _cluster_specs(self.cluster_name, read, self.schema)
         self.source = self
         self.encoder = None
         real = np.ravel(np.asarray(options["real"], dtype=float)).tolist()
@@ -164,7 +175,7 @@ class Study:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Any,
         outcome: Hashable,
         treatment: Hashable | None = None,
         *,
@@ -192,6 +203,8 @@ class Study:
         guardrails: str | Sequence[str] = (),
         after_treatment: Sequence[Hashable] = (),
         real: float | Sequence[float] = (),
+        exclude: Sequence[Hashable] = (),
+        categorical: Sequence[Hashable] = (),
     ) -> "Study":
         """A study from the columns of one table. The order of its rows changes no result of ``chisel``.
 
@@ -228,14 +241,15 @@ class Study:
             after_treatment: other columns that were measured after treatment. They are no covariates, and may
                 follow the arm.
             real: as for ``Study``.
+            exclude: columns that are no covariates.
+            categorical: columns whose numbers are category codes.
         """
         selected = select(frame, locals())
         study = cls.__new__(cls)
-        study._read(selected.x, selected.options, selected.unused, by_content=True)
+        study._read(selected.x, selected.options, selected.specs, selected.unused)
         if selected.level is not None:
             study.outcome_name += f" = {selected.level}"
         study.notes[:0] = selected.notes
-        study.written = selected.written
         return study.against(1.0)
 
     def with_parts(self, **parts: Any) -> "Study":
@@ -268,7 +282,7 @@ class Study:
         blind.outcome_name = self.outcome_name
         blind.notes = []
         blind.order = blind._content_order = np.arange(len(self))
-        blind.written = {}
+        blind.cluster_specs = {}
         y = blind.y.copy()
         prepared = prepare(blind._with_covariates_of(self))
         if not np.array_equal(prepared.y, y):
@@ -311,31 +325,15 @@ class Study:
         """The outcome as it was recorded, or the follow-up time."""
         return self.design.outcome.y
 
-    @y.setter
-    def y(self, values: np.ndarray) -> None:
-        self.design = replace(self.design, outcome=replace(self.design.outcome, y=values))
-
     @property
     def treatment(self) -> np.ndarray | None:
         """1 for a row in any treated arm and 0 for a control, or None with one arm."""
         return self.design.assignment.treatment
 
-    @treatment.setter
-    def treatment(self, values: np.ndarray) -> None:
-        self._set_in_assignment(treatment=values)
-
     @property
     def propensity(self) -> np.ndarray | None:
         """Each row's chance of any treated arm; or None with one arm, or if it is to be estimated."""
         return self.design.assignment.propensity
-
-    @propensity.setter
-    def propensity(self, values: np.ndarray) -> None:
-        self._set_in_assignment(propensity=values)
-
-    def _set_in_assignment(self, **values: np.ndarray) -> None:
-        assignment: Any = self.design.assignment
-        self.design = replace(self.design, assignment=replace(assignment, **values))
 
     @property
     def choice(self) -> Choice | None:
@@ -395,8 +393,10 @@ class Study:
 
     @cached_property
     def fingerprint(self) -> str:
-        """A hash of the outcomes, the design and the covariates."""
-        return fingerprint(self.design.digested(), self.source.x, self.source.schema, len(self))
+        """A hash of the outcomes, the design and the covariates, in whatever order a frame has those."""
+        schema = self.source.schema
+        x = self.source.x[list(schema.by_name)] if schema.kinds else self.source.x
+        return fingerprint(self.design.digested(), x, schema, len(self))
 
     def __len__(self) -> int:
         return len(self.y)
@@ -416,3 +416,16 @@ class Study:
                 f"{schema.content} of shape {schema.shape}" if schema.shape else schema.content
             )
         return card(f"A study of {len(self):,} rows", facts, self.notes)
+
+
+def _cluster_specs(
+    named: Any, read: Mapping[Hashable, ColumnSpec], schema: Schema
+) -> dict[Hashable, ColumnSpec]:
+    """A cluster's name is a label, which matches loosely only if its file was read so."""
+    names = named if isinstance(named, list) else [] if named is None else [named]
+    specs = {
+        name: schema.specs.get(name) or read.get(name) or ColumnSpec(CATEGORY, loose=False) for name in names
+    }
+    return {
+        name: ColumnSpec(CATEGORY, each.missing, each.typed, loose=each.loose) for name, each in specs.items()
+    }

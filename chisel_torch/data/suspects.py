@@ -5,10 +5,9 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import kind_of
-from chisel_torch.files.frames import holds_vectors
-from chisel_torch.files.identifiers import is_personal, may_name_people, names_a_number
-from chisel_torch.files.values import CATEGORY, NUMBER, label
+from chisel_torch.columns.frames import holds_vectors, kind_of
+from chisel_torch.columns.identifiers import is_personal, may_name_people, names_a_number
+from chisel_torch.columns.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
 _FEWEST_ROWS = 20

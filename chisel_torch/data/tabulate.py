@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 import torch
 
+from chisel_torch.columns.frames import labels, numbers
+from chisel_torch.columns.values import CATEGORY, FEWEST_SHOWN, listed
 from chisel_torch.data.batches import as_array
-from chisel_torch.data.covariates import OTHER, TABLE, Schema, labels, numbers
+from chisel_torch.data.covariates import OTHER, Schema
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import CATEGORY, listed
 
-#: A label or a value that fewer rows have could point to one of them, so no model or report holds it.
-FEWEST_SHOWN = 5
 #: More indicators of one column would cost more time than they could earn.
 _MOST_LEVELS = 100
 #: A column that is mostly blank, with more labels than this, is one of remarks.
@@ -89,7 +88,7 @@ class Tabulator:
         if derive is not None:
             kinds = {name: kind for name, kind in schema.kinds.items() if name not in schema.media}
             kinds |= derive.kinds
-            plain = cls.fit(derive(x), Schema("frame", TABLE, (len(kinds),), kinds), as_given=as_given)
+            plain = cls.fit(derive(x), Schema.of_kinds(kinds), as_given=as_given)
             return replace(plain, derive=derive)
         require_table(schema)
         columns = None

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from chisel_torch.columns.identifiers import PERSON, is_called, names_a_number
+from chisel_torch.columns.values import listed
 from chisel_torch.data.contents import item_groups
 from chisel_torch.data.suspects import FEW_ROWS, MOST_CATEGORIES, is_identifier
 from chisel_torch.data.view import CovariateView
@@ -16,8 +18,6 @@ from chisel_torch.designs.assignments.shared_arms import shared_arms
 from chisel_torch.designs.design import Design
 from chisel_torch.designs.sampling.blocks import is_block
 from chisel_torch.errors import DesignError
-from chisel_torch.files.identifiers import PERSON, is_called, names_a_number
-from chisel_torch.files.values import listed
 from chisel_torch.statistics.groups import (
     chance_of_a_match,
     crossed,

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.frames import kind_of, numbers
+from chisel_torch.columns.values import CATEGORY, DATE, NUMBER
 from chisel_torch.data.batches import as_array, is_array, take
-from chisel_torch.data.covariates import OTHER, TABLE, Schema, kind_of, numbers
+from chisel_torch.data.covariates import OTHER, TABLE, Schema
 from chisel_torch.data.suspects import plain_numbers
 from chisel_torch.data.tabulate import Tabulator, rows_at_once
 from chisel_torch.designs.columns import codes_of
-from chisel_torch.files.values import CATEGORY, DATE, NUMBER
 
 #: Text with more distinct values is put in order, as it may be dates or numbers that were not parsed.
 _FEW_LABELS = 30
@@ -42,7 +43,7 @@ class CovariateView:
         elif schema.is_table:
             frame = pd.DataFrame(as_array(take(x, np.arange(len(x)))).reshape(len(x), -1))
         kinds = schema.columns | Schema.of(adjusting, {}).kinds
-        joined = Schema("frame", TABLE if schema.is_table or schema.kinds else OTHER, (len(kinds),), kinds)
+        joined = Schema.of_kinds(kinds, TABLE if schema.is_table or schema.kinds else OTHER)
         return cls(pd.concat([frame, adjusting], axis=1), joined, unused, x, schema)
 
     @property
@@ -103,7 +104,7 @@ class CovariateView:
     def standardized(self, rows: np.ndarray, fitted_on: np.ndarray | None = None) -> np.ndarray:
         if not self.kinds or not len(rows):
             return np.zeros((len(rows), 0))
-        schema = self.schema if self.is_table else Schema("frame", "table", (len(self.kinds),), self.kinds)
+        schema = self.schema if self.is_table else Schema.of_kinds(self.kinds)
         size = rows_at_once(schema)
         if fitted_on is None:
             fitted_on = rows[:: math.ceil(len(rows) / size)]

@@ -4,21 +4,22 @@ import math
 import operator
 import re
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from chisel_torch.data.covariates import TABLE, Schema, kind_of, labels, numbers
-from chisel_torch.data.selection import existing, spelt_as
+from chisel_torch.columns.frames import holds_vectors, labels, numbers
+from chisel_torch.columns.identifiers import shown
+from chisel_torch.columns.records import describe
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.table import Table
+from chisel_torch.columns.values import CATEGORY, DATE, MISSING, MISSING_NUMBER, TRUTH, fold
+from chisel_torch.data.selection import existing
 from chisel_torch.data.suspects import is_identifier
 from chisel_torch.designs.columns import key
 from chisel_torch.errors import InputError
-from chisel_torch.files.frames import holds_vectors
-from chisel_torch.files.identifiers import shown
-from chisel_torch.files.values import CATEGORY, DATE, MISSING, MISSING_NUMBER, TRUTH, fold
-from chisel_torch.files.written import Written, recall, resolve
 
 _OPERATORS = {
     "==": operator.eq,
@@ -55,7 +56,7 @@ class Where:
                 'A condition has the form "COLUMN OP VALUE", with OP one of == != < <= > >=, or the form '
                 '"COLUMN is not missing". Give several by repeating --where.'
             )
-        column = existing(table, spelt_as([_unquoted(name)], table.columns), "condition's column")[0]
+        column = existing(table, [_unquoted(name)], "condition's column")[0]
         if column in outcomes:
             raise InputError(
                 f"A condition may not name the outcome {column!r}: choosing rows by it voids the guarantee. "
@@ -63,33 +64,34 @@ class Where:
             )
         return cls(column, sign, _unquoted(value))
 
-    def resolved(self, column: pd.Series, written: Sequence[Written]) -> "Filter":
-        """The condition in the terms of this column's values."""
-        if holds_vectors(column):
-            raise InputError(f"A condition needs one value a row, and {self.column!r} holds lists.")
-        kind = kind_of(column)
-        value = resolve(self.value, written)
+    def resolved(self, column: pd.Series, spec: ColumnSpec) -> "Filter":
+        """The condition in the terms of this column, whose record lists the labels that its file has."""
+        kind = spec.kind
+        value = spec.meant_by(self.value)
         is_order = self.operator not in ("==", "!=")
         found = sorted(labels(column)[1]) if kind == CATEGORY else []
         same = tuple(name for name in found if key(name) == key(value) and key(name))
         if fold(value) in MISSING | MISSING_NUMBER and not same:
             if not is_order:
-                return Filter(self.column, kind, self.operator)
+                return Filter(self.column, spec.naming_only(()), self.operator)
         elif kind == CATEGORY and not is_order:
             if not same:
                 has = shown(column, column.dropna().unique())
                 raise InputError(
                     f"A condition names a value that {self.column!r} does not have. It has {has}."
                 )
-            return self._of_labels(self.operator, same, written)
+            return self._of_labels(self.operator, same, spec)
         try:
             if kind == CATEGORY:  # Labels are in the order of their codes.
-                codes = {each.value: float(each.codes[0]) for each in written if each.value is not None}
+                codes = {each.value: float(each.codes[0]) for each in spec.present}
                 limit = codes[value]
                 passing = (name for name in codes if _OPERATORS[self.operator](codes[name], limit))
-                return self._of_labels("==", tuple(passing), written)
+                return self._of_labels("==", tuple(passing), spec)
             if kind == DATE:
-                number = numbers(pd.Series(pd.to_datetime([value], format="ISO8601")))[0]
+                moment = pd.Series(pd.to_datetime([value], format="ISO8601"))
+                number = numbers(moment if moment.dt.tz else moment.dt.tz_localize(spec.zone))[0]
+            elif spec.is_duration and re.search("[a-z:]", fold(value)):
+                number = pd.Timedelta(value) / pd.Timedelta(days=1)
             else:
                 number = float(TRUTH.get(fold(value), value))
             if math.isnan(number):
@@ -100,14 +102,16 @@ class Where:
                 f"A condition on {self.column!r} needs {wanted.get(kind, 'a number')}. Give several "
                 "conditions by repeating --where."
             ) from None
-        spelt = [each for each in written if each.value is not None]
-        is_yes_or_no = all(each.spellings and fold(each.spellings[0]) in TRUTH for each in spelt)
-        kept = tuple(map(tuple, written)) if is_yes_or_no else ()
-        return Filter(self.column, kind, self.operator, float(number), written=kept)
+        return Filter(self.column, spec.naming_only(()), self.operator, float(number))
 
-    def _of_labels(self, sign: str, names: tuple[str, ...], written: Sequence[Written]) -> "Filter":
-        kept = tuple(tuple(each) for each in written if each.value is None or each.value in names)
-        return Filter(self.column, CATEGORY, sign, labels=names, written=kept)
+    def _of_labels(self, sign: str, names: tuple[str, ...], spec: ColumnSpec) -> "Filter":
+        levels = (*map(spec.level, names), *spec.naming_only(()).levels)
+        return Filter(
+            self.column,
+            replace(spec, levels=tuple(dict.fromkeys(levels)), complete=False),
+            sign,
+            labels=names,
+        )
 
     def worded(self, column: pd.Series) -> str:
         if not self.value:
@@ -123,31 +127,25 @@ class Filter:
     A missing value differs from any other, and is neither above nor below it.
 
     Attributes:
-        kind: "number", "date" or "category".
+        spec: the column's record.
         value: dates count days from 1970.
-        written: how the file has the values that the condition names, each as the fields of a ``Written``.
     """
 
     column: Hashable
-    kind: str
+    spec: ColumnSpec
     operator: str
     value: float = math.nan
     labels: tuple[str, ...] | None = None
-    written: tuple[tuple[Any, ...], ...] = ()
 
     def holds(self, column: pd.Series) -> np.ndarray:
-        """Whether each value meets the condition."""
+        """Whether each value, as the column's record reads it, meets the condition."""
         compare = _OPERATORS[self.operator]
-        if self.labels is None and not math.isnan(self.value):
-            frame = column.to_frame(self.column)
-            conformed = Schema("frame", TABLE, (1,), {self.column: self.kind}, reading=2).conform(frame)
-            return compare(numbers(conformed[self.column]), self.value)
-        codes, names = labels(column)
-        spellings = [
-            text for value, texts, codes in self.written if value is not None for text in (*texts, *codes)
-        ]
-        wanted = {""} if self.labels is None else {key(each) for each in (*self.labels, *spellings)}
-        return compare(np.array([*(key(name) in wanted for name in names), self.labels is None])[codes], True)
+        if self.labels is not None:
+            codes, names = labels(column)
+            return compare(np.array([*(name in self.labels for name in names), False])[codes], True)
+        if math.isnan(self.value):
+            return compare(column.isna().to_numpy(), True)
+        return compare(numbers(column), self.value)
 
 
 def _unquoted(text: str) -> str:
@@ -164,18 +162,18 @@ class Restriction(NamedTuple):
     filters: list[Filter]
 
 
-def restrict(table: pd.DataFrame, conditions: Sequence[Where]) -> Restriction:
+def restrict(table: Table, conditions: Sequence[Where]) -> Restriction:
     """The rows of the table that meet all conditions. It is an error if none does."""
     found = Restriction(np.ones(len(table), dtype=bool), [], [], [])
-    written = recall(table) if conditions else {}
     for each in conditions:
-        resolved = each.resolved(table[each.column], written.get(each.column, ()))
-        fails = found.rows & ~resolved.holds(table[each.column])
+        column, spec = _read(table, each.column)
+        resolved = each.resolved(column, spec)
+        fails = found.rows & ~resolved.holds(column)
         # To leave out one record describes no population, and a saved region must not name that record.
-        if not (each.operator == "!=" and each.value and is_identifier(table[each.column])):
+        if not (each.operator == "!=" and each.value and is_identifier(column)):
             found.filters.append(resolved)
         found.rows[fails] = False
-        found.conditions.append(each.worded(table[each.column]))
+        found.conditions.append(each.worded(column))
         if not found.rows.any():
             raise InputError(f"No row is left where {found.conditions[-1]}. A condition says what to keep.")
         found.notes.append(
@@ -183,3 +181,17 @@ def restrict(table: pd.DataFrame, conditions: Sequence[Where]) -> Restriction:
             "assumes that treatment did not change which rows those are."
         )
     return found
+
+
+def _read(table: Table, name: Hashable) -> tuple[pd.Series, ColumnSpec]:
+    """A column, and its record with every label that its file has codes or other spellings for."""
+    if holds_vectors(table.frame[name]):
+        raise InputError(f"A condition needs one value a row, and {name!r} holds lists.")
+    table = table.only([name]).read([name], {}, strays="ignore")
+    specs = describe(table.frame, table.specs, {})
+    spec = specs[name]
+    if spec.kind == CATEGORY and name in table.specs:
+        named = {each.value for each in spec.levels}
+        rare = [each for each in table.specs[name].present if each.value not in named]
+        spec = replace(spec, levels=(*spec.levels, *rare))
+    return Table(table.frame).as_recorded(specs)[name], spec

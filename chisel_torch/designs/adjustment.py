@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import pandas as pd
 
+from chisel_torch.columns.values import listed
 from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.part import ALL_METHODS, Part
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import listed
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.identifiers import is_personal, rows_named, shown
+from chisel_torch.columns.values import TRUTH, label
 from chisel_torch.errors import InputError
-from chisel_torch.files.identifiers import is_personal, rows_named, shown
-from chisel_torch.files.values import TRUTH, label
 
 #: The way on from a refusal of some rows.
 LEAVE_OUT = "leave those rows out with where= (--where)"

@@ -1,23 +1,22 @@
 """Tables as people save them. What a file marks is detected; what it leaves ambiguous is asked for."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from chisel_torch import limits
+from chisel_torch.columns.table import Source, Table
+from chisel_torch.columns.values import TEXT, listed, spelt_as
 from chisel_torch.errors import ChiselError, InputError, warn
-from chisel_torch.files.cells import Cells
-from chisel_torch.files.plain import arrow_strings
 from chisel_torch.files.readers import delimited, excel, parquet, r_data, statistical
-from chisel_torch.files.sheet import Header, Request, Sheet, tidy_name
-from chisel_torch.files.spelling import Spelling
-from chisel_torch.files.values import fold, label, listed
+from chisel_torch.files.sheet import Request, Sheet, tidy_name
+from chisel_torch.options import FileOptions, code_and_column
 
 #: The reader for each suffix. Any other file is text.
 READERS: dict[str, Callable[[Path, Request], Iterator[Sheet]]] = {
@@ -44,10 +43,10 @@ def read_table(
     """Read text or JSON Lines (also compressed), Excel, Parquet, Stata, SPSS, SAS or R as a clean table.
 
     Args:
-        path: the file. Its suffix tells the format.
+        path: the file, whose suffix tells the format; or a folder of Parquet files.
         missing: further codes that mean missing, such as -999. For one column alone, write ``"bmi=-999"``,
             or give a mapping from column to codes.
-        encoding: the code page of a text file that is not Unicode, where the guess is wrong.
+        encoding: the code page of a text file that is not Unicode.
         delimiter: the character between cells, ``"tab"`` or ``"space"``, where the rows do not show it.
         decimal: "." or ",", where the numbers do not show it.
         dayfirst: whether 01/02/2024 is in February, where the dates do not show it.
@@ -56,31 +55,33 @@ def read_table(
         text_columns: columns to keep as text, just as they are written.
         no_header: the file has no column names. They are then V1, V2 and so on.
     """
-    found = read_sheet(path, Request(encoding, delimiter, Header(header_row, no_header), sheet))
-    if isinstance(missing, Mapping):
-        missing = [f"{name}={label(code)}" for name, codes in missing.items() for code in _listed(codes)]
-    spelling = Spelling(tuple(_listed(missing)), decimal, dayfirst)
-    return interpret(found, spelling, dict.fromkeys(text_columns, "text"))
+    options = FileOptions.checked(
+        missing=missing,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        dayfirst=dayfirst,
+        header_row=header_row,
+        sheet=sheet,
+        no_header=no_header,
+    )
+    table = open_table(Path(path), Request(options))
+    return table.read(table.frame.columns, dict.fromkeys(text_columns, TEXT)).to_frame()
 
 
-def _listed(codes: Any) -> list[Any]:
-    return [codes] if pd.api.types.is_scalar(codes) else list(codes)
-
-
-def read_sheet(path: str | os.PathLike[str], request: Request) -> Sheet:
-    """A file's cells, with a warning for each guess that was made."""
+def open_table(path: Path, request: Request) -> Table:
+    """A whole file's cells, which are still to be read."""
     (sheet,) = read_sheets(path, request)
     for note in sheet.notes:
         warn(note)
-    return sheet
+    return table_of(sheet, path, request.options)
 
 
-def read_sheets(path: str | os.PathLike[str], request: Request) -> Iterator[Sheet]:
+def read_sheets(path: Path, request: Request) -> Iterator[Sheet]:
     """A file's cells: in one sheet, or in several parts if the request and the format allow it."""
-    path = Path(path)
-    if not path.is_file():
+    if not path.exists():
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
-    suffix = path.suffix.lower()
+    suffix = ".parquet" if path.is_dir() else path.suffix.lower()
     try:
         for sheet in READERS.get(suffix, delimited.read)(path, request):
             if sheet.typed and request.header.absent:
@@ -103,7 +104,7 @@ def _check_texts(sheet: Sheet, path: Path) -> None:
     """Refuse a cell that is too long."""
     for name, column in sheet.cells.items():
         if isinstance(column.dtype, pd.ArrowDtype | pd.StringDtype):
-            longest = pc.max(pc.binary_length(arrow_strings(column))).as_py() or 0
+            longest = pc.max(pc.binary_length(pa.array(column))).as_py() or 0
         elif column.dtype == object:
             longest = max((len(cell) for cell in column.to_numpy() if isinstance(cell, str)), default=0)
         else:
@@ -111,70 +112,38 @@ def _check_texts(sheet: Sheet, path: Path) -> None:
         limits.TEXT_LENGTH.check(longest, f"A cell in column {name!r} of {path}")
 
 
-def interpret(
-    sheet: Sheet,
-    spelling: Spelling,
-    kinds: Mapping[Any, str],
-    only: Sequence[Any] | None = None,
-    refuse_strays: bool = False,
-) -> pd.DataFrame:
-    """A sheet's cells as numbers, dates and labels. ``kinds`` fixes the type of some columns."""
-    table = cells_of(sheet, spelling, kinds, only).table(refuse_strays)
-    for note in table.attrs["notes"]:
-        warn(note)
-    table.attrs["notes"][:0] = sheet.notes
-    return table
-
-
-def cells_of(sheet: Sheet, spelling: Spelling, kinds: Mapping[Any, str], only: Sequence[Any] | None) -> Cells:
-    """The rows of data in the columns ``only``, or in all that have a name."""
+def table_of(sheet: Sheet, path: Path, options: FileOptions) -> Table:
+    """The rows of data in the columns that have a name, with all that is known of how to read them."""
     cells = sheet.cells.iloc[sheet.captions :].set_axis(sheet.names, axis=1)
-    spelling = replace(_by_column(spelling, cells), typed=sheet.typed)
-    for name, codes in sheet.gaps.items():
-        place = sheet.names.index(tidy_name(name))
-        column = cells.iloc[:, place]
-        cells.isetitem(place, column.mask(column.isin(codes)))
-    blank = _blank_rows(cells)
-    is_wanted = cells.columns != ""
-    if only is not None:
-        is_wanted &= cells.columns.isin(only)
-    if not is_wanted.all():
-        cells = cells.loc[:, is_wanted]
-    if len(blank):
+    if len(blank := _blank_rows(cells)):
         cells = cells.drop(index=cells.index[blank])
-    if not cells.columns.is_unique:
-        twice = cells.columns[cells.columns.duplicated()].unique()
-        raise InputError(f"The column {listed(twice, len(twice))} appears twice. Rename one.")
-    labels = {tidy_name(name): codes for name, codes in sheet.labels.items()}
-    return Cells(cells, spelling, kinds, labels, sheet.delimiter)
-
-
-def split_code(code: Any, columns: Any) -> tuple[str | None, Any]:
-    """The column that a missing code such as "bmi=-999" is for, if it names one, and the code itself."""
-    name, sign, rest = str(code).partition("=")
-    found = [each for each in columns if sign and each and fold(each) == fold(name)]
-    if not found:
-        return None, code
-    return name.strip() if name.strip() in found else found[0], rest.strip()
-
-
-def names_a_column(code: Any) -> bool:
-    """Whether a missing code has the form COLUMN=CODE, as "<=0" has not."""
-    name, sign, _ = str(code).partition("=")
-    return bool(sign and name.strip("<>! "))
-
-
-def _by_column(spelling: Spelling, cells: pd.DataFrame) -> Spelling:
-    codes: dict[str | None, list[Any]] = {None: []}
-    for given in spelling.missing:
-        name, code = split_code(given, cells.columns)
-        codes.setdefault(name, []).append(code)
-        if name is None and names_a_column(code) and not cells.isin([code]).any(axis=None):
-            raise InputError(
-                f"The missing code {code!r} is for a column that the file does not have. Its columns are "
-                f"{listed(cells.columns, 20)}."
-            )
-    return replace(spelling, missing=tuple(codes.pop(None)), of_column=codes)
+    cells = cells.loc[:, cells.columns != ""]
+    twice = cells.columns[cells.columns.duplicated()].unique().tolist()
+    missing: dict[Hashable, list[Any]] = {tidy_name(name): list(codes) for name, codes in sheet.gaps.items()}
+    for given in options.missing:
+        code, name = code_and_column(given)
+        name = name and spelt_as([name], cells.columns)[0]
+        if name is not None and name not in cells:
+            if not cells.isin([given]).any(axis=None):
+                raise InputError(
+                    f"The missing code {given!r} is for a column that the file does not have. Its columns "
+                    f"are {listed(cells.columns, 20)}."
+                )
+            code, name = given, None
+        missing.setdefault(name, []).append(code)
+    source = Source(
+        typed=sheet.typed,
+        loose=sheet.loose,
+        missing=missing,
+        value_labels={tidy_name(name): codes for name, codes in sheet.labels.items()},
+        decimal=options.decimal,
+        dayfirst=options.dayfirst,
+        usual_mark="." if sheet.delimiter in (",", None) else None,
+        folder=path.parent,
+        repeated=twice,
+        passed_over=sheet.passed_over,
+    )
+    return Table(cells.loc[:, ~cells.columns.duplicated()], source, notes=sheet.notes)
 
 
 def _blank_rows(cells: pd.DataFrame) -> np.ndarray:

@@ -1,15 +1,16 @@
 """A file's cells, and where among them the table starts."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from chisel_torch.columns.values import label, listed
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import label, listed
+from chisel_torch.options import FileOptions
 
 #: The rows that a file's layout is judged on.
 SAMPLE_ROWS = 200
@@ -32,9 +33,11 @@ class Sheet:
         typed: whether the format has missing values of its own, so that no label stands for one.
         captions: how many of the first rows describe the columns, and are no data.
         name: that of the worksheet, or of R's object.
-        notes: what was guessed in reading it.
+        notes: what was passed over in reading it.
+        loose: whether its labels may have been typed, so that case and spaces do not count.
         gaps: by column, the values that the file itself declares to be missing.
         source: the rows as an Arrow table or as JSON records, from which a copy in that format is made.
+        passed_over: the columns with no role that were not read.
     """
 
     cells: pd.DataFrame
@@ -42,11 +45,13 @@ class Sheet:
     delimiter: str | None = None
     encoding: str = "utf-8"
     typed: bool = False
+    loose: bool = True
     captions: int = 0
     name: str | None = None
     notes: tuple[str, ...] = ()
     gaps: dict[Any, list[Any]] = field(default_factory=dict)
     source: Any = None
+    passed_over: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -55,11 +60,46 @@ class Sheet:
 
 
 @dataclass(frozen=True)
+class Request:
+    """What the user has said of a file, and how its rows are wanted.
+
+    Attributes:
+        usual_sheet: the one to take if the options name none, and the file has it.
+        in_parts: a format that can be read a part at a time gives several sheets.
+        is_spare: whether a column has no role, so that a format which stores columns apart may pass it over.
+    """
+
+    options: FileOptions
+    usual_sheet: str | None = None
+    in_parts: bool = False
+    is_spare: Callable[[str], bool] = lambda name: False
+
+    @property
+    def table(self) -> str | None:
+        """The worksheet, or R's object, that is wanted."""
+        return self.options.sheet or self.usual_sheet
+
+    def choose(self, names: Collection[str], path: Path) -> str:
+        """The name of the table that is meant, among those of a file."""
+        if self.table is not None and self.table in names:
+            return self.table
+        if self.options.sheet or len(names) != 1:
+            raise InputError(
+                f"{path} has data in the sheets [{listed(names)}]. Choose one with sheet= (--sheet)."
+            )
+        return next(iter(names))
+
+    @property
+    def header(self) -> "Header":
+        return Header(self.options.header_row, self.options.no_header)
+
+
+@dataclass(frozen=True)
 class Header:
     """What the user has said of the column names: their ``row``, counted from 1, or that they are absent."""
 
-    row: int | None = None
-    absent: bool = False
+    row: int | None
+    absent: bool
 
     def __post_init__(self) -> None:
         if self.absent and self.row is not None:
@@ -97,34 +137,6 @@ class Header:
             return Sheet(grid.iloc[first:].set_axis([f"V{j + 1}" for j in range(grid.shape[1])], axis=1))
         cells = grid.iloc[first + 1 :].set_axis(grid.iloc[first].tolist(), axis=1)
         return Sheet(cells, captions=_captions(cells))
-
-
-@dataclass(frozen=True)
-class Request:
-    """What the user has said of a file, and how its rows are wanted.
-
-    Attributes:
-        table: the worksheet, or R's object.
-        optional: a file with one table need not have that name.
-        in_parts: a format that can be read a part at a time gives several sheets.
-    """
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    header: Header = Header()
-    table: str | None = None
-    optional: bool = False
-    in_parts: bool = False
-
-    def choose(self, names: Collection[str], path: Path) -> str:
-        """The name of the table that is meant, among those of a file."""
-        if self.table is not None and self.table in names:
-            return self.table
-        if (self.table is not None and not self.optional) or len(names) != 1:
-            raise InputError(
-                f"{path} has data in the sheets [{listed(names)}]. Choose one with sheet= (--sheet)."
-            )
-        return next(iter(names))
 
 
 def tidy_name(name: Any) -> str:

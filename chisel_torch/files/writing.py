@@ -6,13 +6,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from chisel_torch.errors import InputError
-from chisel_torch.files.atomic import replacing
 from chisel_torch.files.readers import parquet
 from chisel_torch.files.reading import READERS
 from chisel_torch.files.writers.base import Writer
 from chisel_torch.files.writers.excel import ExcelWriter
 from chisel_torch.files.writers.parquet import ParquetWriter
 from chisel_torch.files.writers.text import DelimitedWriter, JsonLinesWriter
+from chisel_torch.storage.atomic import replacing
 
 _BINARY: dict[str, type[Writer]] = {".xlsx": ExcelWriter, **dict.fromkeys(parquet.SUFFIXES, ParquetWriter)}
 #: Formats that are not written. Text under such a name would mislead whatever opens it.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.frames import numbers
+from chisel_torch.columns.values import CATEGORY, DATE, EMAIL, FEWEST_SHOWN, TEXT
 from chisel_torch.data.batches import take
-from chisel_torch.data.covariates import column_names, normalize, numbers
-from chisel_torch.data.tabulate import FEWEST_SHOWN
-from chisel_torch.files.values import CATEGORY, DATE, EMAIL, TEXT
+from chisel_torch.data.covariates import column_names, normalize
 from chisel_torch.report.approximation import Approximation, approximate
 from chisel_torch.report.examples import Examples, Term, depths, examples_of, telling_words, terms_of
 from chisel_torch.report.members import Members, aligned
@@ -234,4 +234,4 @@ def _approximation(members: Members, chosen: np.ndarray, leading: list[Profile])
         for each in leading[:_RULE_COLUMNS]
     ]
     found = approximate(members.x, grids, chosen, members.weight)
-    return found and replace(found, rule=found.rule.as_written(members.written))
+    return found and replace(found, rule=found.rule.in_terms_of(members.specs))

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import TEXT
 from chisel_torch.data import words
 from chisel_torch.data.batches import Selection, take
 from chisel_torch.data.covariates import media_column, texts_of
-from chisel_torch.files.values import TEXT
 from chisel_torch.report.members import Members
 from chisel_torch.results.region import TieBreak
 from chisel_torch.results.rule import lists_of

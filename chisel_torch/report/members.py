@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.frames import as_pandas, kind_of, labels
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.table import Table
+from chisel_torch.columns.values import CATEGORY, DATE, FEWEST_SHOWN, NUMBER, listed
 from chisel_torch.data.arguments import as_one_key
 from chisel_torch.data.batches import Selection, as_array, take
-from chisel_torch.data.covariates import column_names, kind_of, labels
 from chisel_torch.data.suspects import is_identifier
-from chisel_torch.data.tabulate import FEWEST_SHOWN
 from chisel_torch.designs.columns import groups
 from chisel_torch.errors import InputError
-from chisel_torch.files.frames import as_pandas
-from chisel_torch.files.values import CATEGORY, DATE, NUMBER, listed
-from chisel_torch.files.written import Written, recall
 from chisel_torch.results.conditions import column_of
 from chisel_torch.results.contents import categories
 from chisel_torch.results.findings import Findings
@@ -50,7 +49,7 @@ class Members:
     weight: np.ndarray
     unit: np.ndarray
     arm: np.ndarray | None
-    written: dict[Hashable, list[Written]]
+    specs: Mapping[Hashable, ColumnSpec]
     kinds: dict[Hashable, str]
     used: dict[Hashable, set[str]] | None
 
@@ -60,17 +59,16 @@ class Members:
         region = result.region.without_where()
         study = result.study
         weights = None
-        written = recall(x)
-        cluster = None
-        if region.cluster_columns and set(region.cluster_columns) <= set(column_names(x)):
-            cluster = np.asarray(as_one_key(x[region.cluster_columns])).ravel()
+        specs = region.schema.specs
+        named = None if x is None else region.clusters_in(x)
+        cluster = None if named is None else np.asarray(as_one_key(named)).ravel()
         if x is None:
             assert study is not None
             x = study.source.x
             scored = study.source.x
             cluster = study.cluster
             weights = study.weights
-            written = study.written
+            specs = study.source.schema.specs
             if region.joined is None:  # The study's texts and images need not be embedded again.
                 region = replace(region, encoder=None, schema=study.schema)
                 scored = study.x
@@ -105,7 +103,7 @@ class Members:
             weight=np.ones(len(rows)) if weights is None else weights[rows],
             unit=rows if cluster is None else groups(pd.Series(cluster, name="cluster"))[rows],
             arm=arm,
-            written=written,
+            specs=specs,
             kinds=kinds,
             used=categories(result.region),
         )
@@ -113,7 +111,7 @@ class Members:
     def seen_by(self, table: pd.DataFrame) -> "Members":
         """The same members, with the columns of a ``table`` of all rows in the place of their covariates."""
         kinds = {name: kind_of(column) for name, column in table.items()}
-        others = replace(self, x=table.take(self.rows), kinds=kinds, used=None, written=recall(table))
+        others = replace(self, x=table.take(self.rows), kinds=kinds, used=None, specs=Table.of(table).specs)
         if unusable := [name for name in kinds if name not in others.columns]:
             raise InputError(f"Column {listed(unusable)} looks like an identifier, so it describes no group.")
         return others

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 from chisel_torch.errors import InputError
-from chisel_torch.files.atomic import is_one_of_many, write_file
 from chisel_torch.report import pictures
 from chisel_torch.report.description import describe
 from chisel_torch.report.members import Members
@@ -12,6 +11,7 @@ from chisel_torch.report.repeating import settings_of
 from chisel_torch.report.templates import render
 from chisel_torch.results.findings import Findings
 from chisel_torch.results.wording import has_slices, sentences
+from chisel_torch.storage.atomic import is_one_of_many, write_file
 
 
 def path_pictures(result: Findings) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from chisel_torch.files.values import DATE
+from chisel_torch.columns.values import DATE
 from chisel_torch.report.members import Members
 from chisel_torch.report.plots import BLUE, GREEN, GREY, ORANGE, Plot, draw_tests
 from chisel_torch.report.profiles import Profile

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from chisel_torch.data.covariates import numbers
-from chisel_torch.data.tabulate import FEWEST_SHOWN
-from chisel_torch.files.values import CATEGORY, DATE, label
+from chisel_torch.columns.frames import numbers
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.values import CATEGORY, DATE, FEWEST_SHOWN
 from chisel_torch.report.members import Members
 from chisel_torch.results.conditions import column_of
 
@@ -59,9 +59,8 @@ def _profiles(members: Members, chosen: np.ndarray) -> Iterator[Profile]:
                 ]
                 yield Profile(name, kind, np.array(shares), [], edges)
                 continue
-            written = members.written.get(name, [])
-            spelt = {each.value: each.spellings[0].strip() for each in written if each.spellings}
-            groups = {spelt.get(value) or label(value): values == value for value in distinct.tolist()}
+            spec = members.specs.get(name, ColumnSpec(kind))
+            groups = {spec.level(value).name: values == value for value in distinct.tolist()}
             groups = {text: rows for text, rows in groups.items() if rows.sum() >= FEWEST_SHOWN}
         groups |= {"(missing)": column.isna().to_numpy()} if column.isna().any() else {}
         if groups:

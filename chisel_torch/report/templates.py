@@ -8,8 +8,8 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from chisel_torch.columns.values import EMAIL
 from chisel_torch.data.images import open_image
-from chisel_torch.files.values import EMAIL
 from chisel_torch.report import pictures
 from chisel_torch.report.profiles import title
 from chisel_torch.results.wording import detectable, is_findable, percent, rounded_bound

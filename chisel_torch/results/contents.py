@@ -4,9 +4,14 @@ from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+import pandas as pd
+
+from chisel_torch.columns.identifiers import is_personal
+from chisel_torch.columns.values import CATEGORY
+from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Tabulator
-from chisel_torch.files.values import CATEGORY
 from chisel_torch.results.rule import Steps
+from chisel_torch.results.scores import Evaluable
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
@@ -39,3 +44,16 @@ def _labels(part: Tabulator | Steps) -> dict[Hashable, tuple[Any, ...]]:
     if isinstance(part, Tabulator):
         return part.levels
     return {part.column: part.edges} if part.kind == CATEGORY else {}
+
+
+def as_stored(schema: Schema, models: Sequence[Any]) -> Schema:
+    """The schema with only the labels that these models use. A user's own code may use any common one."""
+    if not any(each.levels for each in schema.specs.values()):
+        return schema
+    used = categories(models)
+    if used is None and any(not isinstance(each, Evaluable) or each.foreign for each in models):
+        common = {name: [each.value for each in spec.present] for name, spec in schema.specs.items()}
+        used = {
+            name: set(each) for name, each in common.items() if not is_personal(pd.Series(each, name=name))
+        }
+    return schema.naming_only(used or {})

@@ -2,7 +2,7 @@
 
 import math
 import platform
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
@@ -80,13 +80,6 @@ class Findings:
     path: dict[str, list[Any]] | None = None
     searches: list[dict[str, Any]] | None = None
     predictor: Predictor | None = None
-
-    def __post_init__(self) -> None:
-        # Where no better bound is known, as in a run saved in format 1, the cutoff is one.
-        self.findings = [
-            replace(each, bound=self.settings["cutoff"]) if math.isnan(each.bound) else each
-            for each in self.findings
-        ]
 
     @property
     def certified(self) -> bool:

@@ -12,11 +12,11 @@ import pandas as pd
 import torch
 from scipy.sparse import issparse
 
+from chisel_torch.columns.values import NUMBER, TEXT
 from chisel_torch.data.batches import as_array, is_array, items_of, take
 from chisel_torch.data.covariates import texts_of
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
-from chisel_torch.files.values import NUMBER, TEXT
 from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.statistics.groups import sample_of
 from chisel_torch.storage.records import record_kind

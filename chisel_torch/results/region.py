@@ -1,23 +1,23 @@
 """A region of covariate space: the rows that survive every cut."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.values import listed
 from chisel_torch.data.arguments import as_column, as_one_key
-from chisel_torch.data.containers import as_table
-from chisel_torch.data.covariates import Schema, column_names, normalize
+from chisel_torch.data.covariates import Schema, table_of
 from chisel_torch.data.study import Study
 from chisel_torch.data.where import Filter
 from chisel_torch.designs.columns import groups
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import CATEGORY, listed
-from chisel_torch.files.written import Written
 from chisel_torch.results.conditions import Condition
+from chisel_torch.results.contents import as_stored
 from chisel_torch.results.rule import BoxScore, Rule
 from chisel_torch.results.scores import Evaluator, Frozen, Score, not_traceable, on_device
 from chisel_torch.results.traceable import Membership
@@ -73,7 +73,7 @@ class Region:
         joined: a disjoint region that is joined to this one, as in cross-screening.
         arms: where arms were chosen, their labels, the control's first.
         arm_score: a score for each treated arm.
-        written: by column, how the file has those values that a rule names.
+        cluster_specs: the records of those columns.
         where: the conditions that the study's rows were chosen by. A member must meet them too.
     """
 
@@ -85,23 +85,24 @@ class Region:
     joined: "Region | None" = None
     arms: tuple[Any, ...] = ()
     arm_score: Score | None = None
-    written: dict[Hashable, list[Any]] | None = None
+    cluster_specs: dict[Hashable, ColumnSpec] = field(default_factory=dict)
     where: tuple[Filter, ...] = ()
 
     @classmethod
     def of(cls, study: Study, cuts: tuple[Cut, ...] | None, arm_score: Score | None = None) -> "Region":
         """The region of a ``study`` that survives these ``cuts``, with any ``arm_score`` that was frozen."""
-        region = cls(
-            schema=study.source.schema,
+        scores = [score for cut in cuts or () for score in cut.scores]
+        return cls(
+            schema=as_stored(study.source.schema, [*scores, *filter(None, [arm_score])]),
             cuts=cuts,
             encoder=study.encoder,
             clustered=study.design.units.codes is not None,
             cluster_name=study.cluster_name,
             arms=study.design.assignment.labels,
             arm_score=arm_score,
+            cluster_specs=study.cluster_specs,
             where=study.design.population.filters,
         )
-        return region._with_written(study.written)
 
     def __repr__(self) -> str:
         if self.cuts is None:
@@ -121,19 +122,7 @@ class Region:
         on_columns = {each.column for each in rule.conditions if isinstance(each, Condition)}
         if self.encoder is not None and not on_columns <= set(self.schema.kinds):
             return None  # A condition on one entry of an embedding tells a reader nothing.
-        written = {name: [Written(*each) for each in values] for name, values in (self.written or {}).items()}
-        return replace(rule, where=self.where).as_written(written)
-
-    def _with_written(self, written: Mapping[Hashable, list[Written]]) -> "Region":
-        """This region, with what its rule needs in order to be true of the file, and no other label."""
-        rule = self.rule if written else None
-        conditions = rule.as_written(written).conditions if rule else ()
-        kept = {
-            each.column: [list(entry) for entry in each.written]
-            for each in conditions
-            if isinstance(each, Condition) and each.written
-        }
-        return replace(self, written=kept or None)
+        return replace(rule, where=self.where).in_terms_of(self.schema.specs)
 
     @property
     def columns(self) -> list[Hashable]:
@@ -146,11 +135,11 @@ class Region:
         return list(dict.fromkeys([*(each.column for each in self.where), *scored]))
 
     @property
-    def cluster_columns(self) -> list[Hashable]:
-        """The columns that name each row's cluster, where the region is one of whole clusters."""
-        if isinstance(self.cluster_name, list):
-            return self.cluster_name
-        return [] if self.cluster_name is None else [self.cluster_name]
+    def specs(self) -> dict[Hashable, ColumnSpec]:
+        """The records of those columns, by which new rows are read."""
+        return {each.column: each.spec for each in self.where} | {
+            name: self.schema.specs[name] for name in self.columns if name in self.schema.specs
+        }
 
     def without_where(self) -> "Region":
         """The region for rows that are known to meet the study's ``where=``, and may lack its columns."""
@@ -158,17 +147,21 @@ class Region:
 
     def _eligible(self, x: Any, cluster: Any) -> tuple[np.ndarray, Any, Any]:
         """Whether each row meets ``where``; and the covariates and any clusters of those that do."""
-        table = normalize(as_table(x))
-        if absent := [each.column for each in self.where if each.column not in column_names(table)]:
+        table = table_of(x)
+        absent = [each.column for each in self.where]
+        if table is None or (absent := table.absent(absent)):
             raise InputError(
                 f"The study kept only some rows, by {listed(dict.fromkeys(absent))}, and these rows have no "
                 "such column. Add it. If all of them meet that condition, or you mean to go beyond the "
                 "guarantee, use region.without_where() (--ignore-where)."
             )
-        meets = np.all([each.holds(table[each.column]) for each in self.where], axis=0)
+        meets = np.all(
+            [each.holds(table.as_recorded({each.column: each.spec})[each.column]) for each in self.where],
+            axis=0,
+        )
         if cluster is not None:
             cluster = as_column(as_one_key(cluster), "cluster", len(table), None)[meets]
-        return meets, table.loc[meets], cluster
+        return meets, table.rows(meets), cluster
 
     def contains(self, x: Any, cluster: Any = None, *, device: Any = None) -> np.ndarray:
         """Whether each row is in the region.
@@ -185,12 +178,6 @@ class Region:
         rows = self.schema.conform(x, [name for name in self.columns if name in self.schema.kinds])
         if not self.cuts or not len(rows):
             return np.full(len(rows), self.cuts is not None)
-        for name in self.written or ():
-            if (self.schema.kinds[name] != CATEGORY) and (not rows[name].dropna().isin([0, 1]).all()):
-                raise InputError(
-                    f"Column {name!r} was a yes or a no in the study, but here it has codes other than 1 and "
-                    "0. Read the file with read_table, which goes by its labels."
-                )
         inside = self._survivors(self._evaluator(rows, device), self._units(x, cluster, len(rows)), device)
         return inside | (self.joined.contains(x, cluster, device=device) if self.joined else False)
 
@@ -259,15 +246,20 @@ class Region:
                 undecided[undecided] = (values >= low) & (values <= high)
         return inside[unit]
 
+    def clusters_in(self, x: Any) -> pd.DataFrame | None:
+        """The columns of the rows ``x`` that name their clusters, if they have those."""
+        table = table_of(x) if self.cluster_specs else None
+        if table is None or table.absent(self.cluster_specs):
+            return None
+        return table.as_recorded(self.cluster_specs).reset_index(drop=True)
+
     def _units(self, x: Any, cluster: Any, n: int) -> np.ndarray:
         if not self.clustered:
             return np.arange(n)
-        if cluster is None and self.cluster_columns and set(self.cluster_columns) <= set(column_names(x)):
-            cluster = pd.DataFrame({name: np.asarray(x[name]) for name in self.cluster_columns})
         if cluster is None:
-            named = (
-                f"Add the column {listed(self.cluster_columns)}, or pass" if self.cluster_columns else "Pass"
-            )
+            cluster = self.clusters_in(x)
+        if cluster is None:
+            named = f"Add the column {listed(self.cluster_specs)}, or pass" if self.cluster_specs else "Pass"
             raise InputError(
                 f"This region is one of whole clusters, and these rows have none. {named} cluster= with each "
                 "row's. If each row is a cluster of its own, pass cluster=range(len(x))."

@@ -10,14 +10,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from chisel_torch.data.covariates import labels, numbers
+from chisel_torch.columns.frames import labels, numbers
+from chisel_torch.columns.spec import ColumnSpec
+from chisel_torch.columns.values import CATEGORY
 from chisel_torch.data.where import Filter
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import CATEGORY, TRUTH, fold
-from chisel_torch.files.written import Written
-from chisel_torch.results import sql
-from chisel_torch.results.conditions import Condition, column_of
-from chisel_torch.results.filters import Comparison, as_condition
+from chisel_torch.results.conditions import Comparison, Condition, as_condition, column_of
 from chisel_torch.results.scores import Frozen
 from chisel_torch.results.terms import AnyOf, Reader, simplified, worded
 from chisel_torch.storage.records import stored
@@ -212,33 +210,29 @@ class Rule:
             "conditions": [condition.to_dict() for condition in self._all],
         }
 
-    def to_sql(self) -> str:
-        """The text of a WHERE clause that selects the rule's rows. Words, topics and concepts are refused."""
-        return " AND ".join(condition.to_sql() for condition in self._all) or sql.ALWAYS
+    def to_sql(self, dialect: str | None = None) -> str:
+        """The text of a WHERE clause that selects the rule's rows. Words, topics and concepts are refused.
+
+        Args:
+            dialect: such as "postgres", "mysql", "sqlite", "duckdb", "spark" or "bigquery". By default it is
+                standard SQL, which MySQL, Spark and BigQuery misread, as it has names in double quotes.
+        """
+        from chisel_torch.results import sql  # Sqlglot is slow to load.
+
+        everyone = sql.all_of([]).sql(sql.dialect_named(dialect))
+        return " AND ".join(condition.to_sql(dialect) for condition in self._all) or everyone
 
     def to_json(self) -> str:
         """The rule in the form that docs/formats.md describes."""
         return json.dumps(self.to_dict(), indent=2, ensure_ascii=False)
 
-    def as_written(self, written: Mapping[Hashable, Sequence[Written]]) -> "Rule":
-        """The same rule in the terms of a file, given how each column is ``written`` there."""
-
-        def needed(condition: Condition) -> tuple[Written, ...]:
-            values = written.get(condition.column, ())
-            if condition.kind == CATEGORY:
-                return tuple(each for each in values if each.value is None or each.value in condition.labels)
-            names = [
-                fold(each.spellings[0]) if each.spellings else "" for each in values if each.value is not None
-            ]
-            return tuple(values) if all(name in TRUTH for name in names) else ()
-
-        return Rule(
-            tuple(
-                replace(each, written=needed(each)) if isinstance(each, Condition) else each
-                for each in self.conditions
-            ),
-            self.where,
+    def in_terms_of(self, specs: Mapping[Hashable, ColumnSpec]) -> "Rule":
+        """The same rule, worded by the records ``specs`` of its columns."""
+        conditions = (
+            replace(each, spec=specs.get(each.column)) if isinstance(each, Condition) else each
+            for each in self.conditions
         )
+        return Rule(tuple(conditions), self.where)
 
     def ranking(self, x: Any, weights: np.ndarray | None = None) -> pd.DataFrame:
         """The share of ``x`` that each condition admits by itself, from the most selective down.

@@ -37,6 +37,11 @@ class Evaluable:
         return False
 
     @property
+    def never_changes(self) -> bool:
+        """Whether a cut can keep it without a copy."""
+        return False
+
+    @property
     def movable(self) -> bool:
         """Whether a copy whose tensors are on the host computes the same."""
         return False
@@ -74,8 +79,15 @@ def is_movable(value: Any) -> bool:
     return isinstance(value, Evaluable) and value.movable
 
 
+def is_frozen(value: Any) -> bool:
+    """Whether a model or a score says that it never changes."""
+    return isinstance(value, Evaluable) and value.never_changes
+
+
 class Frozen(Evaluable):
-    """Marks a score that never changes, so that a cut can keep it without a copy."""
+    """A model or a score that holds nothing which could change."""
+
+    never_changes = True
 
 
 class Readout(Evaluable, ABC):
@@ -97,6 +109,10 @@ class Readout(Evaluable, ABC):
     @property
     def foreign(self) -> bool:
         return is_foreign(self.model)
+
+    @property
+    def never_changes(self) -> bool:
+        return is_frozen(self.model)
 
 
 def on_device(score: Any, device: Any) -> Any:
@@ -167,7 +183,7 @@ class Evaluator:
 
     def __call__(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
         """``width`` finite numbers for each of ``rows``."""
-        if isinstance(score, Readout) and isinstance(score.model, Frozen) and len(rows):
+        if isinstance(score, Readout) and score.never_changes and len(rows):
             values = score.read(self.outputs(score, rows))
         else:
             values = self._share(lambda mine: evaluate(score, self._x, mine, width), rows)
@@ -179,7 +195,7 @@ class Evaluator:
 
     def outputs(self, score: Readout, rows: np.ndarray) -> np.ndarray:
         """What the score's model says of ``rows``, (rows, k)."""
-        fresh = score.model is not self._model or not isinstance(score.model, Frozen)
+        fresh = score.model is not self._model or not score.never_changes
         new = rows if fresh else rows[~self._known[rows]]
         if fresh or len(new):
             values = self._share(lambda mine: evaluate(score.outputs, self._x, mine, None), new)

@@ -119,8 +119,8 @@ class AnyOf:
         terms = [self.reader.as_json(term) for term in self.terms]
         return {"column": self.column, "type": self.kind, "none_of" if self.negated else "any_of": terms}
 
-    def to_sql(self) -> str:
-        """It is always refused."""
+    def to_sql(self, dialect: str | None = None) -> str:
+        """It is refused in every ``dialect``."""
         raise InputError(
             f"SQL cannot tell the {self.kind} of {self.column!r} as this rule does. Use region.contains, or "
             "chisel-torch apply."

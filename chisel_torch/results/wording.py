@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.special import ndtri
 
-from chisel_torch.files.values import listed
+from chisel_torch.columns.values import listed
 from chisel_torch.results.findings import Findings
 from chisel_torch.results.rule import Rule, lists_of
 from chisel_torch.results.settings import Settings

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import CATEGORY, NUMBER, TEXT
 from chisel_torch.core.rows import Rows
 from chisel_torch.data import words
 from chisel_torch.data.covariates import Schema, texts_of
-from chisel_torch.files.values import CATEGORY, NUMBER, TEXT
 from chisel_torch.scorers.clusters import embedding_columns, nearest, unit_centres
 from chisel_torch.storage.records import stored
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.results.scores import Frozen, evaluate, is_foreign, not_traceable, on_device
+from chisel_torch.results.scores import evaluate, is_foreign, is_frozen, not_traceable, on_device
 from chisel_torch.scorers.models import Gain, Model, Prediction
 from chisel_torch.scorers.targets import pseudo_outcomes
 from chisel_torch.statistics.weighting import TINY
@@ -63,12 +63,11 @@ class Guarded(Model):
         noise = float(pseudo_outcomes(chiseler.revealed()).std())
         pairs = zip(of_guardrails, chiseler.guardrails, strict=True)
         harms = tuple(Harm.of(each, view, noise) for each, view in pairs)
-        return cls.by(model, harms, chiseler.sign)
+        return cls(model, harms, chiseler.sign)
 
-    @staticmethod
-    def by(model: Model, harms: tuple[Harm, ...], sign: float) -> "Guarded":
-        is_frozen = all(isinstance(each, Frozen) for each in (model, *(harm.model for harm in harms)))
-        return (FrozenGuarded if is_frozen else Guarded)(model, harms, sign)
+    @property
+    def never_changes(self) -> bool:
+        return is_frozen(self.model) and all(is_frozen(each.model) for each in self.guardrails)
 
     @property
     def rows_wanted(self) -> int:  # type: ignore[override]
@@ -95,11 +94,6 @@ class Guarded(Model):
                 # The mark may be wrong by the model's spread, but cannot be under 0.
                 spread = np.hypot(spread, each.price * np.minimum(predicted.spread, shortfall))
         return Prediction(effect, spread, outcomes)
-
-
-@stored("frozen guarded")
-class FrozenGuarded(Guarded, Frozen):
-    """The same, of models that never change."""
 
 
 def unguarded(model: Model) -> Model:

@@ -13,7 +13,6 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.precision import in_eval_mode
 from chisel_torch.results.scores import (
     Evaluable,
-    Frozen,
     Readout,
     Score,
     apply,
@@ -66,8 +65,7 @@ class Model(Evaluable, ABC):
 
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
         """The predicted gain over the ``chiseler``'s cutoff, plus ``optimism`` spreads. Higher is better."""
-        cls = FrozenGain if isinstance(self, Frozen) else Gain
-        return cls.of_run(self, chiseler, optimism)
+        return Gain.of_run(self, chiseler, optimism)
 
     def arm_score(self) -> Score | None:
         """For ``Chiseler.choose_arms``. With ``choose_arm``, any model from ``Scorer.fit`` has one."""
@@ -144,20 +142,11 @@ class Gain(ModelReadout):
         return self.of(self.model.on_tensors(x))
 
 
-@stored("frozen gain")
-class FrozenGain(Gain, Frozen):
-    """The gain of a model that never changes."""
-
-
 class Outcomes(ModelReadout):
     """A model's control and treated outcome, as ``Chiseler.adjust`` takes them."""
 
     def read(self, outputs: np.ndarray) -> np.ndarray:
         return outputs[:, -2:]
-
-
-class FrozenOutcomes(Outcomes, Frozen):
-    """The outcomes of a model that never changes."""
 
 
 @stored("fixed model")

@@ -18,10 +18,10 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.region import best_arms
 from chisel_torch.results.scores import (
-    Frozen,
     Score,
     evaluate,
     is_foreign,
+    is_frozen,
     is_movable,
     not_traceable,
     on_device,
@@ -41,6 +41,10 @@ class _Wrapper(Model):
     @property
     def foreign(self) -> bool:
         return is_foreign(self.model)
+
+    @property
+    def never_changes(self) -> bool:
+        return is_frozen(self.model)
 
     @property
     def movable(self) -> bool:
@@ -72,12 +76,7 @@ class Policy(_Wrapper):
         raise not_traceable("chooses among arms")
 
     def arm_score(self) -> Score:
-        return (FrozenArmGains if isinstance(self, Frozen) else ArmGains)(self.model, self.sign)
-
-
-@stored("frozen policy")
-class FrozenPolicy(Policy, Frozen):
-    """The policy of a model that never changes."""
+        return ArmGains(self.model, self.sign)
 
 
 @stored("arm gains")
@@ -94,11 +93,6 @@ class ArmGains(ModelReadout):
         return self.sign * outputs
 
 
-@stored("frozen arm gains")
-class FrozenArmGains(ArmGains, Frozen):
-    """The same, of a model that never changes."""
-
-
 @stored("contrasted")
 @dataclass(frozen=True)
 class Contrasted(_Wrapper):
@@ -112,11 +106,6 @@ class Contrasted(_Wrapper):
         pooled = Outcomes.prediction(Outcomes(self.model).outputs(x))
         with evaluating():
             return self.contrasts(torch.from_numpy(z), None, pooled)
-
-
-@stored("frozen contrasted")
-class FrozenContrasted(Contrasted, Frozen):
-    """The same, of a model that never changes."""
 
 
 @stored("models by arm")
@@ -148,9 +137,8 @@ def with_policy(model: Model, chiseler: Chiseler) -> Model:
     """The model, made to pick each row's best arm if there is one to pick and it does not yet."""
     if not chiseler.arms or model.arm_score() is not None:
         return model
-    policy = FrozenPolicy if isinstance(model, Frozen) else Policy
     by_arm = model if _tells_arms_apart(model, chiseler) else _contrasted(model, chiseler)
-    return policy(by_arm, chiseler.sign, model.rows_wanted)
+    return Policy(by_arm, chiseler.sign, model.rows_wanted)
 
 
 def pooled_model(model: Model) -> Model:
@@ -178,8 +166,7 @@ def _contrasted(model: Model, chiseler: Chiseler) -> Contrasted:
     pooled = readout.prediction(evaluate(readout.outputs, rows.lazy_x, np.arange(len(rows)), None))
     with evaluating():
         contrasts = fit_contrasts(table, rows, len(chiseler.arms), pooled, None, chiseler.rng("arms"))
-    contrasted = FrozenContrasted if isinstance(model, Frozen) else Contrasted
-    return contrasted(model, table.tabulator, chiseler.agree(contrasts))
+    return Contrasted(model, table.tabulator, chiseler.agree(contrasts))
 
 
 def as_tested(rows: Rows, model: Model) -> Rows:

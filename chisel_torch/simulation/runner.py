@@ -18,10 +18,11 @@ from joblib import Parallel, delayed
 
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.display import progress_bar
-from chisel_torch.errors import ChiselWarning, DesignError, InputError, warn
+from chisel_torch.errors import ChiselWarning, DesignError, InputError
 from chisel_torch.results.result import Result
 from chisel_torch.simulation.base import Draw, Scenario
-from chisel_torch.strategies.naming import named, signature
+from chisel_torch.storage.migrations.logs import earlier_runs
+from chisel_torch.strategies.naming import identified, signature
 from chisel_torch.strategies.run import chisel
 from chisel_torch.strategies.threads import limited_threads
 
@@ -63,12 +64,11 @@ def simulate(
         # Two may still differ in what no key covers, such as a network's weights.
         cells[a, b] = f"{key} {a} {b}" if key in cells.values() else key
     done = _read_log(log)
-    by_default = {key for (_, b), key in cells.items() if methods[b].get("strategy") is None}
-    if any(key in by_default and "strategy" not in record for (key, _), record in done.items()):
-        warn(
-            f"{log} holds runs from a release whose default was one search, and they are counted as they "
-            "are. To measure today's default, choose another log."
-        )
+    for (a, b), key in cells.items() if done else ():
+        if not signature((scenarios[a], methods[b])):  # Otherwise an earlier key may be another's too.
+            done |= {
+                (key, run): each for run, each in earlier_runs(done, scenarios[a], methods[b], seed).items()
+            }
     size = min(max(runs // 20, 1), 100)
     tasks = []
     for (a, b), key in cells.items():
@@ -97,17 +97,20 @@ def simulate(
 
 
 def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
-    """Runs are reused only for the same settings, and the same code of the function that draws the data.
-
-    So any edit of a released scenario's function, even of its docstring, makes users' logs run again.
-    """
+    """Runs are reused only for the same settings, and the same code of a user's function that draws the data."""
     draw: Any = scenario.draw
     function = draw.func if isinstance(draw, partial) else draw
-    body = None
-    if isinstance(function, FunctionType | MethodType):
-        body = function.__code__.co_code, function.__code__.co_consts
-    settings = sorted(method.items())
-    text = named((scenario, body, settings, seed)) + signature((scenario, settings))
+    is_own = isinstance(function, FunctionType | MethodType) and not function.__module__.startswith(
+        "chisel_torch."
+    )
+    text = identified(
+        (
+            scenario,
+            (function.__code__.co_code, function.__code__.co_consts) if is_own else None,
+            sorted(method.items()),
+            seed,
+        )
+    )
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -1,18 +1,22 @@
 """The stored form of a run in progress."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError, warn
-from chisel_torch.files.atomic import NO_SPACE
 from chisel_torch.storage import folders
-from chisel_torch.storage.format_1.migration import comparable
+from chisel_torch.storage.atomic import NO_SPACE
+from chisel_torch.storage.migrations import checkpoints as earlier
 
-#: What ends settings whose names do not tell all. Formats up to 3 had none.
-_SIGNATURE = re.compile(r" #[0-9a-f]{12}$")
+#: A number with so many digits was computed, and not given.
+_COMPUTED = re.compile(r"(0\.\d{12,})")
+#: Processors differ in the last digits of a level that was computed in single precision.
+_ROUNDING = 1e-5
 
 
 class Saved(NamedTuple):
@@ -42,7 +46,9 @@ def write(folder: Path, saved: Saved) -> None:
         warn(f"The disk is full, so the checkpoint in {folder} lacks the latest steps. The run goes on.")
 
 
-def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any) -> Saved | None:
+def read(
+    folder: Path, identity: dict[str, Any], study: Study, allow_pickle: bool, module: Any
+) -> Saved | None:
     """The checkpoint of the run with this identity, or None if the folder is free for one."""
     if not (folder / "checkpoint.json").exists():
         if next(folder.glob("*/checkpoint.json"), None):
@@ -55,13 +61,10 @@ def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any
     content, version = folders.read(folder, "checkpoint", dict, allow_pickle, module)
     saved = Saved(**content)
     before = saved.identity
-    if version == 1:
-        before = comparable(before)
-        identity = comparable(identity)
-    if changed := [key for key in identity if not _agrees(key, before[key], identity[key])]:
-        hint = " Its encoders need recipe='plain'." if version == 1 and "encoder" in changed else ""
-        if version <= 3 and "data" in changed:
-            hint += " If its rows were taken as independent, give cluster=False (--no-cluster)."
+    if version <= earlier.LAST:
+        before, identity = earlier.comparable(before, identity, study, version)
+    if changed := [key for key in identity if not _agree(key, before[key], identity[key])]:
+        hint = earlier.hints(changed, version) if version <= earlier.LAST else ""
         raise InputError(
             f"The checkpoint in {folder} is of a run with different {' and '.join(changed)}. Resume with the "
             f"same ones, or choose another folder.{hint}"
@@ -69,23 +72,21 @@ def read(folder: Path, identity: dict[str, Any], allow_pickle: bool, module: Any
     return saved
 
 
-def has_plain_recipes(folder: Path) -> bool:
-    """Whether a checkpoint in or under this folder was made on embeddings by the plain recipe alone."""
-    path = next(folder.glob("**/checkpoint.json"), None)
-    text = "" if path is None else path.read_text(errors="replace")
-    found = re.search(r'\["encoder", "(StudyEncoder\((?:[^"\\]|\\.)*)"', text)
-    return found is not None and "recipe='own'" not in found[1]
+def resumed(study: Study, folder: Path | None) -> tuple[Study, bool]:
+    """The study as a run with a checkpoint in this folder draws from it, and whether its recipes are plain."""
+    manifest = "" if folder is None else earlier.manifest_in(folder)
+    study = earlier.study_for(manifest, study) if manifest else study.in_content_order()
+    return study, folder is not None and earlier.has_plain_recipes(folder)
 
 
-def draws_by_position(folder: Path) -> bool:
-    """Whether a checkpoint in or under this folder is of a format whose draws went by a row's position."""
-    return any(folders.format_of(path) <= 3 for path in folder.glob("**/checkpoint.json"))
-
-
-def _agrees(key: str, saved: Any, now: Any) -> bool:
-    """Settings are compared as text, apart from arguments that the release which saved them did not have."""
-    if key == "settings" and saved:
-        if not _SIGNATURE.search(saved):
-            now = _SIGNATURE.sub("", now)
-        now = re.sub(r", (\w+)=[^,()]*", lambda found: found[0] if f"{found[1]}=" in saved else "", now)
-    return bool(saved == now)
+def _agree(key: str, saved: Any, now: Any) -> bool:
+    if key == "alpha":
+        return math.isclose(saved, now, rel_tol=_ROUNDING)
+    if key != "settings":
+        return bool(saved == now)
+    before = _COMPUTED.split(saved)
+    after = _COMPUTED.split(now)
+    levels = zip(before[1::2], after[1::2], strict=False)
+    return before[::2] == after[::2] and all(
+        _agree("alpha", float(one), float(other)) for one, other in levels
+    )

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from chisel_torch.errors import InputError
-from chisel_torch.storage import modules, pickles, records
+from chisel_torch.storage import modules, records
 
 _BLANK_MODULE = vars(nn.Module())
 _DTYPES = {name: value for name, value in vars(torch).items() if isinstance(value, torch.dtype)}
@@ -183,7 +183,7 @@ class Unpacker:
         if "array" in node:
             return self._tensors[node["array"]].numpy()
         if "record" in node:
-            return records.from_record(node["record"], self._fields(node))
+            return records.from_record(node["record"], self.fields(node))
         if "public" in node:
             return records.public_object(node["public"])
         if "layer" not in node:
@@ -196,7 +196,7 @@ class Unpacker:
         vars(layer).update(self.unpack(node["state"]))
         return layer
 
-    def _fields(self, node: dict[str, Any]) -> dict[str, Any]:
+    def fields(self, node: dict[str, Any]) -> dict[str, Any]:
         """A record's fields. A region does not need the model of all rows, which may so stay unopened."""
         if node["record"] == "batching" and self._collate_fn is not None:
             return {"collate_fn": self._collate_fn}
@@ -209,9 +209,13 @@ class Unpacker:
                 raise
             return {"schema": self.unpack(node["fields"]["schema"]), "reason": str(error), "unopened": True}
 
-    def moved_class(self, module: str, name: str) -> Any:
-        """What now stands for a class that a pickle names by its module, if it has moved."""
-        return pickles.moved_class(module, name)
+    def pickled_class(self, module: str, name: str) -> Any:
+        """What stands for a class that a pickle names by its module, or None for that class itself."""
+        return None
+
+    def within_a_pickle(self, found: Any) -> Any:
+        """What a pickle gets for one of the library's own objects."""
+        return found
 
     def _foreign(self, node: dict[str, Any]) -> Any:
         name = node["type"]
@@ -234,9 +238,9 @@ class Unpacker:
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, place: int) -> Any:
-                return pickles.reading_class(unpacker.unpack({"object": place}))
+                return unpacker.within_a_pickle(unpacker.unpack({"object": place}))
 
             def find_class(self, module: str, name: str) -> Any:
-                return unpacker.moved_class(module, name) or super().find_class(module, name)
+                return unpacker.pickled_class(module, name) or super().find_class(module, name)
 
         return Unpickler(io.BytesIO(self._tensors[node["pickle"]].numpy().tobytes())).load()

@@ -3,8 +3,6 @@
 import errno
 import hashlib
 import json
-import math
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,14 +11,15 @@ import safetensors.torch
 
 from chisel_torch import limits
 from chisel_torch.errors import ChiselError, InputError
-from chisel_torch.files.atomic import NO_SPACE, in_turn, is_one_of_many
+from chisel_torch.storage.atomic import NO_SPACE, in_turn, is_one_of_many
 from chisel_torch.storage.codec import Packer, Unpacker
-from chisel_torch.storage.format_1.migration import Format1Unpacker
+from chisel_torch.storage.migrations.format_1 import Format1Unpacker
+from chisel_torch.storage.migrations.format_3 import Format3Unpacker
 from chisel_torch.storage.placing import PARTIAL, WEIGHTS, matching, place
 from chisel_torch.version import __version__
 
 FORMAT = 4
-_UNPACKERS = {1: Format1Unpacker, 2: Unpacker, 3: Unpacker, 4: Unpacker}
+_UNPACKERS = {1: Format1Unpacker, 2: Format3Unpacker, 3: Format3Unpacker, 4: Unpacker}
 
 
 def check_free(folder: Path, kind: str, overwrite: bool) -> None:
@@ -129,13 +128,6 @@ def read(
             f"The saved {kind} in {folder} is damaged ({type(error).__name__}: {error}). Restore it from a "
             "copy."
         ) from error
-
-
-def format_of(path: Path) -> float:
-    """The format of the manifest at this path, by its first bytes; or infinity if it is damaged."""
-    with path.open("rb") as manifest:
-        found = re.match(rb'{"format": (\d+)', manifest.read(100))
-    return int(found[1]) if found else math.inf
 
 
 def _files(path: Path) -> tuple[dict[str, Any], bytes]:

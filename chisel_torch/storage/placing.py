@@ -1,12 +1,11 @@
 """Puts a run's files in its folder, so that a kill or a full disk leaves the old run or the new one."""
 
-import os
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
-from chisel_torch.files.atomic import copy_permissions, partial_path, partials_of, swap, write_file
+from chisel_torch.storage.atomic import copy_permissions, partial_path, partials_of, write_file
 
 WEIGHTS = "weights-*.safetensors"
 PARTIAL = ".*.partial"
@@ -28,8 +27,7 @@ def place(folder: Path, manifest: str, files: Mapping[str, bytes]) -> None:
     folder.parent.mkdir(parents=True, exist_ok=True)
     for leftover in [*partials_of(folder), *matching(folder, PARTIAL)]:
         _remove(leftover)
-    is_swapped = _holds_only_a_run(folder, manifest)
-    staging = partial_path(folder if is_swapped or not folder.exists() else folder / "run")
+    staging = partial_path(folder / "run" if folder.exists() else folder)
     try:
         staging.mkdir()
         copy_permissions(folder, staging)
@@ -38,22 +36,14 @@ def place(folder: Path, manifest: str, files: Mapping[str, bytes]) -> None:
             write_file(staging / name, content, like=earlier if earlier.exists() else folder / manifest)
         if not folder.exists():
             staging.replace(folder)
-        elif not (is_swapped and swap(staging, folder)):
+        else:
             _move_in(staging, folder, manifest)
     finally:
         _remove(staging)
 
 
-def _holds_only_a_run(folder: Path, manifest: str) -> bool:
-    """Whether another folder could take this one's place unnoticed."""
-    if not (folder / manifest).exists() or folder.is_mount() or Path.cwd().resolve() == folder:
-        return False
-    is_movable = os.access(folder.parent, os.W_OK) and os.access(folder, os.W_OK)
-    return is_movable and set(folder.iterdir()) == matching(folder, manifest, WEIGHTS, *_COMPANIONS)
-
-
 def _move_in(staging: Path, folder: Path, manifest: str) -> None:
-    """One file at a time. A kill can leave a run with no report, but never with a wrong one."""
+    """The manifest's move is the one step that changes the run. A kill can leave a run with no report, but never with a wrong one."""
     (weights,) = matching(staging, WEIGHTS)
     weights.replace(folder / weights.name)
     for companion in matching(folder, *_COMPANIONS):

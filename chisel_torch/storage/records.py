@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
+from chisel_torch.columns.spec import ColumnSpec, Level
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.data.where import Filter
@@ -19,10 +20,13 @@ KEYS = {
         "result": "findings nowhere tests estimates reveal_step settings notes path searches predictor",
         "predictor": "schema encoder model module reason",
         "finding": "region estimate share n bound confounding",
-        "region": "schema cuts encoder clustered cluster_name joined arms arm_score written where",
-        "filter": "column kind operator value labels written",
+        "region": "schema cuts encoder clustered cluster_name joined arms arm_score cluster_specs where",
+        "filter": "column spec operator value labels",
+        "column spec": "kind missing typed decimal dayfirst zone unit percent fractions is_duration is_boolean "
+        "levels complete loose",
+        "level": "value spellings codes",
         "cut": "scores bands",
-        "schema": "form content shape kinds reading withheld",
+        "schema": "form content shape specs withheld",
         "tabulator": "columns gaps levels centre scale derive",
         "word columns": "terms",
         "topic columns": "topics",
@@ -40,10 +44,8 @@ KEYS = {
         "nearest cell": "features centres place",
         "features": "model columns",
         "gain": "model cutoff sign ratio optimism control",
-        "frozen gain": "model cutoff sign ratio optimism control",
         # Models
         "guarded": "model guardrails sign",
-        "frozen guarded": "model guardrails sign",
         "overlap": "tabulator slopes intercept",
         "harm": "model cutoff sign tolerated price",
         "fixed model": "function",
@@ -53,10 +55,10 @@ KEYS = {
         "weight policy",
         "box effect": "box cutoff sign",
         "pipeline model": "network layer calibration rows_wanted contrasts",
-        **dict.fromkeys(("policy", "frozen policy"), "model sign rows_wanted"),
-        **dict.fromkeys(("arm gains", "frozen arm gains"), "model sign"),
+        "policy": "model sign rows_wanted",
+        "arm gains": "model sign",
         "models by arm": "models",
-        **dict.fromkeys(("contrasted", "frozen contrasted"), "model tabulator contrasts"),
+        "contrasted": "model tabulator contrasts",
         "contrasts": "inputs kinds kernels weights",
         "network": "module inputs trial centre scale projector arm_heads",
         "inputs": "tabulator image_size column tokens by_column",
@@ -172,6 +174,8 @@ def public_name(value: Any) -> str | None:
 
 
 stored("schema")(Schema)
+stored("column spec")(ColumnSpec)
+stored("level")(Level)
 stored("filter")(Filter)
 stored("tabulator")(Tabulator)
 stored("ledger")(Ledger)

@@ -10,6 +10,7 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.data.batches import Selection, take
 from chisel_torch.data.study import Study
+from chisel_torch.results.contents import as_stored
 from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.region import Region, best_arms, members_among
 from chisel_torch.results.result import Result
@@ -115,7 +116,7 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     """Fit a copy of the scorer on every row. If a user's scorer cannot do that, the predictor says why."""
     job = replace(job, seed=draw_seed(stream(job.seed, "all rows")))
     study = job.study
-    predictor = Predictor(study.source.schema, study.encoder)
+    predictor = Predictor(as_stored(study.source.schema, []), study.encoder)
     ranker = Ranker.of(study, job.seed)
     scorer = fresh_learner(job.scorer)
     chiseler = job.chiseler()
@@ -137,7 +138,9 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     model = unguarded(model)
     if isinstance(model, BoxModel):
         model = model.without_rows()
-    return replace(predictor, model=model, module=_trained_module(model)), ranker
+    return Predictor(
+        as_stored(study.source.schema, [model]), study.encoder, model, _trained_module(model)
+    ), ranker
 
 
 def without_model(result: Result, reason: str) -> Result:

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chisel_torch.columns.values import CATEGORY
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.words import FEWEST_UNITS
-from chisel_torch.files.values import CATEGORY
 from chisel_torch.results.rule import BoxScore, Steps, TermSteps
 from chisel_torch.results.scores import Evaluable, Frozen, Score, evaluate, is_foreign, on_device
 from chisel_torch.scorers.clusters import unit_length

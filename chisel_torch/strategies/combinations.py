@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from chisel_torch.columns.values import CATEGORY, NUMBER, label
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import stream
 from chisel_torch.designs.made_up import made_up
 from chisel_torch.errors import InputError, warn
-from chisel_torch.files.values import CATEGORY, NUMBER, label
 from chisel_torch.results.result import Finding, Result
 from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.scorers.base import Scorer

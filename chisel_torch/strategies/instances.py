@@ -75,30 +75,13 @@ def check_folder(checkpoint: Checkpoint | None, parts: Iterable[str]) -> None:
         )
 
 
-def start_early(job: Job, search: Search, jobs: int | None) -> Iterator[Finished] | None:
-    """Start the first search in another process, while this one fits the model of all rows.
-
-    Returns None if there is no other process, or if loggers must follow that search here.
-    """
-    at_once = _at_once(jobs)
-    learner = learner_of(job.scorer)
-    if at_once == 1 or (isinstance(learner, Pipeline) and learner.loggers):
-        return None
-    return _elsewhere([_call(job, search, logs=False)], at_once, _threads(job))
-
-
 def run_searches(
     job: Job,
     searches: Sequence[Search],
     jobs: int | None,
     is_enough: Callable[[Search, Result], bool] = lambda *_: False,
-    started: Iterator[Finished] | None = None,
 ) -> list[Finished]:
-    """Run the searches in order, ``jobs`` at a time, and drop all after the first result that is enough.
-
-    Args:
-        started: what ``start_early`` gave for the first of them.
-    """
+    """Run the searches in order, ``jobs`` at a time, and drop all after the first result that is enough."""
     at_once = _at_once(jobs)
     threads = _threads(job)
     quiet = not job.progress or (is_one_of_ranks() and dist.get_rank() > 0)
@@ -110,9 +93,7 @@ def run_searches(
 
         def runs() -> Iterator[Finished]:
             """Of those that run at once, the first is in this process, where the bar and any loggers are."""
-            early = list(started or ())
-            yield from early
-            for start in range(len(early), len(searches), at_once):
+            for start in range(0, len(searches), at_once):
                 (strategy, here), *others = (
                     _call(job, each, logs=each is searches[0]) for each in searches[start : start + at_once]
                 )

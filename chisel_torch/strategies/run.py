@@ -24,7 +24,7 @@ from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.statistics.base import SequentialTest
 from chisel_torch.statistics.estimators import Estimator
-from chisel_torch.storage.checkpoints import draws_by_position, has_plain_recipes
+from chisel_torch.storage.checkpoints import resumed
 from chisel_torch.strategies.base import Job, as_procedure
 from chisel_torch.strategies.findable import findable_share
 from chisel_torch.strategies.naming import named
@@ -80,13 +80,12 @@ def chisel(
         checkpoint = Checkpoint(checkpoint)
     if isinstance(study, Study):
         require_cutoff(study, cutoff)
-        if checkpoint is None or not draws_by_position(Path(checkpoint.folder)):
-            study = study.in_content_order()
+        study, has_plain_recipes = resumed(study, Path(checkpoint.folder) if checkpoint else None)
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
     is_observational = isinstance(study, Study) and study.design.assignment.is_observational
     if not isinstance(study, Study) or not (study.schema.is_table or is_observational):
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
-    with plain_recipes(checkpoint is not None and has_plain_recipes(Path(checkpoint.folder))):
+    with plain_recipes(has_plain_recipes):
         prepared = study.prepared_blind(lambda blind: scorer.prepare(blind, progress), stream(0, "blinding"))
     if is_observational and study.source.schema.media and not isinstance(prepared.encoder, StudyEncoder):
         # The scorer reads words, pixels or a few concepts, but the confounder may be anything in a row.

@@ -21,7 +21,6 @@ from chisel_torch.strategies.instances import (
     part_of,
     processes,
     run_searches,
-    start_early,
 )
 from chisel_torch.strategies.naming import identified
 from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan
@@ -101,8 +100,6 @@ class Searches(Procedure):
         planned = [each.at(place, levels[place], failed_level) for place, each in enumerate(plan.searches)]
         # A user's code might remember what the model of all rows saw, so every search then comes before it.
         done = [] if is_self_contained(job.scorer) else run_searches(job, planned, self.jobs)
-        # Unless everyone has passed, a table's first search runs whatever the model of all rows says.
-        started = None if done or passed or plan.large_first else start_early(job, planned[0], self.jobs)
 
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
         choice = Choice(ranker, agree)
@@ -114,7 +111,7 @@ class Searches(Procedure):
         runs = []
         if choice.offer(everyone.result, level) < NEAR_THE_BEST:
             if not done:
-                runs = run_searches(job, searches, self.jobs, is_enough, started)
+                runs = run_searches(job, searches, self.jobs, is_enough)
             for search in searches if done else ():
                 runs.append(done[search.place])
                 if is_enough(search, runs[-1].result):

@@ -1,9 +1,8 @@
 """How strategies spend rows and alpha."""
 
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.base import Scorer
-from chisel_torch.scorers.models import FrozenOutcomes, Model, Outcomes
+from chisel_torch.scorers.models import Model, Outcomes
 
 
 def spare_rows(chiseler: Chiseler) -> int:
@@ -28,7 +27,7 @@ def adjust(chiseler: Chiseler, model: Model) -> None:
     if chiseler.needs_arms and (score := model.arm_score()) is not None:
         chiseler.choose_arms(score)
     if chiseler.trial and model.predict(chiseler.revealed()[:1].x).outcomes is not None:
-        chiseler.adjust((FrozenOutcomes if isinstance(model, Frozen) else Outcomes)(model))
+        chiseler.adjust(Outcomes(model))
 
 
 def learn_arms(chiseler: Chiseler, scorer: Scorer, share: float) -> bool:

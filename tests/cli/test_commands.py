@@ -7,8 +7,9 @@ import pytest
 from helpers import ROOT, python, trial_frame
 
 import chisel_torch as ct
-from chisel_torch.cli.config import SimulateConfig, settle
+from chisel_torch.cli.config import settle
 from chisel_torch.cli.methods import build_method
+from chisel_torch.options import Simulate
 
 TRIAL = ["--outcome", "cured", "--treatment", "arm", "--treated", "drug", "--propensity", "0.5"]
 
@@ -123,14 +124,14 @@ def test_a_missing_extra_is_named_with_its_command(command, tmp_path, monkeypatc
 
 
 def test_help_and_import_do_not_load_torch():
-    code = "import sys, chisel_torch.cli.main as m; m.build_parser().format_help();"
+    code = "import sys, chisel_torch.cli.main, chisel_torch.cli.flags as m; m.build_parser().format_help();"
     code += "print('torch' in sys.modules)"
     assert python("-c", code).strip() == "False"
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*/*.yaml")), ids=lambda path: path.stem)
 def test_every_shipped_config_is_valid(path):
-    assert all(map(build_method, settle(SimulateConfig, {"config": path}).methods.values()))
+    assert all(map(build_method, settle(Simulate, {"config": path}).methods.values()))
 
 
 def test_hillstrom(command, shared):

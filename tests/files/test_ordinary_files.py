@@ -10,14 +10,13 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-import rdata
 from helpers import trial_frame
 from hypothesis import given
 from hypothesis import strategies as st
 
 import chisel_torch as ct
+from chisel_torch.columns.cells import Cells
 from chisel_torch.data.suspects import is_identifier
-from chisel_torch.files import plain
 from chisel_torch.files.readers import delimited
 
 FRAME = trial_frame(60).drop(columns="seen").astype({"smoker": int})
@@ -209,9 +208,14 @@ def test_a_files_own_missing_codes_are_gaps(tmp_path, suffix):
     np.testing.assert_array_equal(ct.read_table(path)["x"], [1, 2, np.nan])
 
 
-@pytest.mark.parametrize("name", ["workspace.RData", "version2.rds"])
-def test_rs_own_classes_are_read_whatever_else_the_file_holds(name):
-    table = ct.read_table(R_FILES / name)
+def test_a_workspace_with_code_of_a_package_names_the_way_on():
+    with pytest.raises(ct.InputError, match="saveRDS"):
+        ct.read_table(R_FILES / "workspace.RData")
+
+
+@pytest.mark.filterwarnings("error")
+def test_rs_own_classes_are_read():
+    table = ct.read_table(R_FILES / "version2.rds")
     i = np.arange(1, 121)
     thirds = np.array(["a", "b", None])[i % 3]
     moments = pd.Timestamp("2024-01-01") + pd.to_timedelta(i, unit="s")
@@ -240,21 +244,6 @@ def test_rs_own_classes_are_read_whatever_else_the_file_holds(name):
     assert list(table) == list(expected)
     for key, values in expected.items():
         assert [None if pd.isna(cell) else cell for cell in table[key]] == list(values), key
-
-
-@given(
-    st.lists(
-        st.none() | st.text("a\t\u00e9", min_size=7, max_size=10) | st.just("b" * 2313),
-        min_size=1,
-        max_size=6,
-    )
-)
-def test_rs_strings_are_read_whole_whatever_their_lengths(tmp_path_factory, texts):
-    path = tmp_path_factory.mktemp("r") / "t.rds"
-    texts = ["first", *texts] * 60
-    rdata.write_rds(path, pd.DataFrame({"k": 0.5, "x": pd.Series(texts, dtype="string[python]")}))
-    found = ct.read_table(path, text_columns=["x"])["x"]
-    assert [None if pd.isna(cell) else cell for cell in found] == [text and text.strip() for text in texts]
 
 
 CELLS = {
@@ -301,7 +290,7 @@ def test_a_column_read_whole_is_as_one_read_cell_by_cell(tmp_path_factory, usual
     options = {"decimal": decimal, "missing": [-999], "delimiter": delimiter, "header_row": 1}
     whole = outcome_of(path, **options)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plain, "FEWEST_ROWS", 10**9)
+        patch.setattr(Cells, "is_text", False)
         assert outcome_of(path, **options) == whole
 
 
@@ -312,7 +301,7 @@ def test_many_labels_read_whole_are_as_those_read_one_by_one(tmp_path, monkeypat
         tmp_path / "t.csv", index=False
     )
     whole = outcome_of(tmp_path / "t.csv")
-    monkeypatch.setattr(plain, "FEWEST_ROWS", 10**9)
+    monkeypatch.setattr(Cells, "is_text", False)
     assert outcome_of(tmp_path / "t.csv") == whole
 
 
@@ -328,18 +317,22 @@ def test_quoted_cells_survive_wherever_a_block_ends(tmp_path_factory, texts, pla
     frame.to_csv(path, index=False, lineterminator="\r\n")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "BLOCK_BYTES", block)
-        patch.setattr(delimited, "_FEWEST_ROWS_A_BLOCK", 0)
         assert ct.read_table(path, text_columns=["x"])["x"].tolist() == frame["x"].tolist()
 
 
 @pytest.mark.parametrize("strays", [[1500], [1500, 1503], [2999]])
 @pytest.mark.parametrize("last", [True, False])
-def test_a_stray_quote_far_down_swallows_no_row(tmp_path, monkeypatch, strays, last):
-    monkeypatch.setattr(delimited, "BLOCK_BYTES", 5000)
+def test_a_stray_quote_far_down_swallows_no_row(tmp_path, strays, last):
     cells = ['"tall' if k in strays else "fine" for k in range(3000)]
     rows = [f"{k},0.5,{cell}" if last else f"{k},{cell},0.5" for k, cell in enumerate(cells)]
-    with pytest.warns(ct.ChiselWarning, match=f"line {strays[0] + 2}"):
-        assert read(tmp_path, "\n".join(["k,b,c", *rows, ""]))["k"].tolist() == list(range(3000))
+    content = "\n".join(["k,b,c", *rows, ""])
+    if last and strays == [2999]:
+        assert read(tmp_path, content)["k"].tolist() == list(range(3000))
+    else:
+        with pytest.raises(
+            ct.InputError, match=f"(Row|line) {strays[0] + 2} .*quote|quote .* line {strays[0] + 2} "
+        ):
+            read(tmp_path, content)
 
 
 def test_a_short_row_far_down_is_named(tmp_path):

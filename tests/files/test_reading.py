@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import chisel_torch as ct
 from chisel_torch import limits
-from chisel_torch.files.cells import Cells
-from chisel_torch.files.spelling import Spelling
+from chisel_torch.columns.table import Source, Table
 
 FRAME = trial_frame(60).astype({"smoker": int})
 CSV = FRAME.to_csv(index=False)
@@ -126,6 +125,6 @@ def test_declared_codes_are_missing_and_real_labels_are_not(tmp_path):
 )
 def test_grouped_numbers_keep_their_value(cents, marks):
     cells = [f"{each / 100:,.2f}".translate(str.maketrans(",.", marks)) for each in cents]
-    assert Cells(pd.DataFrame({"a": cells}), Spelling(), {}, {}, ";").table()["a"].tolist() == [
+    assert Table(pd.DataFrame({"a": cells}), Source(usual_mark=None)).read(["a"], {}).frame["a"].tolist() == [
         each / 100 for each in cents
     ]

@@ -1,7 +1,5 @@
 """Files as trials really save them: each kind of misreading, and each way on."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -12,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import chisel_torch as ct
+from chisel_torch.columns.identifiers import is_personal
 from chisel_torch.data.tabulate import Tabulator
-from chisel_torch.files.identifiers import is_personal
 
 pytestmark = pytest.mark.filterwarnings("error::chisel_torch.ChiselWarning")
 FRAME = trial_frame(120)[["age", "site", "cost", "arm", "cured"]]
@@ -161,9 +159,14 @@ def test_a_stray_quote_never_swallows_a_row(tmp_path, delimiter, place, notes):
     rows = [line.split(",") for line in CSV.splitlines()]
     for number, row in enumerate(rows, -1):
         row.insert(place, "note" if number < 0 else notes.get(number, "ok"))
-    with pytest.warns(ct.ChiselWarning, match=f"quote that opens on line {min(notes) + 2}"):
-        table = read(tmp_path, "\n".join(map(delimiter.join, rows)) + "\n")
-    assert_same(table.drop(columns="note"))
+    content = "\n".join(map(delimiter.join, rows)) + "\n"
+    if place == 5 and min(notes) == 119:  # No row follows it.
+        assert_same(read(tmp_path, content).drop(columns="note"))
+    else:
+        with pytest.raises(
+            ct.InputError, match=f"Row {min(notes) + 2} .*quote|quote .* line {min(notes) + 2} "
+        ):
+            read(tmp_path, content)
 
 
 @given(st.lists(st.text('ab1,"\n ', max_size=12), min_size=3, max_size=8), st.integers(0, 2))
@@ -220,27 +223,19 @@ def test_ordinary_numbers_get_no_warning():
 
 
 @pytest.mark.parametrize(
-    ("encoding", "towns", "in_doubt"),
+    ("encoding", "towns"),
     [
-        ("cp1252", ["G\u00f6rlitz", "K\u00f6ln"], False),
-        ("cp1252", ["\u20ac 12 \u2013 15", "\u201cfree\u201d"], False),
-        ("cp1252", ["S\u00e3o Paulo", "N\u00eemes", "S\u00e8te"], True),
-        ("cp1252", ["\u00c5rhus", "N\u00e6stved", "Logro\u00f1o"], True),
-        ("cp1251", ["\u041c\u043e\u0441\u043a\u0432\u0430", "\u041a\u0430\u0437\u0430\u043d\u044c"], True),
-        ("cp932", ["\u6771\u4eac", "\u3055\u3044\u305f\u307e"], True),
+        ("cp1252", ["G\u00f6rlitz", "\u20ac 12 \u2013 15"]),
+        ("cp1251", ["\u041c\u043e\u0441\u043a\u0432\u0430", "\u041a\u0430\u0437\u0430\u043d\u044c"]),
+        ("cp932", ["\u6771\u4eac", "\u3055\u3044\u305f\u307e"]),
     ],
 )
-def test_a_legacy_code_page_is_read_and_a_doubtful_one_is_named(tmp_path, encoding, towns, in_doubt):
+def test_a_legacy_code_page_is_asked_for_and_then_read(tmp_path, encoding, towns):
     frame = FRAME.assign(site=np.resize(towns, 120))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        table = read(tmp_path, frame.to_csv(index=False).encode(encoding))
-    assert_same(table, frame)
-    assert (
-        len(caught)
-        == in_doubt
-        == sum(encoding in note and "--encoding" in note for note in study(table).notes)
-    )
+    content = frame.to_csv(index=False).encode(encoding)
+    with pytest.raises(ct.InputError, match=r"line 2\..*--encoding"):
+        read(tmp_path, content)
+    assert_same(read(tmp_path, content, encoding=encoding), frame)
 
 
 def test_damaged_utf8_is_not_taken_for_a_code_page(tmp_path):

@@ -15,7 +15,7 @@ from saved.cases import backbone, checkpoints_of, runs_of, simulation, studies
 import chisel_torch as ct
 from chisel_torch.cli.main import main
 from chisel_torch.simulation.catalogue import SCENARIOS
-from chisel_torch.simulation.runner import _key
+from chisel_torch.storage.migrations.logs import earlier_key
 from chisel_torch.strategies import Adaptive, Checkpoint
 
 FORMATS = sorted((ROOT / "tests/saved").glob("format-*"))
@@ -164,7 +164,7 @@ def test_a_simulation_log_is_not_run_again(folder, tmp_path):
 @pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
 def test_the_log_of_any_released_scenario_is_still_found(folder):
     released = json.loads((folder / "scenario-keys.json").read_text())
-    assert {name: _key(SCENARIOS[name], {}, 0) for name in released} == released
+    assert {name: earlier_key(SCENARIOS[name], {}, 0) for name in released} == released
 
 
 @pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")

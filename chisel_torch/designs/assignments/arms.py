@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.identifiers import shown
+from chisel_torch.columns.values import label, listed
 from chisel_torch.designs.columns import LEAVE_OUT, as_numbers, key, refuse, stratum_named, without_gaps
 from chisel_torch.errors import InputError
-from chisel_torch.files.identifiers import shown
-from chisel_torch.files.values import label, listed
 
 #: Chances that are written to two places may sum to this.
 _MOST_TOTAL = 1.02

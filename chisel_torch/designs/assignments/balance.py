@@ -12,10 +12,10 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.identifiers import is_called, words
+from chisel_torch.columns.values import CATEGORY, listed
 from chisel_torch.designs.columns import groups, stratum_named
 from chisel_torch.designs.context import Covariates
-from chisel_torch.files.identifiers import is_called, words
-from chisel_torch.files.values import CATEGORY, listed
 from chisel_torch.statistics.balance import (
     all_or_one,
     most_evidence,

@@ -5,12 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from chisel_torch.columns.values import listed
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.assignments.balance import Balance
 from chisel_torch.designs.assignments.base import Contrast
 from chisel_torch.designs.assignments.randomized import Randomized
 from chisel_torch.designs.context import Arguments, Context
-from chisel_torch.files.values import listed
 
 
 @dataclass(frozen=True)

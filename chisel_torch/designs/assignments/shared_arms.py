@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from chisel_torch.columns.values import listed
 from chisel_torch.designs.context import Covariates
 from chisel_torch.errors import DesignError
-from chisel_torch.files.values import listed
 from chisel_torch.statistics.balance import cluster_evidences, evidence_of_neighbours
 from chisel_torch.statistics.groups import crossed, numbered, pairs_within, sample_of
 

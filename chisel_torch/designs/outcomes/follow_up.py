@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.identifiers import shown, words
+from chisel_torch.columns.values import label
 from chisel_torch.designs.columns import LEAVE_OUT, key, refuse
 from chisel_torch.errors import InputError
-from chisel_torch.files.identifiers import shown, words
-from chisel_torch.files.values import label
 from chisel_torch.statistics.censoring import LEAST_FOLLOWED, at_horizon
 from chisel_torch.statistics.hazards import Timeline
 

@@ -7,11 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.identifiers import is_called, words
 from chisel_torch.designs.columns import codes_of
 from chisel_torch.designs.context import Arguments, Context
 from chisel_torch.designs.outcomes.base import Outcome
 from chisel_torch.designs.part import ALL_METHODS
-from chisel_torch.files.identifiers import is_called, words
 
 _TIME = set("time times days weeks months years futime survtime duration followup follow aval".split())  # noqa: SIM905
 _EVENT = set("event death died dead status fustat cens censor censored cnsr relapse failure".split())  # noqa: SIM905

@@ -1,99 +1,104 @@
-"""Tables in text. Arrow's reader splits each block of lines, unless the block needs a closer look."""
+"""Tables in text. The first lines show the layout, and Arrow reads the rest."""
 
-import io
+import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
+import pyarrow.csv
 
 from chisel_torch import limits
+from chisel_torch.columns.values import NO_NUMBER
+from chisel_torch.display import reading_bar
 from chisel_torch.errors import InputError
 from chisel_torch.files.readers import json_lines
-from chisel_torch.files.readers.decoding import TextFile, open_text
-from chisel_torch.files.readers.quotes import Splitter, long_cells
 from chisel_torch.files.readers.spaced import Rows, spaced_rows
-from chisel_torch.files.readers.unpacking import BLOCK_BYTES
-from chisel_torch.files.sheet import SAMPLE_ROWS, Request, Sheet, numbered
-from chisel_torch.files.values import listed
+from chisel_torch.files.readers.text import BLOCK_BYTES, TextFile, unpacked
+from chisel_torch.files.sheet import SAMPLE_ROWS, Request, Sheet, is_numeral, numbered
 
 _DELIMITERS = ",;\t|"
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
-#: The lines at the top that are looked at one by one. They hold any title, the header and a sample of rows.
+#: The lines that hold any title, the header and a sample of rows. They stop short of the size of a block.
 _TOP_LINES = 5 * SAMPLE_ROWS
-#: The top is cut short at this size, as each line of a wide table says much.
-_TOP_BYTES = 4 * BLOCK_BYTES
-#: Each column of a block has a cost of its own, which so many rows make negligible.
-_FEWEST_ROWS_A_BLOCK = 500
 #: What a database's client prints around a table: a rule, a count of the rows, or the end of a dump.
-_NO_ROW = re.compile(r"[-+=]{3,}|\(\d+ rows?( affected)?\)|\\\.")
+_NO_ROW = re.compile(r"[-+=]{3,}|\(\d+ rows?( affected)?\)|\\\.|\x1a")
+#: The same lines with their cells joined, and those that hold only delimiters.
+_NOTHING = re.compile(rf"[\s{_DELIMITERS}]*|\s*({_NO_ROW.pattern})\s*")
 
 
 def read(path: Path, request: Request) -> Iterator[Sheet]:
     """The cells of a text file. A delimiter that is not given is worked out."""
-    file = open_text(path, request)
-    line_size = min(file.size // (file.lines + 1), BLOCK_BYTES // 32)
-    blocks = file.blocks(max(BLOCK_BYTES, _FEWEST_ROWS_A_BLOCK * line_size))
-    text = next(blocks, "")
-    if json_lines.is_json(path, text):
-        yield json_lines.sheet(chain([text], blocks), file)
+    file = TextFile.of(path, request.options.encoding, bounded=not request.in_parts)
+    with file.open() as text:
+        top = text.readlines(BLOCK_BYTES)[:_TOP_LINES]
+    if json_lines.is_json(path, "".join(top[:SAMPLE_ROWS])):
+        yield json_lines.sheet(file)
         return
-    delimiter = request.delimiter
-    if text[:4].lower() == "sep=" and text[5:6] in "\r\n":
-        delimiter = delimiter or text[4]
-        text = text[5:].lstrip("\r\n")
-    given = _NAMED.get(delimiter or "", delimiter)
+    limit = csv.field_size_limit(2**31 - 1)
+    try:
+        delimiter, first, tables = _split(file, top, request)
+    finally:
+        csv.field_size_limit(limit)
+    tables = _checked(tables, file, delimiter, first, request)
+    grid = _frame(pa.concat_tables(islice(tables, 2 if request.in_parts else None)), 0)
+    sheet = replace(request.header.sheet(grid, first), delimiter=delimiter, encoding=file.encoding)
+    yield sheet
+    before = len(grid)
+    for table in tables:
+        yield replace(sheet, cells=_frame(table, before).set_axis(sheet.cells.columns, axis=1), captions=0)
+        before += len(table)
+
+
+def _split(file: TextFile, top: list[str], request: Request) -> tuple[str, int, Iterator[pa.Table]]:
+    """The delimiter, the place of the first row that is no title, and all rows as tables of strings."""
+    hint = re.fullmatch(r"sep=(.)[\r\n]*", top[0], re.IGNORECASE) if top else None
+    top = top[bool(hint) :]
+    asked = request.options.delimiter or (hint and hint[1])
+    given = _NAMED.get(asked or "", asked)
     if given and len(given) != 1:
         raise InputError(f"The delimiter must be one character, 'tab' or 'space', not {given!r}.")
-    top = _lines(text[:_TOP_BYTES], _TOP_LINES)
-    with long_cells():
-        delimiter = given or _find_delimiter(top)
-        rows = None
-        if given in (None, " ") and spaced_rows(top, delimiter, request.header) is not None:
-            text += "".join(blocks)
-            rows = spaced_rows(_lines(text), delimiter, request.header)
-    if rows is None:
-        yield from _Delimited(file, delimiter, request).sheets(text, blocks)
-    else:
-        reader = _Delimited(file, " ", request)
-        yield reader.first_sheet([reader.from_rows(rows)])
+    delimiter = given or _find_delimiter(top[:SAMPLE_ROWS])
 
+    def all_lines() -> list[str]:
+        with file.open() as text:
+            return text.readlines()[bool(hint) :]
 
-def _lines(text: str, most: int | None = None) -> list[str]:
-    return list(islice(io.StringIO(text, newline=""), most))
-
-
-class _Block:
-    """Whole lines of text, and their bytes, which NumPy searches several times faster."""
-
-    def __init__(self, text: str) -> None:
-        self.text = text
-        self.content = text.encode()
-        codes = np.frombuffer(self.content, np.uint8)
-        self.line_ends = int(np.count_nonzero(codes == ord("\n")) or np.count_nonzero(codes == ord("\r")))
-        self.has_quotes = '"' in text
-        quotes = np.flatnonzero(codes == ord('"'))
-        self._has_spaced_quotes = bool((codes[quotes - 1] == ord(" ")).any())
-
-    def is_padded(self, delimiter: str) -> bool:
-        """Whether spaces come before a cell's opening quote."""
-        mark = re.escape(delimiter)
-        opening = re.compile(rf'(^|{mark}) +"(?!"[^{mark}\r\n])', re.MULTILINE)
-        return self._has_spaced_quotes and opening.search(self.text) is not None
+    rows = None
+    if given in (None, " ") and spaced_rows(top, delimiter, request.header) is not None:
+        rows = spaced_rows(all_lines(), delimiter, request.header)
+    if rows is not None:
+        first = request.header.find(rows[:SAMPLE_ROWS])
+        return " ", first, iter([_even(rows, first, file.path)])
+    mark = re.escape(delimiter)
+    is_padded = any(re.search(rf'(^|{mark}) +"(?!"[^{mark}\r\n])', line) for line in top)
+    sample = list(islice(csv.reader(top, delimiter=delimiter, skipinitialspace=is_padded), SAMPLE_ROWS))
+    limits.check_table(0, max(map(len, sample), default=0), file.path)
+    first = request.header.find(sample)
+    width = len(sample[first])
+    # Arrow knows neither spaces before a quote, nor rows that end in more delimiters than the header.
+    if is_padded or not delimiter.isascii() or any(len(row) > width for row in sample[first:]):
+        rows = list(csv.reader(all_lines(), delimiter=delimiter, skipinitialspace=is_padded))
+        return delimiter, first, iter([_even(rows, first, file.path)])
+    reader = csv.reader(top, delimiter=delimiter)
+    heading = _even(list(islice(reader, first + 1)), first, file.path)
+    rest = _by_arrow(file, delimiter, heading, reader.line_num + bool(hint), request.in_parts)
+    return (
+        delimiter,
+        first,
+        chain([heading], rest if len(top) > reader.line_num or file.lines > len(top) else ()),
+    )
 
 
 def _find_delimiter(lines: list[str]) -> str:
     """The one that splits the most rows alike. A decimal comma loses, as it leaves the header whole."""
-    lines = lines[:SAMPLE_ROWS]
-    padded = any(' "' in line for line in lines)
-    samples = {each: list(Splitter(each, padded).reader(lines)) for each in _DELIMITERS}
+    samples = {each: list(csv.reader(lines, delimiter=each, skipinitialspace=True)) for each in _DELIMITERS}
 
     def agreement(delimiter: str) -> tuple[int, int]:
         widths = Counter(len(row) for row in samples[delimiter] if len(row) > 1)
@@ -103,136 +108,110 @@ def _find_delimiter(lines: list[str]) -> str:
     return best if 2 * agreement(best)[0] >= sum(map(bool, samples[best])) else ","
 
 
-class _Delimited:
-    """Turns blocks of lines into tables of strings, all as wide as the header."""
+def _even(rows: Rows, first: int, path: Path) -> pa.Table:
+    """The rows as wide as the header, which is at ``first``."""
+    width = len(rows[first])
+    for place in range(len(rows)):
+        row = rows[place]
+        if len(row) != width and place > first and not _NOTHING.fullmatch("".join(row[width:] or row)):
+            raise _uneven(path, place + 1, len(row), width)
+        if len(row) != width:
+            rows[place] = [*(row if len(row) > width or place < first else ()), *[""] * width][:width]
+    return pa.table(
+        [pa.array(each, pa.string()) for each in zip(*rows, strict=True)], list(map(str, range(width)))
+    )
 
-    def __init__(self, file: TextFile, delimiter: str, request: Request) -> None:
-        self._file = file
-        self._request = request
-        self._splitter = Splitter(delimiter, padded=False)
-        self._header_row = 0
-        self._width = 0
-        self._rows_read = 0
-        self._lines_read = 0
 
-    def sheets(self, first: str, others: Iterable[str]) -> Iterator[Sheet]:
-        """One sheet, or one for each block if the request is for parts."""
-        self._splitter.padded = _Block(first).is_padded(self._splitter.delimiter)
-        top = "".join(_lines(first, _TOP_LINES))
-        tables = self._tables(filter(None, chain([top, first[len(top) :]], others)))
-        if not self._request.in_parts:
-            yield self.first_sheet(list(tables))
-            return
-        sheet = self.first_sheet(list(islice(tables, 2)))
-        yield sheet
-        for table in tables:
-            cells = _frame(table, self._rows_read - len(table)).set_axis(sheet.cells.columns, axis=1)
-            yield replace(sheet, cells=cells, captions=0, notes=self._notes())
+def _uneven(path: Path, row: int, cells: int, width: int) -> InputError:
+    return InputError(
+        f"Row {row} of {path} has {cells} cell(s), but the header has {width}. Mend or remove that row, look "
+        "for a stray quote on that line, quote cells that hold the delimiter, or set --delimiter or --header-row."
+    )
 
-    def first_sheet(self, tables: list[pa.Table]) -> Sheet:
-        """The sheet of the tables that the file starts with."""
-        grid = _frame(pa.concat_tables(tables or [self.from_rows([])]), 0)
-        sheet = self._request.header.sheet(grid, self._header_row)
-        delimiter = self._splitter.delimiter
-        return replace(sheet, delimiter=delimiter, encoding=self._file.encoding, notes=self._notes())
 
-    def from_rows(self, rows: Rows) -> pa.Table:
-        """The next rows as a table. The first that are given hold the header."""
-        path = self._file.path
-        if not self._width:
-            limits.check_table(0, max(map(len, rows), default=0), path)
-            self._header_row = self._request.header.find(rows[:SAMPLE_ROWS])
-            self._width = len(rows[self._header_row])
-        width = self._width
-        even = []
-        for number, row in enumerate(rows, self._rows_read + 1):
-            is_uneven = len(row) != width and number > self._header_row + 1
-            if is_uneven and len(row) == 1 and _NO_ROW.fullmatch(row[0].strip()):
-                row = []
-            if is_uneven and any(cell.strip() for cell in row[width if len(row) > width else 0 :]):
-                raise InputError(
-                    f"Row {number} of {path} has {len(row)} cell(s), but the header on row "
-                    f"{self._header_row + 1} has {width}. Mend or remove that row, look for a stray quote, "
-                    "quote cells that hold the delimiter, or set --delimiter or --header-row."
-                )
-            even.append(row if len(row) == width else (row + [""] * width)[:width])
-        columns = [pa.array(column, pa.string()) for column in zip(*even, strict=True)]
-        return pa.table(columns, names=self._names())
+def _by_arrow(
+    file: TextFile, delimiter: str, heading: pa.Table, lines: int, in_parts: bool
+) -> Iterator[pa.Table]:
+    """The rows after so many ``lines``."""
+    faults = []
 
-    def _tables(self, blocks: Iterable[str]) -> Iterator[pa.Table]:
-        unfinished = ""
-        for text, following in pairwise(chain(blocks, [None])):
-            block = _Block(f"{unfinished}{text}")
-            self._splitter.padded |= block.is_padded(self._splitter.delimiter)
-            table = self._by_arrow(block) if self._width else None
-            lines_left: list[str] = []
-            if table is None:
-                lines = _lines(block.text)
-                with long_cells():
-                    rows, lines_left = self._splitter.rows(lines, self._lines_read, following is None)
-                self._lines_read += len(lines) - len(lines_left)
-                table = self.from_rows(rows) if rows else None
-            else:
-                self._lines_read += block.line_ends
-            unfinished = "".join(lines_left)
-            cell = f"The cell whose quote opens on line {self._lines_read + 1:,} of {self._file.path}"
-            limits.TEXT_LENGTH.check(len(unfinished), cell)
-            if table is not None:
-                self._rows_read += len(table)
-                self._check_size(block.has_quotes)
-                yield table
-
-    def _check_size(self, has_quotes: bool) -> None:
-        """Lines with no quotes are rows, and so tell of a table that is too large before it is read."""
-        if not self._request.in_parts:
-            rows = self._rows_read if has_quotes else self._file.lines
-            limits.check_table(rows - self._header_row - 1, self._width, self._file.path)
-
-    def _by_arrow(self, block: _Block) -> pa.Table | None:
-        """The block's rows, unless one is uneven or a quote may have swallowed some."""
-        delimiter = self._splitter.delimiter
-        text = block.text
-        if self._splitter.padded or not delimiter.isascii() or text.startswith("\ufeff"):
-            return None
-        names = self._names()
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(block.content),
-                csv.ReadOptions(use_threads=False, block_size=len(block.content) + 1, column_names=names),
-                csv.ParseOptions(delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False),
-                csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string())),
-            )
-        except pa.ArrowInvalid:
-            return None
-        if not block.has_quotes:
-            return table
-        # A quote that is still open at the end of the block leaves a line break in the last cell.
-        if _has_break(table.column(-1)[-1:]) or text[-1] not in "\r\n":
-            return None
-        if len(table) < block.line_ends:
-            for column in table.columns:
-                # A cell that took in the end of one row and the start of another has that many delimiters.
-                if _has_break(
-                    column.filter(pc.greater(pc.count_substring(column, delimiter), self._width - 2))
-                ):
-                    return None
-        return table
-
-    def _names(self) -> list[str]:
-        return [str(j) for j in range(self._width)]
-
-    def _notes(self) -> tuple[str, ...]:
-        if not self._splitter.strays:
-            return self._file.notes
-        return (
-            *self._file.notes,
-            f"A quote that opens on line {listed(self._splitter.strays, 5)} of {self._file.path.name} is not "
-            "closed there. As the next line is a row of its own, the quote was read as text.",
+    def passed_over(row: Any) -> str:
+        if _NOTHING.fullmatch(row.text):
+            return "skip"
+        faults.append(
+            _uneven(file.path, row.number - lines + len(heading), row.actual_columns, row.expected_columns)
         )
+        return "error"
+
+    # A row must fit in a block. Arrow reads many blocks ahead, so they are small where the memory counts.
+    block = max(BLOCK_BYTES // 4, 4 * file.longest) if in_parts else max(BLOCK_BYTES, 2 * file.longest)
+    names = heading.column_names
+    encoding = file.encoding.replace("utf-8-sig", "utf-8")
+    reading = pyarrow.csv.ReadOptions(
+        use_threads=False, block_size=block, skip_rows=lines, column_names=names, encoding=encoding
+    )
+    parsing = pyarrow.csv.ParseOptions(
+        delimiter=delimiter,
+        newlines_in_values=True,
+        ignore_empty_lines=False,
+        invalid_row_handler=passed_over,
+    )
+    converting = pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.string()))
+    try:
+        with (
+            unpacked(file.path) as stream,
+            pyarrow.csv.open_csv(stream, reading, parsing, converting) as batches,
+        ):
+            yield from (pa.Table.from_batches([batch]) for batch in batches)
+    except pa.ArrowInvalid as error:
+        if not faults and "straddl" in str(error):
+            faults.append(
+                InputError(f"A quote in {file.path} stays open for over {block:,} bytes. Close it.")
+            )
+        raise (faults[0] if faults else error) from None
 
 
-def _has_break(cells: pa.ChunkedArray) -> bool:
-    return bool(pc.any(pc.match_substring_regex(cells, "[\r\n]")).as_py())
+def _checked(
+    tables: Iterable[pa.Table], file: TextFile, delimiter: str, first: int, request: Request
+) -> Iterator[pa.Table]:
+    """The same tables, unless they pass a limit, or a stray quote has made one cell of several rows."""
+    rows = 0
+    with reading_bar(file.path.name, file.lines, " rows") as progress:
+        for table in tables:
+            if not request.in_parts:
+                limits.check_table(rows + len(table) - first - 1, table.num_columns, file.path)
+            if file.has_quotes and (place := _swallowing(table, delimiter)) is not None:
+                raise InputError(
+                    f"A quote that opens on line {rows + place + 1} of {file.path} is not closed there, and "
+                    "takes in the rows below it. Close it or remove it."
+                )
+            rows += len(table)
+            progress.update(len(table))
+            yield table
+
+
+def _swallowing(table: pa.Table, delimiter: str) -> int | None:
+    """The first row with a cell of several lines that are mostly rows of the table themselves."""
+    width = table.num_columns
+    sample = [column[:SAMPLE_ROWS].to_pylist() for column in table.columns]
+    numeric = [j for j, cells in enumerate(sample) if 2 * sum(map(is_numeral, cells)) > len(cells)]
+
+    def is_row(line: str) -> bool:
+        cells = [cell.strip(' "').lower() for cell in next(csv.reader([line], delimiter=delimiter))]
+        return len(cells) == width and all(is_numeral(cells[j]) or cells[j] in NO_NUMBER for j in numeric)
+
+    for j, column in enumerate(table.columns if width > 1 else ()):
+        for place in pc.indices_nonzero(pc.match_substring_regex(column, "[\r\n]")).to_pylist():
+            cell = column[place].as_py()
+            if cell.count(delimiter) < width - 1:
+                continue
+            after = [each[place].as_py().replace(delimiter, " ") for each in table.columns[j + 1 :]]
+            opening, *lines = filter(str.strip, re.split("[\r\n]+", "0" + delimiter.join([cell, *after])))
+            lines = lines[:SAMPLE_ROWS]
+            is_ended = opening.count(delimiter) >= width - 1 - j
+            if is_ended and len(lines) >= (1 if numeric else 3) and 2 * sum(map(is_row, lines)) > len(lines):
+                return place
+    return None
 
 
 def _frame(table: pa.Table, before: int) -> pd.DataFrame:

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from chisel_torch import limits
+from chisel_torch.columns.values import CellError, Percent
+from chisel_torch.display import reading_bar
 from chisel_torch.errors import require
-from chisel_torch.files.progress import progress_bar
 from chisel_torch.files.sheet import SAMPLE_ROWS, Request, Sheet, numbered
-from chisel_torch.files.values import CellError, Percent
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls")
 
@@ -23,7 +23,7 @@ Rows = list[list[Any]]
 def read(path: Path, request: Request) -> Iterator[Sheet]:
     found = _old_pages(path) if path.suffix.lower() == ".xls" else _pages(path, request.table)
     pages = {name: rows for name, rows in found if rows}
-    if request.table not in pages and (request.table is None or request.optional):
+    if request.table not in pages and not request.options.sheet:
         pages = {name: rows for name, rows in pages.items() if min(len(rows), len(rows[0])) > 1} or pages
     name = request.choose(pages, path)
     rows = pages[name]
@@ -88,7 +88,7 @@ def _padded(rows: Iterable[list[Any]], path: Path) -> Rows:
     kept = []
     width = 0
     height = 0
-    with progress_bar(f"Reading {path.name}", None, " rows") as progress:
+    with reading_bar(path.name, None, " rows") as progress:
         for row in rows:
             while row and row[-1] == "":
                 row.pop()

@@ -1,18 +1,17 @@
 """JSON with one record to a line, or one list of records."""
 
-import io
 import json
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
 from chisel_torch import limits
 from chisel_torch.errors import InputError
-from chisel_torch.files.readers.decoding import TextFile
+from chisel_torch.files.readers.text import TextFile
 from chisel_torch.files.sheet import Sheet
 
 _START = re.compile(r'\s*(\[\s*)?\{\s*"([^"\\]|\\.)*"\s*:')
@@ -24,9 +23,10 @@ def is_json(path: Path, start: str) -> bool:
     return (is_named_so and bool(start.strip())) or _START.match(start) is not None
 
 
-def sheet(blocks: Iterable[str], file: TextFile) -> Sheet:
+def sheet(file: TextFile) -> Sheet:
     """The records as rows. A field of an inner record is the column ``outer.inner``."""
-    records = dict(_numbered_records(iter(blocks), file))
+    with file.open() as text:
+        records = dict(_numbered_records(text, file))
     rows = [_flattened(record, "") for record in records.values()]
     names = list(dict.fromkeys(chain.from_iterable(rows)))
     limits.check_table(len(rows), len(names), file.path)
@@ -35,18 +35,20 @@ def sheet(blocks: Iterable[str], file: TextFile) -> Sheet:
     # A record that is null is no column beside the columns of its fields.
     columns = {name: each for name, each in columns.items() if name not in inner or each.notna().any()}
     cells = pd.DataFrame(columns).set_axis(list(records))
-    return Sheet(cells, typed=True, notes=file.notes, source=list(records.values()))
+    return Sheet(cells, typed=True, source=list(records.values()))
 
 
-def _numbered_records(blocks: Iterator[str], file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
-    first = next(blocks)
+def _numbered_records(text: IO[str], file: TextFile) -> Iterator[tuple[int, dict[str, Any]]]:
+    written = ((number, line) for number, line in enumerate(text, 1) if line.strip())
+    start, first = next(written)
     items: Iterable[tuple[int, Any]]
     if first.lstrip().startswith("["):
-        items = enumerate(_parsed(first + "".join(blocks), 1, file), 1)
+        items = enumerate(_parsed(first + text.read(), start, file), 1)
     else:
-        lines = chain.from_iterable(io.StringIO(block, newline="") for block in chain([first], blocks))
-        written = ((number, line) for number, line in enumerate(lines, 1) if line.strip())
-        items = ((number, _parsed(line.rstrip(), number, file)) for number, line in written)
+        items = (
+            (number, _parsed(line.rstrip(), number, file))
+            for number, line in chain([(start, first)], written)
+        )
     for number, item in items:
         if not isinstance(item, dict):
             raise InputError(f"Row {number} of {file.path} is no record of named fields. Mend or remove it.")

@@ -1,14 +1,16 @@
-"""Parquet."""
+"""Parquet, in one file or in a folder of them."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import parquet
 
 from chisel_torch import limits
-from chisel_torch.files.progress import progress_bar
+from chisel_torch.columns.values import listed
+from chisel_torch.display import reading_bar
+from chisel_torch.errors import InputError
 from chisel_torch.files.sheet import Request, Sheet, numbered
 
 SUFFIXES = (".parquet", ".pq", ".parq")
@@ -19,31 +21,56 @@ _FIRST_ROWS = 16
 _BYTES_A_PART = 64_000_000
 #: With these, a gap does not turn a column of long integers into floats.
 _EXACT = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+#: A scan holds one batch at a time.
+_IN_TURN = {"use_threads": False, "batch_readahead": 0, "fragment_readahead": 0}
 
 
 def read(path: Path, request: Request) -> Iterator[Sheet]:
-    with parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20) as file:
-        rows = file.metadata.num_rows
-        schema = file.schema_arrow
-        limits.check_table(0 if request.in_parts else rows, len(schema), path)
-        tables = _tables(file, path, bounded=not request.in_parts) if rows else [schema.empty_table()]
-        before = 0
-        for table in tables if request.in_parts else [pa.concat_tables(tables)]:
-            yield Sheet(numbered(_cells(table, before, rows), before), typed=True, source=table)
-            before += len(table)
+    from pyarrow import dataset
+
+    # Spark's timestamps reach the year 9999, which nanoseconds cannot hold.
+    options = {"coerce_int96_timestamp_unit": "us", "pre_buffer": False, "use_buffered_stream": True}
+    data = dataset.dataset(path, format=dataset.ParquetFileFormat(**options), partitioning="hive")
+    if not data.files:
+        raise InputError(f"The folder {path} holds no Parquet files. Name a table's file.")
+    rows = data.count_rows()
+    names, notes = _chosen(data.schema, rows, request)
+    limits.check_table(0 if request.in_parts else rows, len(names), path)
+    tables = _tables(data, names, rows, path, not request.in_parts) if rows else [data.head(0, columns=names)]
+    passed_over = tuple(sorted(set(data.schema.names) - set(names)))
+    before = 0
+    for table in tables if request.in_parts else [pa.concat_tables(tables)]:
+        cells = numbered(_cells(table, before, rows), before)
+        yield Sheet(cells, typed=True, loose=False, notes=notes, source=table, passed_over=passed_over)
+        before += len(table)
 
 
-def _tables(file: parquet.ParquetFile, path: Path, bounded: bool) -> Iterator[pa.Table]:
-    first = next(file.iter_batches(_FIRST_ROWS))
-    rows = min(_CELLS_A_PART // first.num_columns, _BYTES_A_PART * len(first) // (first.nbytes + 1))
-    size = 0
-    with progress_bar(f"Reading {path.name}", file.metadata.num_rows, " rows") as progress:
-        for batch in file.iter_batches(max(rows, 1), use_threads=False):
-            size += batch.nbytes
+def _chosen(schema: pa.Schema, rows: int, request: Request) -> tuple[list[str], tuple[str, ...]]:
+    """The columns to read. Those with no role can still betray the design, so plain ones are, if they fit."""
+    spare = [each for each in schema if request.is_spare(each.name)]
+    plain = [each.name for each in spare if not (each.type.num_fields or "binary" in str(each.type))]
+    room = min(limits.CELLS.value // max(rows, 1), limits.COLUMNS) - (len(schema) - len(spare))
+    checked = plain[: max(room, 0)]
+    passed_over = {each.name for each in spare} - set(checked)
+    note = (
+        f"Column {listed(plain[len(checked) :])} has no role, and was not checked, as the table is too large."
+    )
+    return [name for name in schema.names if name not in passed_over], (note,) * (checked != plain)
+
+
+def _tables(data: Any, names: list[str], rows: int, path: Path, bounded: bool) -> Iterator[pa.Table]:
+    first = data.head(_FIRST_ROWS, columns=names, batch_size=_FIRST_ROWS, **_IN_TURN)
+    size = min(_CELLS_A_PART // len(names), _BYTES_A_PART * len(first) // (first.nbytes + 1))
+    packed = sum(Path(each).stat().st_size for each in data.files)
+    unpacked = 0
+    with reading_bar(path.name, rows, " rows") as progress:
+        for batch in data.to_batches(columns=names, batch_size=max(size, 1), **_IN_TURN):
+            unpacked += batch.nbytes
             if bounded:
-                limits.check_unpacked(size, path.stat().st_size, path)
+                limits.check_unpacked(unpacked, packed, path)
             progress.update(len(batch))
-            yield pa.Table.from_batches([batch], file.schema_arrow)
+            if len(batch):
+                yield pa.Table.from_batches([batch], first.schema)
 
 
 def _cells(table: pa.Table, before: int, rows: int) -> pd.DataFrame:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from chisel_torch import limits
-from chisel_torch.errors import require
+from chisel_torch.errors import InputError, require
 from chisel_torch.files.sheet import Request, Sheet, numbered
 
 #: For each suffix, the name that pyreadstat has for the format.
@@ -26,7 +26,9 @@ def read(path: Path, request: Request) -> Iterator[Sheet]:
     pyreadstat = require("pyreadstat", "files", "Reading Stata, SPSS and SAS files")
     name = FORMATS[path.suffix.lower()]
     reader = getattr(pyreadstat, f"read_{name}")
-    options = {"encoding": request.encoding} if request.encoding else {}
+    options = request.options.model_dump(include={"encoding"}, exclude_none=True)
+    if options and name == "por":
+        raise InputError("A .por file has a character set of its own. Leave out encoding= (--encoding).")
     meta = reader(str(path), metadataonly=True, **options)[1]
     limits.check_table(meta.number_rows or 0, meta.number_columns, path)
     codes = {"user_missing": True} if name in _WITH_MISSING_CODES else {}

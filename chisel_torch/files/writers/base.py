@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import listed
 from chisel_torch.files.sheet import Sheet, tidy_name
-from chisel_torch.files.values import listed
 
 #: The rows that a warning names.
 _ROWS_NAMED = 5

@@ -10,9 +10,9 @@ from typing import IO, Any
 
 import pandas as pd
 
+from chisel_torch.columns.values import CellError, Percent
 from chisel_torch.errors import InputError, require
 from chisel_torch.files.sheet import Sheet
-from chisel_torch.files.values import CellError, Percent
 from chisel_torch.files.writers.base import Writer, as_text, columns_of, python_values
 
 #: Excel's own limits.

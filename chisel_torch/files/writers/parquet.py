@@ -8,8 +8,8 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
+from chisel_torch.columns.values import Percent
 from chisel_torch.files.sheet import Sheet
-from chisel_torch.files.values import Percent
 from chisel_torch.files.writers.base import Writer, as_text, columns_of, distinct_names, python_values
 
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
+from chisel_torch.columns.values import IMAGE, TEXT
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.data.batches import take
 from chisel_torch.data.covariates import OTHER, Schema, media_column
 from chisel_torch.data.images import THUMBNAIL_MARK, thumbnails
 from chisel_torch.data.study import Study
-from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
 from chisel_torch.scorers.encoders.own import ModuleEncoder

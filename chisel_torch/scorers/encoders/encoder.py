@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map_only
 
+from chisel_torch.columns.values import IMAGE, TEXT
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.data.batches import as_array, is_array, take
 from chisel_torch.data.images import open_image
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import ChiselWarning, InputError, warn
-from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.encoders.cache import Cache, cache_key

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import nn
 
+from chisel_torch.columns.values import TEXT, listed
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import TEXT, listed
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.storage.records import stored
 

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import nn
 
+from chisel_torch.columns.values import TEXT
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.data.batches import as_array, is_array, take, to_device
 from chisel_torch.data.digest import digest
 from chisel_torch.data.images import channels_first, image_tensor, open_image
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import TEXT
 from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.encoders.encoder import check_repeats

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from chisel_torch.columns.values import TEXT
 from chisel_torch.errors import InputError, require
-from chisel_torch.files.values import TEXT
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.encoders.own import ModuleEncoder

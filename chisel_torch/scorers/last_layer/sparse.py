@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import torch
 
+from chisel_torch.columns.values import NUMBER
 from chisel_torch.core.rows import Rows
-from chisel_torch.files.values import NUMBER
 from chisel_torch.scorers.last_layer.features import best
 from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.target import Target

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from chisel_torch.columns.values import IMAGE, NUMBER, TEXT
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.batches import as_tensor
 from chisel_torch.data.containers import Collated
-from chisel_torch.data.covariates import TABLE, Schema, media_column
+from chisel_torch.data.covariates import Schema, media_column
 from chisel_torch.data.images import image_batch, image_tensor
 from chisel_torch.data.tabulate import NO_CLIP, Tabulator
-from chisel_torch.files.values import IMAGE, NUMBER, TEXT
 from chisel_torch.storage.records import stored
 
 #: The side that image files are resized to, unless another is asked for.
@@ -39,7 +39,7 @@ class ByColumn:
         kinds = {name: kind for name, kind in schema.kinds.items() if name not in schema.media}
         if not kinds:
             return cls(None, schema.media)
-        tabulator = Tabulator.fit(rows.x, Schema("frame", TABLE, (len(kinds),), kinds), as_given=True)
+        tabulator = Tabulator.fit(rows.x, Schema.of_kinds(kinds), as_given=True)
         scaled = np.arange(len(tabulator.centre)) < tabulator.n_numeric * standardize
         centre = np.where(scaled, tabulator.centre, 0.0)
         return cls(

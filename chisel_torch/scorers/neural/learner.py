@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import nn
 
+from chisel_torch.columns.values import IMAGE
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch, Rows
 from chisel_torch.data.batches import is_array
 from chisel_torch.data.containers import Collated
 from chisel_torch.errors import InputError, ProtocolError
-from chisel_torch.files.values import IMAGE
 from chisel_torch.results.precision import in_eval_mode
 from chisel_torch.scorers.neural.arm_heads import ArmHeads
 from chisel_torch.scorers.neural.backbones import flat_features

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from chisel_torch.columns.values import NUMBER, TEXT
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data import words
 from chisel_torch.data.covariates import texts_of
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import NUMBER, TEXT
 from chisel_torch.results.conditions import Condition
 from chisel_torch.results.rule import BoxScore, Steps, lists_of
 from chisel_torch.results.scores import Score

@@ -8,11 +8,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import IMAGE, TEXT, label, listed
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import IMAGE, TEXT, label, listed
 from chisel_torch.results.scores import Frozen
 from chisel_torch.results.terms import AnyOf, Reader
 from chisel_torch.scorers.clusters import unit_length
@@ -178,6 +178,6 @@ class Concepts(EmbeddedBox):
     def _candidates(self, chiseler: Chiseler, rows: Rows, made: Sequence[AnyOf]) -> Iterator[Candidates]:
         for reader in self._encoder_of(chiseler, ConceptEncoder).concepts:
             by_phrase = zip(reader.phrases, reader.scores(rows.x).T, strict=True)
-            terms = [(phrase, least) for phrase, scores in by_phrase for least in round_edges(scores, False)]
+            terms = [(phrase, least) for phrase, scores in by_phrase for least in round_edges(scores)]
             # Below 0, a row is no more like the phrase than like any other.
             yield Candidates.of(reader, [term for term in terms if term[1] >= 0], rows.x, made)

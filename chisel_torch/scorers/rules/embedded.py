@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from torch import nn
 
+from chisel_torch.columns.values import IMAGE, TEXT
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.data.covariates import media_column
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.encoders.columns import Given, StudyEncoder, media_of, study_encoder

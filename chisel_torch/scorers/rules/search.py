@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chisel_torch.files.values import CATEGORY
+from chisel_torch.columns.values import CATEGORY
 from chisel_torch.results.rule import Steps
 from chisel_torch.scorers.rules.unimodal import best_run
 

@@ -8,13 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import IMAGE, TEXT
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data import words
 from chisel_torch.data.covariates import texts_of
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.files.values import IMAGE, TEXT
 from chisel_torch.results.terms import AnyOf, Reader
 from chisel_torch.scorers.clusters import closeness, nearest, unit_centres
 from chisel_torch.scorers.encoders.columns import Given, StudyEncoder, encoded_by

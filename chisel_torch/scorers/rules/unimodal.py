@@ -6,16 +6,19 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import isotonic_regression
 
-from chisel_torch.data.covariates import labels, numbers
-from chisel_torch.data.tabulate import FEWEST_SHOWN
-from chisel_torch.files.values import CATEGORY, DATE, NUMBER
+from chisel_torch.columns.dates import zone_of
+from chisel_torch.columns.frames import labels, moment_of, numbers
+from chisel_torch.columns.values import CATEGORY, DATE, FEWEST_SHOWN, NUMBER
 from chisel_torch.results.conditions import column_of
 from chisel_torch.results.rule import Steps
 
 #: Fine enough that a sharp threshold is missed by about a hundredth of the rows.
 _BINS = 40
+#: Times are cut by a unit that leaves this many thresholds, so a month goes by days and a day by hours.
+_FEWEST_TIMES = 10
 #: The share of a box's gain that a rounder threshold may cost.
 _ROUNDING_LOSS = 0.01
 
@@ -24,7 +27,9 @@ def grid(x: Any, name: Hashable, kind: str) -> Steps:
     """A column's steps, with no values yet."""
     column = column_of(x, name)
     if kind != CATEGORY:
-        return Steps(name, kind, round_edges(numbers(column), kind == DATE), (), 0.0)
+        edges = round_edges(numbers(column))
+        is_time = kind == DATE or column.dtype.kind == "m"
+        return Steps(name, kind, _on_the_clock(edges, zone_of(column)) if is_time else edges, (), 0.0)
     # A label of a few rows teaches little, and a saved run must not hold it.
     codes, names = labels(column)
     repeated = np.flatnonzero(np.bincount(codes + 1, minlength=len(names) + 1)[1:] >= FEWEST_SHOWN)
@@ -100,7 +105,7 @@ def _unimodal(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return fits[int(errors.argmin())]
 
 
-def round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
+def round_edges(values: np.ndarray) -> tuple[float, ...]:
     """Thresholds near the quantiles, each the roundest number in its neighbourhood."""
     values = np.sort(values[np.isfinite(values)])
     # A threshold among the last few values would tell those.
@@ -117,8 +122,18 @@ def round_edges(values: np.ndarray, whole: bool) -> tuple[float, ...]:
             for low, high in pairwise(marks.tolist())
             if high > distinct[0]
         ]
-    edges = {_roundest(low, high) for low, high in spans}
-    return tuple(sorted({float(np.ceil(edge)) for edge in edges} if whole else edges))
+    return tuple(sorted({_roundest(low, high) for low, high in spans}))
+
+
+def _on_the_clock(edges: tuple[float, ...], zone: str | None) -> tuple[float, ...]:
+    """Thresholds in days, each moved up to a whole local day; or to a finer unit, if few would be left."""
+    local = pd.DatetimeIndex([moment_of(edge, zone).tz_localize(None) for edge in edges])
+    for unit in ("D", "h", "min", "s", "ms"):
+        moved = local.ceil(unit).unique()
+        if len(moved) >= min(len(edges), _FEWEST_TIMES):
+            break
+    moved = moved.tz_localize(zone, np.ones(len(moved), dtype=bool), nonexistent="shift_forward")
+    return tuple(np.unique(numbers(pd.Series(moved))).tolist())
 
 
 def digits(value: float) -> float:

@@ -1,4 +1,4 @@
-"""Tables from other libraries, and columns whose types NumPy does not have."""
+"""Columns of values as codes or as numbers, whichever library and type they come in."""
 
 import datetime
 import decimal
@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chisel_torch.columns.values import CATEGORY, DATE, NUMBER, label
 from chisel_torch.errors import InputError
+
+_NUMERIC = ("floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
 def as_pandas(x: Any) -> Any:
@@ -26,6 +29,42 @@ def holds_decimals(column: pd.Series) -> bool:
 def holds_arrow_dates(column: pd.Series) -> bool:
     """Whether it is an Arrow column of dates."""
     return isinstance(column.dtype, pd.ArrowDtype) and column.dtype.type is datetime.date
+
+
+def labels(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """A code for each row, -1 where missing, and the names of the categories that occur."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes = column.array.codes
+        declared = column.dtype.categories.tolist()
+        occurs = np.bincount(codes.astype(int) + 1, minlength=len(declared) + 1)[1:] > 0
+        return np.append(occurs.cumsum() - 1, -1)[codes], [label(declared[i]) for i in np.flatnonzero(occurs)]
+    codes, values = pd.factorize(column)
+    return codes, [label(value) for value in values]
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """A numeric or date column as float64, with NaN where missing. Dates count days from 1970."""
+    if holds_arrow_dates(column):
+        column = pd.to_datetime(column.astype(object))
+    if column.dtype.kind == "M":
+        column = column - pd.Timestamp(0, tz=column.dt.tz).as_unit("s")
+    if column.dtype.kind == "m":
+        column = column / pd.Timedelta(days=1).as_unit("s")
+    return column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def moment_of(days: float, zone: str | None) -> pd.Timestamp:
+    """The time for which ``numbers`` gives so many days, to the millisecond."""
+    moment = pd.Timestamp(np.datetime64(round(days * 86_400_000), "ms"))
+    return moment if zone is None else moment.tz_localize("UTC").tz_convert(zone)
+
+
+def kind_of(column: pd.Series) -> str:
+    """Whether a column holds numbers, dates or categories."""
+    inferred = pd.api.types.infer_dtype(column) if column.dtype == object else None
+    if column.dtype.kind in "biufm" or inferred in _NUMERIC or holds_decimals(column):
+        return NUMBER
+    return DATE if column.dtype.kind == "M" or inferred in ("date", "datetime") else CATEGORY
 
 
 def with_vectors_spread(frame: pd.DataFrame, kept: Collection[Hashable] = ()) -> pd.DataFrame:

@@ -26,11 +26,13 @@ from chisel_torch.designs.sampling.weights import EqualWeights, SurveyWeights
 
 #: Where each class of a release is now, within the package.
 _MOVED = {
-    "core.completion.Completion": "storage.pickles.ReleasedOutcomes",
+    "core.completion.Completion": "storage.migrations.pickles.ReleasedOutcomes",
     "data.arms.Choice": "designs.assignments.policy.Choice",
-    "data.blocks.Blocks": "storage.pickles.Attributes",
+    "data.blocks.Blocks": "storage.migrations.pickles.Attributes",
+    "files.written.Written": "storage.migrations.pickles.Attributes",
     "data.follow_up.FollowUp": "designs.outcomes.follow_up.FollowUp",
-    "scorers.base.FrozenOutcomes": "scorers.models.FrozenOutcomes",
+    "scorers.base.FrozenOutcomes": "scorers.models.Outcomes",
+    "scorers.models.FrozenOutcomes": "scorers.models.Outcomes",
     "scorers.base.row_weights": "scorers.targets.row_weights",
     "scorers.base.ModelReadout": "scorers.models.ModelReadout",
     "scorers.base.Outcomes": "scorers.models.Outcomes",
@@ -56,6 +58,9 @@ def reading_class(found: Any) -> Any:
 class Attributes:
     """Stands for a private class that no fitted model calls."""
 
+    def __new__(cls, *fields: Any) -> "Attributes":
+        return super().__new__(cls)
+
 
 class ReleasedStudy(Study):
     """Becomes a ``Study``, also from the attributes that one had before it had a design."""
@@ -64,9 +69,8 @@ class ReleasedStudy(Study):
         vars(self).update(state)
         if "design" not in state:
             self.design = _design_of(state)
-            self.written = state.get("_written", {})
-        if "order" not in state:
-            self.order = self._content_order = np.arange(len(self.design.outcome.y))
+        self.cluster_specs = {}
+        self.order = self._content_order = np.arange(len(self.design.outcome.y))
         self.__class__ = Study  # type: ignore[assignment]
 
 

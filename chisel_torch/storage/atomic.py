@@ -1,13 +1,11 @@
 """Write files and folders whole or not at all, also when several processes write the same one."""
 
-import ctypes
 import errno
 import glob
 import hashlib
 import os
 import secrets
 import stat
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -18,9 +16,6 @@ from filelock import FileLock
 
 #: The errors of a disk, or of a user's quota, that is full.
 NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-#: The values that Linux's renameat2 and macOS's renamex_np have for "relative to here" and "swap".
-_HERE = -100
-_SWAP = 2
 
 
 @contextmanager
@@ -71,17 +66,6 @@ def partial_path(path: Path) -> Path:
 def partials_of(path: Path) -> list[Path]:
     """What killed processes have left beside ``path``."""
     return list(path.parent.glob(f".{glob.escape(path.name[:100])}.{'[0-9a-f]' * 8}.partial"))
-
-
-def swap(first: Path, second: Path) -> bool:
-    """Exchange two folders in one step, and say whether the system and the file system could."""
-    names = (os.fsencode(first), os.fsencode(second))
-    with suppress(AttributeError):  # An old C library lacks the call.
-        if sys.platform == "linux":
-            return bool(ctypes.CDLL(None).renameat2(_HERE, names[0], _HERE, names[1], _SWAP) == 0)
-        if sys.platform == "darwin":
-            return bool(ctypes.CDLL(None).renamex_np(*names, _SWAP) == 0)
-    return False
 
 
 def is_one_of_many() -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chisel_torch.files.values import EMAIL, label, listed
+from chisel_torch.columns.values import EMAIL, label, listed
 
 
 def _set(text: str) -> set[str]:

@@ -1,14 +1,14 @@
 """Read format 1, which named classes where later formats name records."""
 
-import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from torch import nn
 
 from chisel_torch.storage import records
-from chisel_torch.storage.codec import Unpacker
-from chisel_torch.storage.format_1 import models
+from chisel_torch.storage.migrations import format_1_models as models
+from chisel_torch.storage.migrations.format_3 import Format3Unpacker
 
 #: The record that each class became. Its fields became that record's keys.
 _RECORDS = {
@@ -24,7 +24,7 @@ _RECORDS = {
     "Finding": "finding",
     "FineTuned": "fine-tuned",
     "FixedModel": "fixed model",
-    "FrozenGain": "frozen gain",
+    "FrozenGain": "gain",
     "Gain": "gain",
     "Ledger": "ledger",
     "QuickModel": "quick model",
@@ -56,8 +56,11 @@ class _PickledEncoder:
         return encoder
 
 
-class Format1Unpacker(Unpacker):
+class Format1Unpacker(Format3Unpacker):
     """Rebuilds what format 1 wrote, as today's records."""
+
+    def nodes(self, kind: str) -> Iterator[dict[str, Any]]:
+        return (node["fields"] for node in self._objects if _RECORDS.get(node.get("class")) == kind)
 
     def build(self, node: dict[str, Any]) -> Any:
         built = self._build(node)
@@ -83,7 +86,7 @@ class Format1Unpacker(Unpacker):
             fields = {"encoder": state["encoder"], "names": state["names"], **state["_modules"]}
         return records.from_record(_RECORDS[node["module"]], fields)
 
-    def moved_class(self, module: str, name: str) -> Any:
+    def pickled_class(self, module: str, name: str) -> Any:
         if not module.startswith("chisel_torch."):
             return None
         if name == "Encoder":
@@ -93,11 +96,4 @@ class Format1Unpacker(Unpacker):
         for package in ("scorers", "strategies"):
             if name in records.public_object(package).__all__:
                 return records.public_object(f"{package}.{name}")
-        return super().moved_class(module, name)
-
-
-def comparable(identity: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's identity as format 1 put it, less the layers of its network, which is trained afresh."""
-    settings = re.sub(r"NeuralScorer\(module=.*?, epochs=", "NeuralScorer(epochs=", identity["settings"])
-    encoder = identity["encoder"].replace(", recipe='plain', prefix=''", "").replace(", thumbnail=0", "")
-    return identity | {"settings": settings, "encoder": encoder}
+        return super().pickled_class(module, name)

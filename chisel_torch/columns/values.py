@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
@@ -14,10 +14,10 @@ CATEGORY = "category"
 DATE = "date"
 TEXT = "text"
 IMAGE = "image"
+#: A label or a value that fewer rows have could point to one of them, so no model or report holds it.
+FEWEST_SHOWN = 5
 #: The spellings of a yes or a no.
 TRUTH = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0, "y": 1.0, "n": 0.0, "t": 1.0, "f": 0.0}
-#: How a database's dump writes a missing value, in lower case.
-DUMP_GAP = "\\n"
 #: Missing in any column of text or Excel, and among the numbers of a typed file.
 MISSING = {
     "",
@@ -36,7 +36,7 @@ MISSING = {
     "#div/0!",
     "#ref!",
     "#num!",
-    DUMP_GAP,
+    "\\n",  # As in a database's dump.
 }
 #: Missing among numbers or dates. Among labels these may be real categories.
 MISSING_NUMBER = {"none", "missing", "unknown", "nil", "-", "--", "\u2013", "\u2014", "?", "..", "n.d.", "nd"}
@@ -88,6 +88,17 @@ def tidy(value: Any) -> str:
     """A value as text in one Unicode form, without stray or invisible spaces."""
     text = unicodedata.normalize("NFC", label(value)).replace("\u200b", "").replace("\ufeff", "")
     return " ".join(text.split())
+
+
+def spelt_as(wanted: Iterable[Any], found: Collection[Any]) -> list[Any]:
+    """Each wanted name as it is spelt among those found, where only case or spaces differ."""
+    wanted = list(wanted)
+    if all(isinstance(name, Hashable) and name in found for name in wanted):
+        return wanted
+    loose: dict[str, list[Any]] = {}
+    for name in found:
+        loose.setdefault(fold(name), []).append(name)
+    return [name if len(loose.get(fold(name), ())) != 1 else loose[fold(name)][0] for name in wanted]
 
 
 def listed(names: Iterable[Any], most: int = 8) -> str:

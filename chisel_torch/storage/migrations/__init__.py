@@ -1,0 +1,1 @@
+"""All that is kept only to open what earlier releases stored. It gives today's records."""
