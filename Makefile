@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Python compiles only the modules that are imported, and keeps them. pip would compile every one.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo audit benchmark docs notebook check-install test test-long lint
+.PHONY: install demo audit benchmark docs notebook check-install check-sql test test-long lint
 
 install: .venv/installed
 
@@ -34,6 +34,13 @@ notebook: install
 
 check-install: install
 	$(BIN)/python -m benchmarks.setup.install
+
+# The servers run on sockets in a temporary folder. Installing them needs root.
+check-sql: install
+	ls /usr/lib/postgresql/*/bin/initdb /usr/sbin/mariadbd >/dev/null 2>&1 || \
+		(apt-get update -qq && apt-get install -y -qq --no-install-recommends postgresql mariadb-server)
+	$(BIN)/pip install --quiet "psycopg[binary]" pymysql sqlalchemy
+	$(BIN)/pytest tests/columns/on_servers.py
 
 lint: install
 	$(BIN)/ruff check .

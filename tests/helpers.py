@@ -1,5 +1,6 @@
 """Data and small functions that several test files use."""
 
+import json
 import os
 import subprocess
 import sys
@@ -94,6 +95,27 @@ def frame_study(frame, **options):
 
 def run(study, *arguments, **options):
     return ct.chisel(study, *arguments, progress=False, **options)
+
+
+def members_by_json(rule, table):
+    """As docs/formats.md reads a rule."""
+    keep = pd.Series(True, table.index)
+    for condition in json.loads(rule.to_json())["conditions"]:
+        column = table[condition["column"]]
+        is_missing = column.isna() | column.isin(condition.get("missing_codes", []))
+        listed = pd.Series(condition.get("in", condition.get("not_in", [])), dtype=object)
+        if condition["type"] == "category":
+            column = column.astype(str).str.removesuffix(".0")
+            is_missing |= column.str.strip() == ""
+            if not condition.get("exact"):
+                column, listed = (each.str.strip().str.lower() for each in (column, listed))
+        elif condition["type"] == "duration":
+            column = column / pd.Timedelta(days=1)
+        passes = column.isin(listed) == ("in" in condition)
+        passes &= column >= condition["at_least"] if "at_least" in condition else True
+        passes &= column < condition["below"] if "below" in condition else True
+        keep &= passes.where(~is_missing, condition["missing"])
+    return keep.tolist()
 
 
 def margin(runs, rate=0.05):

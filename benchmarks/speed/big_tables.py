@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import rdata
 
 ROWS = 1_000_000
 #: The peak is from Linux's /proc, as getrusage would include that of the parent process.
@@ -74,15 +73,6 @@ def main(folder):
     for name in ("t.csv", "quarter.csv"):
         applied = measured(folder, COMMAND, f"main('apply run {name} --out out.csv --overwrite'.split())")
         compare(f"apply to {name}, against pandas reading and writing t.csv", applied, copied)
-
-    words = np.array([f"label {k}" for k in range(500)], dtype=object)
-    texts = pd.DataFrame(
-        {f"t{j}": rng.choice(words[: 5 + 50 * j], ROWS // 5) for j in range(10)}, dtype=object
-    )
-    texts.to_csv(folder / "texts.csv", index=False)
-    rdata.write_rds(folder / "texts.rds", texts)
-    from_r = measured(folder, f"{READ}; import rdata", "read_table('texts.rds')")
-    compare("An R file of texts, against the CSV", from_r, measured(folder, READ, "read_table('texts.csv')"))
 
 
 if __name__ == "__main__":

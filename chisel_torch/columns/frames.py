@@ -77,6 +77,11 @@ def with_vectors_spread(frame: pd.DataFrame, kept: Collection[Hashable] = ()) ->
     return pd.concat([frame.drop(columns=list(blocks)), *blocks.values()], axis=1) if blocks else frame
 
 
+def is_hashable(column: pd.Series) -> bool:
+    """Whether its cells can be compared, as lists and records cannot, judged by the first that is there."""
+    return column.dtype.kind != "O" or all(isinstance(cell, Hashable) for cell in column.dropna().iloc[:1])
+
+
 def _is_vector(cell: Any) -> bool:
     return isinstance(cell, list | tuple) or (not isinstance(cell, str | dict | set) and np.ndim(cell) > 0)
 

@@ -13,9 +13,20 @@ import pyarrow.compute as pc
 
 from chisel_torch import limits
 from chisel_torch.columns.cells import Cells
+from chisel_torch.columns.frames import is_hashable
 from chisel_torch.columns.identifiers import shown
 from chisel_torch.columns.spec import ColumnSpec, Level
-from chisel_torch.columns.values import CATEGORY, FEWEST_SHOWN, MISSING, TRUTH, fold, label, tidy
+from chisel_torch.columns.values import (
+    CATEGORY,
+    DATE,
+    FEWEST_SHOWN,
+    MISSING,
+    NUMBER,
+    TRUTH,
+    fold,
+    label,
+    tidy,
+)
 from chisel_torch.errors import InputError
 
 _NUMERAL = re.compile(r"[-+]?\d{1,28}(\.\d{0,20})?")
@@ -47,13 +58,12 @@ def of_each_row(cells: Cells, names: pa.Array) -> Any:
 
 def described(column: pd.Series, read: ColumnSpec) -> ColumnSpec:
     """The record of a study's categories, given that with which the column was ``read``."""
-    try:
-        counts = column.value_counts(sort=False)
-    except TypeError:
+    if not is_hashable(column):
         raise InputError(
             f"Column {column.name!r} holds records, such as chat messages. Leave it out, or turn it into "
             "text and name it in text_columns= (--text-column)."
-        ) from None
+        )
+    counts = column.value_counts(sort=False)
     counts = counts[counts > 0]
     if len(counts) > limits.CATEGORY_LEVELS:
         return ColumnSpec(CATEGORY, read.missing, read.typed, loose=not read.typed)
@@ -100,7 +110,7 @@ def as_recorded(cells: Cells, spec: ColumnSpec, read: ColumnSpec | None) -> pd.S
     known = _Known(spec)
     texts = cells.texts.to_pylist()
     names = parse(cells, spec).to_pylist()
-    if read is not None and read.kind != CATEGORY and not read.levels and spec.loose is False:
+    if read is not None and read.kind in (NUMBER, DATE) and not read.levels and spec.loose is False:
         raise _merged(cells.name)
     in_the_file = {
         each.value if each.value is None else label(each.value): each for each in (read or spec).levels

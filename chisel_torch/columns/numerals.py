@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 _CURRENCIES = "$\u20ac\u00a3\u00a5"
 _ORNAMENT = re.compile(f"[{_CURRENCIES}%]")
+#: The signs of an East Asian keyboard. Its digits need no help.
+_FULL_WIDTH = str.maketrans("\uff0e\uff0c\uff0d\uff0b\uff05", ".,-+%")
 
 
 def _number_pattern(point: str, separator: str) -> re.Pattern[str]:
@@ -54,7 +56,7 @@ def is_compound(text: str) -> bool:
 
 def bare(text: str) -> str:
     """A number without its currency or percent sign, and with a plain minus."""
-    text = _ORNAMENT.sub("", text).replace("\u2212", "-").strip()
+    text = _ORNAMENT.sub("", text.translate(_FULL_WIDTH)).replace("\u2212", "-").strip()
     return "-" + text[1:-1] if text[:1] + text[-1:] == "()" else text
 
 

@@ -3,7 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from chisel_torch.columns import labels, numerals
 from chisel_torch.columns.cells import UNDECIDED, Cells
@@ -16,6 +18,8 @@ from chisel_torch.errors import InputError
 
 #: Stray text is told from categories only among so many distinct values, of which it is a fifth at most.
 _FEWEST_FOR_STRAYS = 10
+#: More cells would take longer to remember than to read.
+_MOST_RESPELT = 100_000
 
 
 class Reading:
@@ -24,11 +28,13 @@ class Reading:
     Attributes:
         spec: what the cells show by themselves. The rest of their file may add a decimal mark or an order.
         strays: the complaint about text among numbers, if there is any.
+        respelt: once they are parsed, the cells whose labels were given another spelling, unless they are many.
     """
 
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
         self.strays: str | None = None
+        self.respelt: pd.Series | None = None
         self._numbers = Numbers(cells)
         self._dates = Dates(cells)
         self.spec = self._infer()
@@ -108,6 +114,13 @@ class Reading:
         if spec.kind == CATEGORY:
             names = labels.parse(cells, spec)
             read = pd.Series(labels.of_each_row(cells, names), cells.column.index, copy=False)
+            places = pc.indices_nonzero(pc.not_equal(names, cells.texts)).to_numpy()
+            if (
+                len(places)
+                and cells.is_text
+                and (rows := np.isin(cells.places, places)).sum() <= _MOST_RESPELT
+            ):
+                self.respelt = cells.column[rows]
             is_tick_box = len(names) - names.null_count == 1
             are_in_words = bool(cells.value_labels) or is_tick_box or not names.equals(cells.texts)
         elif spec.kind == DATE:

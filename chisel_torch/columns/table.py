@@ -52,12 +52,14 @@ class Table:
 
     Attributes:
         specs: the records of the columns that were read from a file.
+        respelt: the cells whose labels were given another spelling, for a run that tells such labels apart.
         notes: what was guessed on the way.
     """
 
     frame: pd.DataFrame
     source: Source | None = None
     specs: Mapping[Hashable, ColumnSpec] = field(default_factory=dict)
+    respelt: Mapping[Hashable, pd.Series] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -67,12 +69,12 @@ class Table:
             return x
         frame = x.copy(deep=False)
         frame.attrs = {}  # Pandas would copy them at every step.
-        return cls(frame, None, attached.recall(x), tuple(x.attrs.get("notes", ())))
+        return cls(frame, None, *attached.recall(x), tuple(x.attrs.get("notes", ())))
 
     def to_frame(self) -> pd.DataFrame:
         """The frame, from which ``of`` gives this table again."""
         frame = self.frame.copy(deep=False)
-        frame.attrs = {"notes": list(self.notes)} | attached.remembered(self.frame, self.specs)
+        frame.attrs = {"notes": list(self.notes)} | attached.remembered(self.frame, self.specs, self.respelt)
         return frame
 
     def __len__(self) -> int:
@@ -120,7 +122,9 @@ class Table:
             for name, column in self.frame.items()
         }
         specs = {name: spec for name, (_, spec) in read.items()}
-        return Table(pd.DataFrame(columns, self.frame.index, copy=False), None, specs, (*self.notes, *notes))
+        respelt = {name: each.respelt for name, each in readings.items() if each.respelt is not None}
+        frame = pd.DataFrame(columns, self.frame.index, copy=False)
+        return Table(frame, None, specs, respelt, (*self.notes, *notes))
 
     def as_recorded(self, specs: Mapping[Hashable, ColumnSpec]) -> pd.DataFrame:
         """The columns of a study's records, each as the study would have had it."""
@@ -192,7 +196,7 @@ class Table:
         source = self.source and replace(
             self.source, missing=renamed(self.source.missing), value_labels=renamed(self.source.value_labels)
         )
-        return Table(frame.rename(columns=names), source, renamed(self.specs))
+        return Table(frame.rename(columns=names), source, renamed(self.specs), renamed(self.respelt))
 
     def _is_text(self, name: Hashable, dtype: Any, spec: ColumnSpec) -> bool:
         """Whether a column's cells are yet to be read as the kind of this record."""
@@ -268,6 +272,9 @@ class Table:
         is_from_a_file = self.source is not None or name in self.specs
         if spec.loose is None and not is_from_a_file:
             return self.frame[name]
+        if spec.loose is False and name in self.respelt:
+            as_written = self.respelt[name].reindex(self.frame.index).fillna(self.frame[name].astype(object))
+            return Table(as_written.to_frame(name))._labels(name, spec)
         cells = self._cells(name, self._known(name, CATEGORY, spec))
         read = labels.as_recorded(cells, replace(spec, loose=spec.loose is not False), self.specs.get(name))
         self._tell(cells.notes)

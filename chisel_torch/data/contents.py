@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_array
 
-from chisel_torch.columns.frames import kind_of, labels, numbers
+from chisel_torch.columns.frames import is_hashable, kind_of, labels, numbers
 from chisel_torch.columns.values import CATEGORY, IMAGE, TEXT, fold
 from chisel_torch.data.batches import items_of
 from chisel_torch.data.containers import SparseRows
@@ -80,7 +80,8 @@ def _every_column(
 ) -> Iterator[tuple[pd.Series, str]]:
     yield from ((x[name], kind) for name, kind in schema.by_name.items())
     named = (*given.columns.items(), *given.guardrails, *given.adjusting.items())
-    yield from ((column, kind_of(column)) for _, column in (*named, *unused.items()))
+    others = [column for _, column in unused.items() if is_hashable(column)]
+    yield from ((column, kind_of(column)) for column in (*(each for _, each in named), *others))
 
 
 def _hashed(column: pd.Series, kind: str) -> np.ndarray:

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from chisel_torch.columns.frames import holds_vectors, kind_of
+from chisel_torch.columns.frames import holds_vectors, is_hashable, kind_of
 from chisel_torch.columns.identifiers import is_personal, may_name_people, names_a_number
 from chisel_torch.columns.values import CATEGORY, NUMBER, label
 
@@ -38,6 +38,8 @@ _FAR = 1.5
 
 def is_identifier(column: pd.Series) -> bool:
     """Whether a column names its rows rather than describes them."""
+    if not is_hashable(column):
+        return False
     if is_personal(column) or _numbers_many_things(column):
         return True
     head = column.iloc[:_HEAD_ROWS].dropna()

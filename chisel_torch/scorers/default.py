@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
@@ -20,6 +21,7 @@ from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.sparse import SparseRidge
 from chisel_torch.scorers.last_layer.table import Table, tensor_like
+from chisel_torch.scorers.neural.ensemble import OnlineEnsemble
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.pipeline import Pipeline
@@ -65,13 +67,14 @@ class DefaultScorer(Pipeline):
         return study
 
     def start(self, chiseler: Chiseler) -> None:
-        from chisel_torch.scorers.neural.ensemble import OnlineEnsemble
-
         if not (chiseler.schema.is_sparse or (self.from_words and chiseler.schema.media)):
             require_table(chiseler.schema)
-        super().start(chiseler)
+        is_plain = self.hardware.is_plain and not self.loggers
+        fabric = None if is_plain else self.hardware.join(chiseler, loggers=self.loggers)
+        self._device = fabric.device if fabric else torch.device("cpu")
+        loggers = fabric.loggers if fabric and fabric.is_global_zero else []
         self._layer = LastLayer(self.without)
-        self._network = OnlineEnsemble(self._fabric, chiseler.rng("weights"))
+        self._network = OnlineEnsemble(self._device, loggers, chiseler.rng("weights"))
 
     def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
         if schema.media:
@@ -89,7 +92,10 @@ class DefaultScorer(Pipeline):
             return ridge, NetworkFit(Activations(tensor_like(table.z, held_out)))
         inputs, effort = chiseler.agree((screening.inputs, 1.0 if self._layer.is_bent() else _LOW_EFFORT))
         rows = chiseler.revealed()[positions]
-        return self._network.update(table, rows, inputs, screening.remainder, chiseler.rng("network"), effort)
+        found = self._network.update(
+            table, rows, inputs, screening.remainder, chiseler.rng("network"), effort
+        )
+        return found and (chiseler.agree(found[0]), found[1])
 
     def _network_state(self) -> Any:
         return self._network.state()

@@ -62,4 +62,4 @@ def within_overlap(model: Model, chiseler: Chiseler) -> Model:
     limit = float(logit(_MARGIN * least))
     # One unit of log odds past the limit outweighs any effect that the noise could hide.
     price = float(pseudo_outcomes(rows).std())
-    return Guarded.by(model, (Harm(Overlap(tabulator, *line), limit, 1.0, 0.0, price),), chiseler.sign)
+    return Guarded(model, (Harm(Overlap(tabulator, *line), limit, 1.0, 0.0, price),), chiseler.sign)

@@ -193,3 +193,21 @@ def test_the_last_part_of_a_file_settles_how_the_first_is_read(apply, tmp_path, 
     (tmp_path / "t.csv").write_text("k,age\n" + "a,25.5\n" * 3000 + 'b,"75,5"\n' * 3000)
     status, said = apply(tmp_path / "t.csv", tmp_path / "out.csv")
     assert status == 2 and "'age'" in said
+
+
+def test_text_that_a_spreadsheet_would_work_out_is_guarded_and_no_other(apply, tmp_path):
+    formulas = [
+        "=A1",
+        "-A1+B1",
+        "+Sheet1!A1",
+        "+ SUM(1)",
+        "@SUM(1)",
+        "-2+3",
+        "+B2",
+        "-cmd|' /C calc'!A0",
+        " =1",
+    ]
+    plain = ["-5", "+1.5e-3", "-ve", "- a point", "@name hello", "-", "-5 mg", "a=1"]
+    write(tmp_path / "in.parquet", {"age": [25] * len(formulas + plain), "note": formulas + plain})
+    apply(tmp_path / "in.parquet", tmp_path / "out.csv")
+    assert cells(tmp_path / "out.csv")["note"] == [f"'{each}" for each in formulas] + plain

@@ -129,6 +129,12 @@ def test_help_and_import_do_not_load_torch():
     assert python("-c", code).strip() == "False"
 
 
+def test_a_run_on_a_table_loads_no_library_that_it_does_not_use(command):
+    code = f"import sys, chisel_torch.cli.main as m; m.main(['run', 'trial.csv', '--json', *{TRIAL}]);"
+    code += "print({'lightning_fabric', 'torch._dynamo', 'matplotlib', 'sqlglot'} & set(sys.modules))"
+    assert python("-c", code).splitlines()[-1] == "set()"
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*/*.yaml")), ids=lambda path: path.stem)
 def test_every_shipped_config_is_valid(path):
     assert all(map(build_method, settle(Simulate, {"config": path}).methods.values()))

@@ -45,6 +45,9 @@ TEXT_FORMS = {
     "yes and no": rewritten(
         cured=FRAME["cured"].map({1: "Yes", 0: "no"}), smoker=FRAME["smoker"].map({1: "TRUE", 0: "FALSE"})
     ),
+    "full width": rewritten(
+        cost=FRAME["cost"].map(lambda x: "".join(chr(ord(c) + 0xFEE0) for c in str(x)), "ignore")
+    ),
     "day first": rewritten(seen=FRAME["seen"].dt.strftime("%d/%m/%Y")),
     "month first": rewritten(seen=FRAME["seen"].dt.strftime("%m/%d/%y")),
     "month names": rewritten(seen=FRAME["seen"].dt.strftime("%d-%b-%Y")),
@@ -128,3 +131,9 @@ def test_grouped_numbers_keep_their_value(cents, marks):
     assert Table(pd.DataFrame({"a": cells}), Source(usual_mark=None)).read(["a"], {}).frame["a"].tolist() == [
         each / 100 for each in cents
     ]
+
+
+def test_a_portable_file_has_no_code_page_to_name(tmp_path):
+    pyreadstat.write_por(pd.DataFrame({"A": [1.0, 2.0]}), tmp_path / "t.por")
+    with pytest.raises(ct.InputError, match="Leave out encoding"):
+        ct.read_table(tmp_path / "t.por", encoding="cp1252")

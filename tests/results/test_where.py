@@ -1,13 +1,12 @@
 """The conditions that a study's rows were chosen by are part of its region."""
 
-import json
 import sqlite3
 
 import duckdb
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import frame_study, run, trial_frame
+from helpers import frame_study, members_by_json, run, trial_frame
 
 import chisel_torch as ct
 from chisel_torch.cli.main import main
@@ -29,25 +28,11 @@ CONDITIONS = {
 }
 
 
-def by_json(rule, table):
-    """As docs/formats.md reads a rule."""
-    keep = pd.Series(True, table.index)
-    for condition in json.loads(rule.to_json())["conditions"]:
-        column = table[condition["column"]]
-        passes = (
-            column.isin(condition["in"]) if "in" in condition else ~column.isin(condition.get("not_in", []))
-        )
-        passes &= column >= condition["at_least"] if "at_least" in condition else True
-        passes &= column < condition["below"] if "below" in condition else True
-        keep &= passes.where(column.notna(), condition["missing"])
-    return keep.tolist()
-
-
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_contains_the_json_and_the_sql_all_keep_the_condition(condition, tmp_path):
     run(frame_study(FRAME, where=condition), -0.3, strategy=GlobalTest()).save(tmp_path / "run")
     region, expected = ct.load(tmp_path / "run").region, CONDITIONS[condition].tolist()
-    assert region.contains(FRAME).tolist() == expected == by_json(region.rule, FRAME)
+    assert region.contains(FRAME).tolist() == expected == members_by_json(region.rule, FRAME)
     query = f"SELECT coalesce({region.rule.to_sql()}, false) FROM people"
     assert [row[0] for row in duckdb.query_df(FRAME, "people", query).fetchall()] == expected
     with sqlite3.connect(":memory:") as database:
@@ -88,7 +73,7 @@ def test_apply_flags_no_row_that_the_study_left_out(tmp_path, monkeypatch, capsy
     assert main(["apply", "run", "t.csv", "--out", "out.csv"]) == 0
     flagged = pd.read_csv("out.csv")["in_subgroup"]
     assert flagged.any() and not flagged[FRAME["smoker"]].any()
-    assert by_json(ct.load("run").region.rule, pd.read_csv("t.csv")) == flagged.tolist()
+    assert members_by_json(ct.load("run").region.rule, pd.read_csv("t.csv")) == flagged.tolist()
     assert main(["apply", "run", "new.csv", "--out", "all.csv"]) == 2
     assert "'smoker'" in capsys.readouterr().err and not (tmp_path / "all.csv").exists()
     assert main(["apply", "run", "new.csv", "--out", "all.csv", "--ignore-where"]) == 0

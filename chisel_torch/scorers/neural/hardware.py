@@ -4,8 +4,10 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
+
+import torch
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.errors import InputError
@@ -36,6 +38,14 @@ class Hardware:
         devices = self.devices
         is_one = len(devices) == 1 if isinstance(devices, tuple | list) else devices in (1, "1")
         return is_one and self.num_nodes == 1 and "ddp" not in str(self.strategy).lower()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one process on the CPU in full precision, which needs no Fabric."""
+        is_cpu = self.accelerator == "cpu" or (
+            self.accelerator == "auto" and not torch.accelerator.is_available()
+        )
+        return is_cpu and replace(self, accelerator="auto") == Hardware() and "LT_CLI_USED" not in os.environ
 
     def fabric(self, **options: Any) -> "Fabric":
         """A launched Fabric. With several devices, this starts the script again for each further rank.

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
@@ -38,7 +39,7 @@ _LAYOUT = 2
 
 
 class Pipeline(Scorer):
-    """A subclass brings the network. The rest is the same for the default and for a user's own.
+    """A subclass brings the network, the device and the layer. The rest is the same for the default and for a user's own.
 
     Attributes:
         normal_scores: whether the layer may learn from the outcome's normal scores. ``Searches`` sets it.
@@ -46,11 +47,9 @@ class Pipeline(Scorer):
 
     hardware: Hardware
     loggers: Any
+    _device: torch.device
+    _layer: LastLayer
     normal_scores = False
-
-    def start(self, chiseler: Chiseler) -> None:
-        self._fabric = self.hardware.join(chiseler, loggers=self.loggers)
-        self._layer = LastLayer()
 
     @abstractmethod
     def _learn(
@@ -89,7 +88,7 @@ class Pipeline(Scorer):
 
     def update(self, chiseler: Chiseler) -> Model:
         positions = layer_positions(chiseler)
-        device = self._fabric.device
+        device = self._device
 
         def tabulate(rows: Rows) -> tuple[Table, Target]:
             target = Target.of(rows, chiseler.binary)

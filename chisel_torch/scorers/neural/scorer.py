@@ -16,7 +16,7 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.encoders.finetune import FineTuned
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer
-from chisel_torch.scorers.last_layer.layer import NetworkFit
+from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.table import Table
 from chisel_torch.scorers.models import Model
@@ -102,7 +102,9 @@ class NeuralScorer(Pipeline):
 
     def start(self, chiseler: Chiseler) -> None:
         self._check(chiseler)
-        super().start(chiseler)
+        self._fabric = self.hardware.join(chiseler, loggers=self.loggers)
+        self._device = self._fabric.device
+        self._layer = LastLayer()
         self._chiseler = chiseler
         self._revealed = 0
         self._usage: Usage | None = None
