@@ -1,6 +1,11 @@
 """What each part of the default earns in one search, on a scenario that calls for it."""
 
-from benchmarks.common import chosen_parts, show_simulation
+import numpy as np
+
+from benchmarks.common import chosen_parts, run, show_simulation, utility, with_error
+from benchmarks.subgroups.slices import three_boxes
+from benchmarks.subgroups.wide import factor_trial
+from chisel_torch import Study
 from chisel_torch.scorers import DefaultScorer
 from chisel_torch.simulation import scenario
 from chisel_torch.strategies import Adaptive, Paper
@@ -41,6 +46,40 @@ def thumbnails(seeds):
     compare("digits", seeds, raw=True, scorer=DefaultScorer(without=("thumbnails",)))
 
 
+def topics(seeds):
+    for name in ("reviews", "digits"):
+        compare(name, seeds, scorer=DefaultScorer(without=("topics",)))
+
+
+def compare_on(part, draw, cutoff, seeds):
+    """The same for a function from a seed to a study, new rows and their gains."""
+    utilities = []
+    for seed in seeds:
+        study, fresh, gain = draw(seed)
+        scorers = DefaultScorer(), DefaultScorer(without=(part,))
+        results = (run(study, cutoff, seed, scorer=each, strategy=Adaptive()) for each in scorers)
+        utilities.append([utility(gain, each.region.contains(fresh)) for each in results])
+    with_it, without = np.transpose(utilities)
+    print(f"with {with_error(with_it)}, without {with_error(without)}, lead {with_error(with_it - without)}")
+
+
+def boxes(seeds):
+    def draw(seed):
+        rng = np.random.default_rng(seed)
+        x, _, rate = three_boxes(rng, 24_000, (0.6, 0.6, 0.6))
+        return Study(x[:4000], rng.random(4000) < rate[:4000]), x[4000:], rate[4000:] - 0.3
+
+    compare_on("boxes", draw, 0.3, seeds)
+
+
+def factors(seeds):
+    def draw(seed):
+        x, effect, arm, y = factor_trial(seed)
+        return Study(x[: len(y)], y, arm, 0.5), x[len(y) :], effect[len(y) :]
+
+    compare_on("factors", draw, 0, seeds)
+
+
 def outcome_model(seeds):
     compare("strong-baseline", seeds, outcome="intercept")
 
@@ -62,6 +101,9 @@ RUNS = {
     network: 30,
     kernel: 10,
     thumbnails: 10,
+    topics: 10,
+    boxes: 30,
+    factors: 10,
     outcome_model: 30,
     whole_population: 200,
     adaptive_split: 30,

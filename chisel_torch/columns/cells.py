@@ -21,6 +21,12 @@ _UNTIDY = "[^ -~]|^ | $|  "
 _SAMPLE = 100
 
 
+def chunked(column: pd.Series | pd.Index) -> pa.ChunkedArray:
+    """A column that Arrow holds, with no copy."""
+    array = pa.array(column.array)
+    return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+
+
 class Cells:
     """Each dictionary is keyed by a value's place among the distinct ones.
 
@@ -87,7 +93,7 @@ class Cells:
     def texts(self) -> pa.Array:
         """The ``values`` as text."""
         if self.is_text:
-            return pa.chunked_array([pa.array(self._distinct[1])]).combine_chunks().cast(pa.large_string())
+            return chunked(self._distinct[1]).combine_chunks().cast(pa.large_string())
         return pa.array(map(label, self.values), pa.large_string())
 
     @cached_property
@@ -111,14 +117,26 @@ class Cells:
     @cached_property
     def sample(self) -> set[str]:
         """Some of the ``solid`` values, from rows that are spread evenly."""
-        some = self.column.iloc[:: len(self.column) // _SAMPLE + 1].dropna().tolist()
-        return set(map(fold, some)) - self.absent - NO_NUMBER
+        cells = self.column.array
+        some = (cells[row] for row in range(0, len(cells), len(cells) // _SAMPLE + 1))
+        return {fold(cell) for cell in some if pd.isna(cell) is not True} - self.absent - NO_NUMBER
+
+    @property
+    def are_codes(self) -> bool:
+        """Whether they are many texts in ASCII, with no space and no letter in both cases, so that none merge."""
+        if not self.is_text or len(self.column) <= limits.CATEGORY_LEVELS or len(self.sample) < 0.9 * _SAMPLE:
+            return False
+        contents = (
+            np.frombuffer(chunk.buffers()[2] or b"", np.uint8) for chunk in chunked(self.column).chunks
+        )
+        used = {chr(code) for content in contents for code in np.flatnonzero(np.bincount(content))}
+        return all("!" <= each <= "~" for each in used) and len(set(map(str.lower, used))) == len(used)
 
     def cast(self, to: pa.DataType, replacing: tuple[str, str] | None = None) -> pa.ChunkedArray | None:
         """The column as Arrow itself converts its text, or None if some cell needs a closer look."""
         if not (self.is_text and self.sample):
             return None
-        texts = pa.chunked_array([pa.array(self.column)])
+        texts = chunked(self.column)
         texts = pc.replace_substring(texts, *replacing) if replacing else texts
         try:
             return pa.chunked_array([chunk.cast(to) for chunk in texts.chunks])

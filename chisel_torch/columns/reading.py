@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from chisel_torch.columns import labels, numerals
-from chisel_torch.columns.cells import UNDECIDED, Cells
+from chisel_torch.columns.cells import UNDECIDED, Cells, chunked
 from chisel_torch.columns.dates import Dates, is_date
 from chisel_torch.columns.identifiers import is_personal, shown
 from chisel_torch.columns.numbers import AS_LABELS, Numbers
@@ -111,6 +111,9 @@ class Reading:
         if spec.kind in (TEXT, IMAGE):
             texts = cells.spread({i: label(value).strip() for i, value in enumerate(cells.given)}, object)
             return pd.Series(texts, cells.column.index), spec
+        if spec.kind == CATEGORY and cells.are_codes:
+            codes = chunked(cells.column).to_pandas().set_axis(cells.column.index)
+            return codes.mask(codes.str.lower().isin(cells.absent)), spec
         if spec.kind == CATEGORY:
             names = labels.parse(cells, spec)
             read = pd.Series(labels.of_each_row(cells, names), cells.column.index, copy=False)

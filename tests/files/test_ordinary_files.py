@@ -297,7 +297,7 @@ def test_a_column_read_whole_is_as_one_read_cell_by_cell(tmp_path_factory, usual
 @pytest.mark.parametrize("stem", ["name ", "key"])
 @pytest.mark.parametrize("extra", [["NA", ""], [" caf\u00e9  b "], ["Name 1x", "KEY1x"]])
 def test_many_labels_read_whole_are_as_those_read_one_by_one(tmp_path, monkeypatch, stem, extra):
-    pd.DataFrame({"k": 1, "x": [f"{stem}{k}x" for k in range(1500)] + extra}).to_csv(
+    pd.DataFrame({"k": 1, "x": [f"{stem}{k}x" for k in range(10_500)] + extra}).to_csv(
         tmp_path / "t.csv", index=False
     )
     whole = outcome_of(tmp_path / "t.csv")

@@ -88,7 +88,7 @@ def _split(file: TextFile, top: list[str], request: Request) -> tuple[str, int, 
         return delimiter, first, iter([_even(rows, first, file.path)])
     reader = csv.reader(top, delimiter=delimiter)
     heading = _even(list(islice(reader, first + 1)), first, file.path)
-    rest = _by_arrow(file, delimiter, heading, reader.line_num + bool(hint), request.in_parts)
+    rest = _by_arrow(file, delimiter, heading, reader.line_num + bool(hint))
     return (
         delimiter,
         first,
@@ -129,9 +129,7 @@ def _uneven(path: Path, row: int, cells: int, width: int) -> InputError:
     )
 
 
-def _by_arrow(
-    file: TextFile, delimiter: str, heading: pa.Table, lines: int, in_parts: bool
-) -> Iterator[pa.Table]:
+def _by_arrow(file: TextFile, delimiter: str, heading: pa.Table, lines: int) -> Iterator[pa.Table]:
     """The rows after so many ``lines``."""
     faults = []
 
@@ -143,8 +141,8 @@ def _by_arrow(
         )
         return "error"
 
-    # A row must fit in a block. Arrow reads many blocks ahead, so they are small where the memory counts.
-    block = max(BLOCK_BYTES // 4, 4 * file.longest) if in_parts else max(BLOCK_BYTES, 2 * file.longest)
+    # A row must fit in a block. Arrow reads many blocks ahead, so they are small.
+    block = max(BLOCK_BYTES, 2 * file.longest)
     names = heading.column_names
     encoding = file.encoding.replace("utf-8-sig", "utf-8")
     reading = pyarrow.csv.ReadOptions(
@@ -180,7 +178,7 @@ def _checked(
         for table in tables:
             if not request.in_parts:
                 limits.check_table(rows + len(table) - first - 1, table.num_columns, file.path)
-            if file.has_quotes and (place := _swallowing(table, delimiter)) is not None:
+            if (place := _swallowing(table, delimiter)) is not None:
                 raise InputError(
                     f"A quote that opens on line {rows + place + 1} of {file.path} is not closed there, and "
                     "takes in the rows below it. Close it or remove it."
@@ -193,6 +191,9 @@ def _checked(
 def _swallowing(table: pa.Table, delimiter: str) -> int | None:
     """The first row with a cell of several lines that are mostly rows of the table themselves."""
     width = table.num_columns
+    broken = [j for j, column in enumerate(table.columns) if _has_a_line_break(column)]
+    if width == 1 or not broken:
+        return None
     sample = [column[:SAMPLE_ROWS].to_pylist() for column in table.columns]
     numeric = [j for j, cells in enumerate(sample) if 2 * sum(map(is_numeral, cells)) > len(cells)]
 
@@ -200,7 +201,8 @@ def _swallowing(table: pa.Table, delimiter: str) -> int | None:
         cells = [cell.strip(' "').lower() for cell in next(csv.reader([line], delimiter=delimiter))]
         return len(cells) == width and all(is_numeral(cells[j]) or cells[j] in NO_NUMBER for j in numeric)
 
-    for j, column in enumerate(table.columns if width > 1 else ()):
+    for j in broken:
+        column = table.column(j)
         for place in pc.indices_nonzero(pc.match_substring_regex(column, "[\r\n]")).to_pylist():
             cell = column[place].as_py()
             if cell.count(delimiter) < width - 1:
@@ -212,6 +214,11 @@ def _swallowing(table: pa.Table, delimiter: str) -> int | None:
             if is_ended and len(lines) >= (1 if numeric else 3) and 2 * sum(map(is_row, lines)) > len(lines):
                 return place
     return None
+
+
+def _has_a_line_break(column: pa.ChunkedArray) -> bool:
+    contents = (bytes(chunk.buffers()[2] or b"") for chunk in column.chunks)
+    return any(b"\n" in each or b"\r" in each for each in contents)
 
 
 def _frame(table: pa.Table, before: int) -> pd.DataFrame:

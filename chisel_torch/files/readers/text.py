@@ -63,7 +63,6 @@ class TextFile:
     encoding: str
     lines: int
     longest: int
-    has_quotes: bool
 
     def open(self) -> IO[str]:
         return io.TextIOWrapper(unpacked(self.path), self.encoding, newline="")
@@ -76,7 +75,6 @@ class TextFile:
         lines = 0
         length = 0
         longest = 0
-        has_quotes = False
         try:
             for text in codecs.iterdecode(blocks_of(path, bounded), encoding):
                 if "\0" in text:
@@ -89,7 +87,6 @@ class TextFile:
                 longest = max(longest, length)
                 length = len(text) - text.rfind(ending) - 1 if ending in text else length
                 lines += text.count(ending)
-                has_quotes |= '"' in text
                 limits.ROWS.check(bounded * (lines - 1), path)
         except LookupError:
             raise InputError(f"The encoding {encoding!r} is unknown. Try cp1252, cp1250 or cp932.") from None
@@ -100,4 +97,4 @@ class TextFile:
                 "(--encoding). A spreadsheet saves in cp1252 in western Europe and the Americas, and in "
                 "cp1250 in central Europe."
             ) from None
-        return cls(path, encoding, lines, longest, has_quotes)
+        return cls(path, encoding, lines, longest)

@@ -9,11 +9,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
+from chisel_torch.columns.cells import chunked
 from chisel_torch.files.sheet import Sheet
 from chisel_torch.files.writers.base import (
     Writer,
@@ -55,8 +56,9 @@ class DelimitedWriter(_TextWriter):
             self._delimiter = self._delimiter_for(sheet)
             if sheet.encoding != "utf-8":  # Without this mark, Excel would take it for the old code page.
                 self._stream.write(codecs.BOM_UTF8)
-            names = self._texts("the header", pd.Series([name for name, _ in columns], dtype=object), sheet)
-            self._write_rows([names[j : j + 1] for j in range(len(names))])
+            names = pd.Series([name for name, _ in columns], dtype=object)
+            header = self._texts("the header", names, sheet).to_pylist()
+            self._write_rows([pa.chunked_array([[name]], pa.large_string()) for name in header])
         self._write_rows([self._texts(name, column, sheet) for name, column in columns])
 
     def _delimiter_for(self, sheet: Sheet) -> str:
@@ -66,9 +68,9 @@ class DelimitedWriter(_TextWriter):
         kept = (";",) if ".csv" in suffixes else (";", "\t", "|")
         return next((each for each in kept if each == sheet.delimiter), ",")
 
-    def _texts(self, name: Any, column: pd.Series, sheet: Sheet) -> pa.Array:
+    def _texts(self, name: Any, column: pd.Series, sheet: Sheet) -> pa.ChunkedArray:
         if sheet.delimiter and isinstance(column.dtype, pd.ArrowDtype):
-            return pa.array(column)
+            return chunked(column).cast(pa.large_string())
         cells = python_values(column)
         if not sheet.delimiter and column.dtype.kind not in "biufmM":
             formulas = [i for i, cell in enumerate(cells) if isinstance(cell, str) and _FORMULA.match(cell)]
@@ -80,19 +82,30 @@ class DelimitedWriter(_TextWriter):
                 "an apostrophe was put before text that a spreadsheet would run as a formula. To keep it as "
                 "it is, write .xlsx or .parquet.",
             )
-        return pa.array([None if cell is None else as_text(cell) for cell in cells], pa.string())
+        texts = ["" if cell is None else as_text(cell) for cell in cells]
+        return pa.chunked_array([texts], pa.large_string())
 
-    def _write_rows(self, columns: list[pa.Array]) -> None:
-        """Arrow quotes every cell or none, so it does only where some cell needs that."""
-        special = f'["\r\n{self._delimiter}]'
-        needs_quotes = any(pc.any(pc.match_substring_regex(each, special)).as_py() for each in columns)
-        if needs_quotes:  # A blank in quotes is no gap to a database.
-            columns = [pc.if_else(pc.equal(each, ""), None, each) for each in columns]
-        style = "needed" if needs_quotes else "none"
-        options = pyarrow.csv.WriteOptions(
-            include_header=False, delimiter=self._delimiter, quoting_style=style
-        )
-        pyarrow.csv.write_csv(pa.table(columns, list(map(str, range(len(columns))))), self._stream, options)
+    def _write_rows(self, columns: list[pa.ChunkedArray]) -> None:
+        """Arrow's own writer quotes every cell or none, and that of pandas leaves a carriage return bare."""
+        rows = _joined([self._quoted(column) for column in columns], self._delimiter)
+        for chunk in _joined([rows, _scalar("")], "\n").chunks:
+            lines = pa.LargeListArray.from_arrays(np.array([0, len(chunk)]), chunk)
+            self._stream.write(pc.binary_join(lines, _scalar(""))[0].as_buffer())
+
+    def _quoted(self, texts: pa.ChunkedArray) -> pa.ChunkedArray:
+        needs_quotes = pc.match_substring_regex(texts, f'["\r\n{self._delimiter}]')
+        if not pc.any(needs_quotes).as_py():
+            return texts
+        quoted = _joined([_scalar('"'), pc.replace_substring(texts, '"', '""'), _scalar('"')], "")
+        return pc.if_else(needs_quotes, quoted, texts)
+
+
+def _scalar(text: str) -> pa.Scalar:
+    return pa.scalar(text, pa.large_string())
+
+
+def _joined(columns: list[Any], between: str) -> pa.ChunkedArray:
+    return pc.binary_join_element_wise(*columns, _scalar(between))
 
 
 class JsonLinesWriter(_TextWriter):
