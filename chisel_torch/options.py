@@ -1,4 +1,4 @@
-"""Every option of the commands, declared once. The flags, the config file and the reference come from here."""
+"""Every option of the commands. The flags, the config file and the reference all come from here."""
 
 import re
 from collections.abc import Mapping
@@ -150,7 +150,9 @@ class StudyOptions(Options):
     within_clusters: bool = option(False, "Look for a subgroup of rows, and not of whole clusters")
     adjust: Names = option([], "Columns that only lower the noise", _SEVERAL)
     cap: float | None = option(None, "A highest value for a long-tailed outcome. Choose it in advance.")
-    missing_outcome: Literal["refuse", "drop", "worst"] = option("refuse", "What to do with no outcome")
+    missing_outcome: Literal["refuse", "drop", "worst"] = option(
+        "refuse", "What to do with a row that has no outcome"
+    )
     event: Literal[False] | str | None = option(
         None,
         "The column that says whether each time ended in the event, or was censored",
@@ -160,7 +162,9 @@ class StudyOptions(Options):
         None, "The code or label of the event, unless it is 1 or yes", Flag("CODE", once=True)
     )
     horizon: float | None = option(None, "When the arms are compared. Choose it in advance.", Flag("TIME"))
-    measure: Literal["survival", "rmst"] = option("survival", "Free of the event then, or mean time free")
+    measure: Literal["survival", "rmst"] = option(
+        "survival", "The chance of no event by then, or the mean time with none"
+    )
     scale: Literal["difference", "relative"] = option("difference", "If relative, 0.05 is 5% over control")
     guardrails: Names = option(
         [],
@@ -176,7 +180,9 @@ class TestOptions(Options):
 
     alpha: float = option(0.05, "The chance of a false claim")
     direction: Literal["above", "below"] = option("above", "Whether a higher or a lower outcome is better")
-    test: Part = option("auto", "Or normal, robust, binomial, hypergeometric, pairs or risk-ratio")
+    test: Part = option(
+        "auto", "The test: auto, normal, robust, binomial, hypergeometric, pairs or risk-ratio"
+    )
     tested_outcome: Part | None = option(
         None, "'model', the default; 'intercept', 'ipw' or an estimator", None
     )

@@ -8,11 +8,15 @@ import shlex
 import sys
 import tempfile
 from pathlib import Path
+from typing import Literal, get_args, get_origin
 
 from helpers import ROOT
 
+from chisel_torch.cli.flags import flag_of, groups_of
 from chisel_torch.cli.main import main
+from chisel_torch.options import Plan, Run, Simulate
 
+OPTIONS = re.compile(r"(<!-- options -->\n).*?(<!-- end -->)", re.DOTALL)
 #: An example, and the output that the page shows after it.
 EXAMPLE = re.compile(
     r"(?P<block>```(?P<language>python|console)\n(?P<code>.*?)```)(\n\n```text\n(?P<shown>.*?)```)?",
@@ -44,9 +48,31 @@ def outputs(text):
         yield example, re.sub(r" +\n", "\n", printed.getvalue())
 
 
+def option_tables():
+    """The reference's tables of options, from their model."""
+    groups = groups_of(Run) | {"The plan": groups_of(Plan)["The plan"]} | groups_of(Simulate)
+    for title, fields in groups.items():
+        yield f"| {title} | Meaning | Default |\n|---|---|---|"
+        for key, field in fields.items():
+            flag = flag_of(field)
+            notes = [field.description.rstrip(".")]
+            if get_origin(field.annotation) is Literal:
+                notes.append("It is " + " or ".join(f"`{each}`" for each in get_args(field.annotation)))
+            notes += [] if flag or key == "data" else ["*Config only*"]
+            notes += [f"`--no-{key}`: {flag.off.lower()}"] if flag and flag.off else []
+            is_shown = field.default is not False and isinstance(field.default, int | float | str)
+            default = "required" if field.is_required() else f"`{field.default}`" if is_shown else ""
+            yield f"| `{key}` | {'. '.join(notes)} | {default} |"
+        yield ""
+
+
+def with_option_tables(text):
+    return OPTIONS.sub(lambda found: "\n".join([found[1], *option_tables(), found[2]]), text)
+
+
 if __name__ == "__main__":
     for page in [Path(name).resolve() for name in sys.argv[1:]]:
-        text = page.read_text()
+        text = with_option_tables(page.read_text())
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             for example, printed in reversed(list(outputs(text))):
                 shown = f"\n\n```text\n{printed}```" if printed else ""

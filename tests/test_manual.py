@@ -1,16 +1,18 @@
 """The code in the README, the docs and the examples runs."""
 
+import inspect
 import json
 import re
 
 import pytest
 from helpers import ROOT, run
-from manual import outputs, script
+from manual import outputs, script, with_option_tables
 
+import chisel_torch as ct
 from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import main
 from chisel_torch.cli.studies import load_study
-from chisel_torch.options import Run
+from chisel_torch.options import Run, StudyOptions
 
 PAGES = [
     ROOT / "README.md",
@@ -119,6 +121,13 @@ def test_a_short_form_of_the_notebook_runs(monkeypatch):
     assert names["result"].certified and len(names["inside"]) == len(names["images"]) - 100
 
 
-def test_the_reference_names_every_setting():
+def test_the_reference_has_the_options_as_their_model_does():
     text = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in Run.model_fields if f"`{name}`" not in text] == []
+    assert with_option_tables(text) == text and "| `outcome` | The column of outcomes" in text
+
+
+def test_from_frame_takes_the_options_of_a_study_with_their_defaults():
+    parameters = dict(inspect.signature(ct.Study.from_frame).parameters)
+    del parameters["frame"], parameters["outcome"]
+    defaults = {name: field.default for name, field in StudyOptions.model_fields.items() if name != "outcome"}
+    assert {name: [] if each.default == () else each.default for name, each in parameters.items()} == defaults

@@ -113,7 +113,7 @@ def nulls(seeds):
 
 
 def relative(seeds):
-    """The power of one test of everyone, beside that of the delta method on the log of the ratio."""
+    """The power of one overall test, beside that of the delta method on the log of the ratio."""
     for name, options in (("Revenue", {"ratio": 1.31}), ("10% events", {"ratio": 1.58, "risk": 0.1})):
         ours = []
         delta = []

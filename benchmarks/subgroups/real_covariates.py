@@ -96,7 +96,7 @@ def benchtm(seed, settings=SETTINGS):
 
 
 class Found(NamedTuple):
-    """Which fresh rows are in the certified region, and which beat the cutoff by any model of all rows."""
+    """Which fresh rows are in the certified region, and which beat the cutoff by any full-data model."""
 
     inside: np.ndarray
     predicted: np.ndarray | None = None
@@ -193,7 +193,7 @@ def show(table, groups):
     if {"default", "reseeded"} <= set(table["method"]):
         show_agreement(table.pivot(index=keys, columns="method", values="members"))
     if "default" in set(table["method"]):
-        print(f"The model of all rows, with no test to pass: {with_error(table['ceiling'])}")
+        print(f"The full-data model, with no test to pass: {with_error(table['ceiling'])}")
     wide = table.pivot(index=keys, columns="method", values="utility")[table["method"].unique()]
     wide = wide.assign(**{f"lead over {name}": wide.iloc[:, 0] - wide[name] for name in wide.columns[1:]})
     parts = [wide.groupby(group).agg(with_error) for group in ("benchmark", *groups)]

@@ -67,7 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def groups_of(model: type[options.Options]) -> dict[str, dict[str, FieldInfo]]:
-    """By the title of each class that declares some of these options, their fields by the key that users write."""
+    """Under the title of each class that declares some of these options, their fields by key."""
     declared = {
         str(each.__doc__): {
             field.alias or name: field

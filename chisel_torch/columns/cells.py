@@ -123,7 +123,7 @@ class Cells:
 
     @property
     def are_codes(self) -> bool:
-        """Whether they are many texts in ASCII, with no space and no letter in both cases, so that none merge."""
+        """Whether they are many ASCII texts with no space and no letter in both cases, which cannot merge."""
         if not self.is_text or len(self.column) <= limits.CATEGORY_LEVELS or len(self.sample) < 0.9 * _SAMPLE:
             return False
         contents = (

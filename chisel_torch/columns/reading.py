@@ -28,7 +28,7 @@ class Reading:
     Attributes:
         spec: what the cells show by themselves. The rest of their file may add a decimal mark or an order.
         strays: the complaint about text among numbers, if there is any.
-        respelt: once they are parsed, the cells whose labels were given another spelling, unless they are many.
+        respelt: after parsing, the cells whose labels got another spelling, unless they are many.
     """
 
     def __init__(self, cells: Cells) -> None:
@@ -61,7 +61,8 @@ class Reading:
         if kind == DATE:
             odd = [cells.values[i] for i, text in cells.solid.items() if not is_date(text)]
         raise InputError(
-            f"Column {cells.name!r} must hold {kind}s, but has {shown(cells.column, odd or cells.values, 3)}. "
+            f"Column {cells.name!r} must hold {kind}s, but has "
+            f"{shown(cells.column, odd or cells.values, 3)}. "
             "Mend those cells, or declare them missing (--missing)."
         )
 
@@ -95,7 +96,8 @@ class Reading:
         elif all(map(numerals.is_compound, cells.solid.values())):
             cells.notes.append(
                 f"Column {cells.name!r} has measurements such as {shown(cells.column, odd[:1])}, and is read "
-                f"as {count:,} categories with no order. Convert it to plain numbers or ISO dates. {AS_LABELS}"
+                f"as {count:,} categories with no order. Convert it to plain numbers or ISO dates. "
+                f"{AS_LABELS}"
             )
 
     def parse(

@@ -65,8 +65,8 @@ class Findings:
             (``share``); and for each of the ``tests``, its step and whether it certified.
         searches: where there were several, a dict for each that was run. It has the ``name``, its ``alpha``,
             whether it was ``certified`` and ``reported``, and its region's ``share`` and ``bound``, its
-            ``gain`` by the model of all rows, and its ``overlap`` with the reported one.
-        predictor: the model of all rows.
+            ``gain`` by the full-data model, and its ``overlap`` with the reported one.
+        predictor: the full-data model.
     """
 
     findings: list[Finding]

@@ -1,4 +1,4 @@
-"""The model of all rows, as a result keeps it."""
+"""The full-data model, as a result keeps it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -46,7 +46,7 @@ class Result(Findings):
         return card(verdict, {}, rest, _report().path_pictures(self))
 
     def predict(self, x: Any, *, device: Any = None) -> np.ndarray:
-        """Each row's effect, or with one arm its mean, by the model of all rows. This is not certified.
+        """Each row's effect, or with one arm its mean, by the full-data model. This is not certified.
 
         It is on the outcome's scale, also for a risk ratio. With ``choose_arm``, it is that of the best arm.
 
@@ -123,7 +123,7 @@ def save_with(
         )
     predictor = result.predictor
     if predictor is not None and (cause := _why_not_saved(predictor, result.study, may_hold_rows)):
-        reason = f"Its model of all rows {cause}, and so was not saved."
+        reason = f"Its full-data model {cause}, and so was not saved."
         predictor = replace(predictor, model=None, module=None, reason=reason)
         warn(f"The run in {folder} will not predict. {reason}")
     if result.study is None and holds_landmarks([result.findings, predictor]):
@@ -162,7 +162,7 @@ def load(
     Args:
         folder: where ``Result.save`` wrote it.
         allow_pickle: run the pickled code of your own function or estimator. Use it only on folders that
-            you trust. If only the model of all rows needs it, the run opens without it but cannot predict.
+            you trust. If only the full-data model needs it, the run opens without it but cannot predict.
         module: your own network, built as for the run. A copy takes the saved weights, with no pickle.
         collate_fn: the one that the run had, if any, which then needs no pickle either.
     """

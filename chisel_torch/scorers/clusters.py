@@ -8,11 +8,10 @@ import numpy as np
 
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.words import FEWEST_UNITS
+from chisel_torch.scorers.tuning import ROWS
 
 #: Fewer entries are a few measurements, and not an embedding.
 _NARROWEST = 32
-#: Enough rows to place a few dozen centres.
-_MOST_ROWS = 4000
 #: The clusters are found among so many leading components, which is quicker and less noisy.
 _COMPONENTS = 48
 
@@ -57,7 +56,7 @@ def unit_centres(vectors: np.ndarray, unit: np.ndarray, count: int, starts: int 
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils.extmath import randomized_svd
 
-    some = np.linspace(0, len(vectors) - 1, min(len(vectors), _MOST_ROWS)).astype(int)
+    some = np.linspace(0, len(vectors) - 1, min(len(vectors), ROWS.centres)).astype(int)
     points = unit_length(vectors[some])
     left, sizes, _ = randomized_svd(points - points.mean(axis=0), _COMPONENTS, n_iter=2, random_state=0)
     with warnings.catch_warnings():

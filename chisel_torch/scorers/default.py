@@ -25,12 +25,9 @@ from chisel_torch.scorers.neural.ensemble import OnlineEnsemble
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.pipeline import Pipeline
+from chisel_torch.scorers.tuning import NETWORK
 
 PARTS = ("curves", "pairs", "rules", "boxes", "network", "kernel", "factors", "ties", "thumbnails", "topics")
-#: On fewer rows, the layer never finds a use for the network.
-_NETWORK_ROWS = 200
-#: The share of its steps that the network takes until something is seen that a line cannot fit.
-_LOW_EFFORT = 0.15
 
 
 @dataclass(eq=False)
@@ -85,12 +82,14 @@ class DefaultScorer(Pipeline):
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
     ) -> tuple[Ensemble | SparseRidge, NetworkFit] | None:
-        if "network" in self.without or len(positions) < _NETWORK_ROWS or not table.names:
+        if "network" in self.without or len(positions) < NETWORK.fewest_rows or not table.names:
             return None
         if chiseler.schema.is_sparse:
             ridge, held_out = chiseler.agree(SparseRidge.fit(chiseler.revealed()[positions]))
             return ridge, NetworkFit(Activations(tensor_like(table.z, held_out)))
-        inputs, effort = chiseler.agree((screening.inputs, 1.0 if self._layer.is_bent() else _LOW_EFFORT))
+        inputs, effort = chiseler.agree(
+            (screening.inputs, 1.0 if self._layer.is_bent() else NETWORK.low_effort)
+        )
         rows = chiseler.revealed()[positions]
         found = self._network.update(
             table, rows, inputs, screening.remainder, chiseler.rng("network"), effort

@@ -12,13 +12,8 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.data import words
 from chisel_torch.data.covariates import Schema, texts_of
 from chisel_torch.scorers.clusters import embedding_columns, nearest, unit_centres
+from chisel_torch.scorers.tuning import LAYER
 from chisel_torch.storage.records import stored
-
-#: The commonest words and phrases of a column. Rarer ones seldom hold enough rows to certify.
-MOST_TERMS = 1000
-#: The topics that a model of embeddings is offered, and the rows that each needs for its mean to tell much.
-_TOPICS = 16
-_ROWS_A_TOPIC = 30
 
 
 @stored("word columns")
@@ -34,7 +29,10 @@ class WordColumns:
         if set(schema.media.values()) != {TEXT}:
             return None
         return cls(
-            {name: words.common_terms(texts_of(rows.x, name), rows.unit, MOST_TERMS) for name in schema.media}
+            {
+                name: words.common_terms(texts_of(rows.x, name), rows.unit, LAYER.words)
+                for name in schema.media
+            }
         )
 
     @property
@@ -68,7 +66,7 @@ class TopicColumns:
     @classmethod
     def fit(cls, rows: Rows, schema: Schema) -> "TopicColumns | None":
         """None if there is no embedding, or too few rows."""
-        count = min(_TOPICS, len(rows) // _ROWS_A_TOPIC)
+        count = min(LAYER.topics, len(rows) // LAYER.rows_a_topic)
         topics: dict[Hashable, tuple[tuple[Hashable, ...], np.ndarray]] = {}
         for name, columns in embedding_columns(schema).items() if count > 1 else ():
             vectors = rows.x[list(columns)].to_numpy(np.float32)

@@ -10,6 +10,7 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.results.scores import evaluate, is_foreign, is_frozen, not_traceable, on_device
 from chisel_torch.scorers.models import Gain, Model, Prediction
 from chisel_torch.scorers.targets import pseudo_outcomes
+from chisel_torch.scorers.tuning import ROWS
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
 
@@ -17,8 +18,6 @@ from chisel_torch.storage.records import stored
 _PRICE = 4.0
 #: If few rows seem to keep a guardrail, those above this quantile are still not marked down.
 _SAFEST = 0.75
-#: Enough rows for that quantile.
-_MOST_ROWS = 2000
 
 
 @stored("harm")
@@ -41,7 +40,9 @@ class Harm:
     def of(cls, model: Model, guardrail: Chiseler, noise: float) -> "Harm":
         """From a model of the run's view of a ``guardrail``, and the main outcome's ``noise``."""
         rows = guardrail.revealed()
-        gains = evaluate(Gain.of_run(model, guardrail), rows.lazy_x, np.arange(min(len(rows), _MOST_ROWS)))
+        gains = evaluate(
+            Gain.of_run(model, guardrail), rows.lazy_x, np.arange(min(len(rows), ROWS.guardrail))
+        )
         own_noise = float(pseudo_outcomes(rows).std())
         price = _PRICE * noise / own_noise if own_noise > TINY else 0.0
         return cls(

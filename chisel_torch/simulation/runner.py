@@ -97,7 +97,7 @@ def simulate(
 
 
 def _key(scenario: Scenario, method: Mapping[str, Any], seed: int) -> str:
-    """Runs are reused only for the same settings, and the same code of a user's function that draws the data."""
+    """Runs are reused only for the same settings, and the same code of any function of the user's."""
     draw: Any = scenario.draw
     function = draw.func if isinstance(draw, partial) else draw
     is_own = isinstance(function, FunctionType | MethodType) and not function.__module__.startswith(

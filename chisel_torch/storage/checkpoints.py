@@ -73,7 +73,7 @@ def read(
 
 
 def resumed(study: Study, folder: Path | None) -> tuple[Study, bool]:
-    """The study as a run with a checkpoint in this folder draws from it, and whether its recipes are plain."""
+    """The study as a run that resumes from this folder draws from it, and whether its recipes are plain."""
     manifest = "" if folder is None else earlier.manifest_in(folder)
     study = earlier.study_for(manifest, study) if manifest else study.in_content_order()
     return study, folder is not None and earlier.has_plain_recipes(folder)

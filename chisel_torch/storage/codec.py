@@ -197,7 +197,7 @@ class Unpacker:
         return layer
 
     def fields(self, node: dict[str, Any]) -> dict[str, Any]:
-        """A record's fields. A region does not need the model of all rows, which may so stay unopened."""
+        """A record's fields. A region does not need the full-data model, which may so stay unopened."""
         if node["record"] == "batching" and self._collate_fn is not None:
             return {"collate_fn": self._collate_fn}
         try:

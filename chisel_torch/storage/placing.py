@@ -43,7 +43,7 @@ def place(folder: Path, manifest: str, files: Mapping[str, bytes]) -> None:
 
 
 def _move_in(staging: Path, folder: Path, manifest: str) -> None:
-    """The manifest's move is the one step that changes the run. A kill can leave a run with no report, but never with a wrong one."""
+    """The run changes as its manifest moves. A kill can leave it with no report, but not with a wrong one."""
     (weights,) = matching(staging, WEIGHTS)
     weights.replace(folder / weights.name)
     for companion in matching(folder, *_COMPANIONS):

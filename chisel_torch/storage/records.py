@@ -22,7 +22,8 @@ KEYS = {
         "finding": "region estimate share n bound confounding",
         "region": "schema cuts encoder clustered cluster_name joined arms arm_score cluster_specs where",
         "filter": "column spec operator value labels",
-        "column spec": "kind missing typed decimal dayfirst zone unit percent fractions is_duration is_boolean "
+        "column spec": "kind missing typed decimal dayfirst zone unit percent fractions is_duration "
+        "is_boolean "
         "levels complete loose",
         "level": "value spellings codes",
         "cut": "scores bands",

@@ -139,7 +139,7 @@ class Scheduled(Adaptive):
 
 
 def pilot_rows(chiseler: Chiseler) -> int:
-    """The size of the pilot, or 0 if the study has only enough rows for one test of everyone."""
+    """The size of the pilot, or 0 if the study has only enough rows for one overall test."""
     rows = min(max(round(_PILOT * chiseler.n), _FEWEST_PILOT_ROWS), spare_rows(chiseler) // 2)
     return rows if rows >= 2 else 0
 

@@ -16,7 +16,7 @@ _MORE_ROWS = 2
 
 
 class _Offer(NamedTuple):
-    """A run's result and level, the ranked rows in its region, and their gain by any model of all rows."""
+    """A run's result and level, the ranked rows in its region, and their gain by any full-data model."""
 
     result: Result
     alpha: float
@@ -31,7 +31,7 @@ class _Offer(NamedTuple):
 
 
 class Choice:
-    """Takes the result of the test of everyone, and then that of each search in its order.
+    """Takes the result of the overall test, and then that of each search in its order.
 
     Args:
         agree: gives all ranks of a distributed run the first one's value.
@@ -52,7 +52,7 @@ class Choice:
         return gain if certified and gain is not None else 0.0
 
     def _recounted(self, result: Result, members: np.ndarray) -> Result:
-        """A search estimates its share from the rows that it left to cut, and a large split leaves few."""
+        """A search estimates its share from the rows that it left to cut, which may be few."""
         if len(result.findings) != 1 or result.tests[-1][-1] != result.share:
             return result
         (finding,) = result.findings
@@ -65,9 +65,9 @@ class Choice:
         )
 
     def result(self, job: Job, runs: Sequence[Finished]) -> Result:
-        """The best search's result, with the test of everyone put before its own."""
+        """The best search's result, with the overall test put before its own."""
         everyone, *searches = self._offers
-        # A search that ended at its repeat of the test of everyone has no facts of its own to report.
+        # A search that ended at its repeat of the overall test has no facts of its own to report.
         searches = [each for each in searches if each.result.tests or not everyone.alpha]
         search = max(searches, key=_Offer.merit, default=everyone)
         leader = max(everyone, search, key=_Offer.merit)
@@ -103,7 +103,7 @@ class Choice:
 
 
 def _after(everyone: Result, search: Result) -> Result:
-    """A search's result, whose history and path start with the test of everyone. Both follow the pilot."""
+    """A search's result, whose history and path start with the overall test. Both follow the pilot."""
     assert everyone.path is not None and search.path is not None
     path = search.path | {"tests": everyone.path["tests"] + search.path["tests"]}
     return replace(search, tests=everyone.tests + search.tests, path=path)

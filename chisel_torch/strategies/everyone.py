@@ -19,7 +19,7 @@ _LEAST_SHARE = 0.1
 
 
 class Examined(NamedTuple):
-    """The test of everyone, its level, and by how many standard errors the pilot beat the cutoff."""
+    """The overall test, its level, and by how many standard errors the pilot beat the cutoff."""
 
     run: Finished
     level: float
@@ -36,7 +36,7 @@ def examine_everyone(job: Job, wanted: bool) -> Examined:
     reveal_pilot(chiseler, *job.pilot)
     z_score = pilot_z_score(chiseler)
     share = min(_SHARE + _SHARE_A_STANDARD_ERROR * z_score, _MOST_SHARE)
-    # A pilot is too small to choose arms by, and a test of everyone would need them.
+    # A pilot is too small to choose arms by, and an overall test would need them.
     can_test = wanted and not chiseler.needs_arms and chiseler.n_masked >= chiseler.min_rows
     level = job.alpha * share if can_test and share >= _LEAST_SHARE else 0.0
     if level:
@@ -46,7 +46,7 @@ def examine_everyone(job: Job, wanted: bool) -> Examined:
 
 @dataclass(frozen=True)
 class AfterFailure(Strategy):
-    """A search that first repeats the failed test of everyone, at that ``level``.
+    """A search that first repeats the failed overall test, at that ``level``.
 
     The failure truncates its later tests, which so reject more easily at the same level. The repeat claims
     nothing: if it should pass, the search ends with no finding.

@@ -1,4 +1,4 @@
-"""The default strategy: several searches divide alpha, and a model of all rows chooses among them."""
+"""The default strategy: several searches divide alpha, and a full-data model chooses among them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -32,7 +32,7 @@ _ALL_ROWS = "all-rows"
 
 @dataclass(frozen=True)
 class Searches(Procedure):
-    """Divide alpha among a test of everyone and several searches, and report the best certified region.
+    """Divide alpha among an overall test and several searches, and report the best certified region.
 
     Each search has its own seed, mask and copy of the scorer. One more copy is fitted on all rows. It ranks
     the certified regions, skips later searches once one is near the best, and gives ``result.predict``.
@@ -42,7 +42,7 @@ class Searches(Procedure):
         count: the most searches to run. A number of them share alpha equally. "auto" goes by the study and
             the scorer, and adds two that reveal most rows, with small shares.
         base: the strategy of every search. By default they are ``Adaptive``, and reveal different shares.
-            With ``Adaptive(whole=False)``, or any other strategy, no alpha goes to a test of everyone.
+            With ``Adaptive(whole=False)``, or any other strategy, no alpha goes to an overall test.
         jobs: how many searches run at once, each in a process. It does not change the result.
     """
 
@@ -98,7 +98,7 @@ class Searches(Procedure):
 
         failed_level = level if job.study.design.truncates and not passed else 0.0
         planned = [each.at(place, levels[place], failed_level) for place, each in enumerate(plan.searches)]
-        # A user's code might remember what the model of all rows saw, so every search then comes before it.
+        # A user's code might remember what the full-data model saw, so every search then comes before it.
         done = [] if is_self_contained(job.scorer) else run_searches(job, planned, self.jobs)
 
         predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))

@@ -31,7 +31,7 @@ def adjust(chiseler: Chiseler, model: Model) -> None:
 
 
 def learn_arms(chiseler: Chiseler, scorer: Scorer, share: float) -> bool:
-    """Before a test of everyone, choose the arms, if there are any, from a random ``share`` of rows."""
+    """Before an overall test, choose the arms, if there are any, from a random ``share`` of rows."""
     if not chiseler.needs_arms:
         return False
     chiseler.reveal_random(first_split(chiseler, share))

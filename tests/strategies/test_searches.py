@@ -23,7 +23,7 @@ def null(rng, n=300):
 
 
 def faint(seed=0, n=1200):
-    """Among so many columns, no search by QuickScorer comes near the model of all rows."""
+    """Among so many columns, no search by QuickScorer comes near the full-data model."""
     rng = np.random.default_rng(seed)
     x, arm = rng.standard_normal((n, 40)), rng.integers(2, size=n)
     return ct.Study(x, arm * (0.8 * x[:, 0] - 0.1) + rng.standard_normal(n), arm, 0.5)
@@ -89,7 +89,7 @@ def test_a_pilot_in_which_most_rows_lose_gives_one_search_most_of_the_alpha(cuto
     everyone = sum(row["alpha"] for row in result.searches if row["name"] == "everyone")
     shares = [row["alpha"] / (0.05 - everyone) for row in result.searches if row["name"] != "everyone"]
     assert max(shares) == pytest.approx(most, abs=0.005)
-    assert sum(shares) == pytest.approx(0.954, abs=0.001)  # The rest is that of the large splits.
+    assert sum(shares) == pytest.approx(0.954, abs=0.001)  # The rest is that of the high training fractions.
 
 
 def test_searches_share_the_pilot_and_differ_after_it():

@@ -125,7 +125,8 @@ def _even(rows: Rows, first: int, path: Path) -> pa.Table:
 def _uneven(path: Path, row: int, cells: int, width: int) -> InputError:
     return InputError(
         f"Row {row} of {path} has {cells} cell(s), but the header has {width}. Mend or remove that row, look "
-        "for a stray quote on that line, quote cells that hold the delimiter, or set --delimiter or --header-row."
+        "for a stray quote on that line, quote cells that hold the delimiter, or set --delimiter or "
+        "--header-row."
     )
 
 

@@ -79,7 +79,8 @@ class TextFile:
             for text in codecs.iterdecode(blocks_of(path, bounded), encoding):
                 if "\0" in text:
                     raise InputError(
-                        f"{path} is not a text table. Give it the suffix of its format, such as .xlsx or .dta."
+                        f"{path} is not a text table. Give it the suffix of its format, such as .xlsx "
+                        "or .dta."
                     )
                 ending = "\n" if "\n" in text else "\r"
                 length += text.find(ending) if ending in text else len(text)

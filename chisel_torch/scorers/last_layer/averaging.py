@@ -12,17 +12,9 @@ from scipy.special import logsumexp
 
 from chisel_torch.scorers.last_layer import solver
 from chisel_torch.scorers.last_layer.conditions import Rules, Search, search
-from chisel_torch.scorers.last_layer.screening import CELLS, signals
+from chisel_torch.scorers.last_layer.screening import signals
 from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
-
-#: The prior odds of some rule against the smooth fit. Real effects are often rules.
-_RULE_ODDS = 2.0
-#: The same for an effect that follows the baseline.
-_BASELINE_ODDS = 0.5
-#: How many rules are fitted exactly, which bounds the time.
-_RULES = 192
-#: An alternative with a smaller posterior chance is dropped, as it would move no prediction.
-_NEGLIGIBLE = 5e-4
+from chisel_torch.scorers.tuning import LAYER, PRIOR, ROWS
 
 
 class Fit(NamedTuple):
@@ -94,10 +86,10 @@ def average(
     log_prior = np.zeros(0)
     if found:
         values = found.rules(z, np.arange(count))(z)
-        log_prior = found.log_prior + np.log(_RULE_ODDS)
+        log_prior = found.log_prior + np.log(PRIOR.rule_odds)
     if trial:
         values = torch.cat([values, flat.basis[:, :-2] @ flat.weights[:-2, None]], dim=1)
-        log_prior = np.r_[log_prior, np.log(_BASELINE_ODDS)]
+        log_prior = np.r_[log_prior, np.log(PRIOR.baseline_odds)]
     if not len(log_prior):
         return Average(smooth, smooth[:, :0])
     centre = values.mean(0)
@@ -107,7 +99,7 @@ def average(
     rule_odds = float(logsumexp(alternatives.odds[:count])) if count else 0.0
     total = np.logaddexp(0, logsumexp(alternatives.odds))
     chances = np.exp(alternatives.odds - total)
-    chances[chances.sum(axis=1) < _NEGLIGIBLE] = 0
+    chances[chances.sum(axis=1) < PRIOR.negligible] = 0
     if not chances.any():
         return Average(smooth, smooth[:, :0], None, rule_odds)
     own, taken = _drawn(alternatives, chances / (chances.sum() + np.exp(-total)), smooth.shape[2], rng)
@@ -128,9 +120,9 @@ def average(
 
 def _likely_rules(table: Table, fit: Fit, flat: _ConstantEffect) -> Search | None:
     assert table.tabulator is not None
-    some = slice(None, None, -(-table.z.numel() // CELLS))
+    some = slice(None, None, -(-table.z.numel() // ROWS.screening_cells))
     of_the_effect = signals(flat.residual[some], fit.coding[some])[fit.coding.shape[1] - 1 :]
-    return search(table.z[some], table.tabulator, tensor_like(table.z, of_the_effect), _RULES)
+    return search(table.z[some], table.tabulator, tensor_like(table.z, of_the_effect), LAYER.rules)
 
 
 def _fitted(values: torch.Tensor, log_prior: np.ndarray, fit: Fit, flat: _ConstantEffect) -> _Alternatives:

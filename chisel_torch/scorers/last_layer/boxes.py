@@ -11,19 +11,15 @@ import numpy as np
 import torch
 
 from chisel_torch.scorers.last_layer.table import columns, tensor_like, to_numpy
+from chisel_torch.scorers.tuning import PRIOR, ROWS
 from chisel_torch.storage.records import stored
 
-#: Each end of an interval must earn this much in squared z-score, which chance hardly ever gives it.
-_WORTH_AN_END = 12.0
-#: The search takes time, so it needs this squared z-score from the smooth fit, and then from one quick box.
-_LEAST_SIGNAL = 25.0
 #: The most boxes, and the most inputs in one.
 _BOXES = 6
 _SIDES = 3
-#: The most relevant inputs, the thresholds of each, and the rows that are searched. These bound the time.
+#: The most relevant inputs, and the thresholds of each. These bound the time.
 INPUTS = 12
 _BINS = 64
-_MOST_ROWS = 20_000
 #: The best single intervals from which a box is grown.
 _STARTS = 3
 #: A strip across two boxes has about the z-score of one. So a first guess divides it by the share of rows
@@ -72,14 +68,14 @@ def fit_boxes(z: torch.Tensor, inputs: np.ndarray, signal: np.ndarray, smooth: n
     Args:
         signal: one number a row whose mean is the effect.
     """
-    some = slice(None, None, -(-len(z) // _MOST_ROWS))
+    some = slice(None, None, -(-len(z) // ROWS.sum_of_boxes))
     noise = np.std(signal[some] - smooth[some]) + 1e-12
     signal = (signal[some] - signal[some].mean()) / noise
     to_beat = signal @ signal - len(signal)
-    if to_beat < _LEAST_SIGNAL:
+    if to_beat < PRIOR.least_signal_for_boxes:
         return BoxFit()
     search = _Search(to_numpy(columns(z[some], inputs)))
-    if search.best(signal, starts=1).merit < _LEAST_SIGNAL:
+    if search.best(signal, starts=1).merit < PRIOR.least_signal_for_boxes:
         return BoxFit()
     boxes: list[Sides] = []
     residual = signal
@@ -92,7 +88,7 @@ def fit_boxes(z: torch.Tensor, inputs: np.ndarray, signal: np.ndarray, smooth: n
             boxes.append(box.sides)
     residual = search.residual(signal, boxes)
     ends = sum(map(search.ends, boxes))
-    log_odds = float(signal @ signal - residual @ residual - _WORTH_AN_END * ends / 2 - to_beat) / 2
+    log_odds = float(signal @ signal - residual @ residual - PRIOR.worth_an_end * ends / 2 - to_beat) / 2
     # One rule of two conditions is left to the average over rules, which also knows how sure its ends are.
     if ends <= 2 or log_odds < 0:
         return BoxFit(None, log_odds)
@@ -127,7 +123,7 @@ class _Search:
         )
         inside = self._inside(small.sides)
         square = residual[inside].sum() ** 2 * len(inside) / max(inside.sum() * (~inside).sum(), 1)
-        return _Box(square - _WORTH_AN_END * self.ends(small.sides), small.sides)
+        return _Box(square - PRIOR.worth_an_end * self.ends(small.sides), small.sides)
 
     def grown(self, sides: Sides, residual: np.ndarray, smallness: float = 0.0) -> _Box:
         """The box after each change of one side that improves it, until none does."""
@@ -162,12 +158,12 @@ class _Search:
         merit = (sums - sums[:, None]) ** 2 * len(residual) / (count * rest).clip(1)
         if smallness:
             merit *= (count.clip(_LEAST_SHARE * len(residual)) / len(residual)) ** -smallness
-        merit[1:] -= _WORTH_AN_END
-        merit[:, :-1] -= _WORTH_AN_END
+        merit[1:] -= PRIOR.worth_an_end
+        merit[:, :-1] -= PRIOR.worth_an_end
         merit[np.minimum(count, rest) < _FEWEST_ROWS] = -np.inf
         start, stop = map(int, np.unravel_index(merit.argmax(), merit.shape))
         side = {} if (start, stop) == (0, size) else {j: (start, stop)}
-        return _Box(float(merit[start, stop]) - _WORTH_AN_END * self.ends(others), others | side)
+        return _Box(float(merit[start, stop]) - PRIOR.worth_an_end * self.ends(others), others | side)
 
 
 def _edges(values: np.ndarray) -> np.ndarray:

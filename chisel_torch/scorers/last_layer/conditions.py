@@ -12,28 +12,8 @@ from scipy.special import comb
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.scorers.last_layer.features import screen_lines
 from chisel_torch.scorers.last_layer.table import columns, tensor_like, to_numpy
+from chisel_torch.scorers.tuning import LAYER, PRIOR, ROWS
 from chisel_torch.storage.records import stored
-
-#: The thresholds of all columns together, which bounds the time.
-_THRESHOLDS = 800
-#: The fewest and the most of those that one column gets.
-_PER_COLUMN = (3, 23)
-#: So many columns with the strongest signal may have more, as their thresholds can be placed better.
-_REFINED = 3
-#: The most that one of those may have.
-_FINEST = 100
-#: Enough rows to place the thresholds.
-_QUANTILE_ROWS = 2000
-#: A rule with fewer rows on either side would only fit noise.
-_FEWEST_ROWS = 8
-#: Up to this many categories, every set of them is tried.
-_FEW_LEVELS = 6
-#: Gaps in fewer rows than this share stay at the column's centre.
-_RARE_GAPS = 0.02
-#: A rule of two conditions shows in each one alone, so only this many of the best are paired with all others.
-_ANCHORS = 32
-#: The prior chance that a rule has one condition, and not two.
-_SINGLE = 0.4
 
 
 @stored("conditions")
@@ -107,18 +87,18 @@ def search(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor, count: 
     sums = weights @ met
     whole = weights.sum(1)[:, None, None]
     single = to_numpy(_evidence(sums, len(z))) + prior
-    anchors = np.argsort(-single, kind="stable")[:_ANCHORS]
+    anchors = np.argsort(-single, kind="stable")[: LAYER.anchors]
 
     first = columns(sums, anchors)[:, :, None]
     second = sums[:, None, :]
     both = (weights[:, None, :] * columns(met, anchors).T) @ met
     quadrants = torch.stack([both, first - both, second - both, whole - first - second + both], dim=1)
-    pair_prior = np.log((1 - _SINGLE) / 2) + prior[anchors, None] + prior
+    pair_prior = np.log((1 - PRIOR.one_condition) / 2) + prior[anchors, None] + prior
     pairs = to_numpy(_evidence(quadrants, len(z))) + pair_prior
     earlier, later = np.triu_indices(len(anchors))
     pairs[:, later, anchors[earlier]] = -np.inf  # Each pair of anchors once.
 
-    scores = np.r_[single + np.log(_SINGLE), pairs.ravel()]
+    scores = np.r_[single + np.log(PRIOR.one_condition), pairs.ravel()]
     top = np.argpartition(-scores, min(count, len(scores) - 1))[:count]
     top = np.sort(top[np.isfinite(scores[top])])
     singles = top[top < total]
@@ -127,7 +107,7 @@ def search(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor, count: 
         np.c_[singles, singles],
         np.c_[anchors[anchor] + total * (quadrant // 2), other + total * (quadrant % 2)],
     ]
-    log_prior = np.r_[prior[singles] + np.log(_SINGLE), pair_prior[anchor, other]]
+    log_prior = np.r_[prior[singles] + np.log(PRIOR.one_condition), pair_prior[anchor, other]]
     return Search(candidates, factors, log_prior) if len(top) else None
 
 
@@ -135,20 +115,22 @@ def _evidence(sums: torch.Tensor, rows: int) -> torch.Tensor:
     """Half the largest squared z-score, from a rule's count of rows and then its sum of each signal."""
     smaller = torch.minimum(sums[0], rows - sums[0])
     scores = sums[1:].square().amax(0) * (rows * rows / 2) / (smaller * (rows - smaller)).clamp(min=1)
-    return scores.masked_fill_(smaller < _FEWEST_ROWS, -torch.inf)
+    return scores.masked_fill_(smaller < LAYER.rule_rows, -torch.inf)
 
 
 def _candidates(z: torch.Tensor, tabulator: Tabulator, signals: torch.Tensor) -> Iterator[Candidate]:
     """Steps in numbers, with gaps on either side, and sets of categories. Each column has a chance of 1."""
     numeric = tabulator.n_numeric
-    ordered = np.sort(z[:: -(-len(z) // _QUANTILE_ROWS), :numeric].cpu().numpy(), axis=0)
-    counts = np.full(numeric, np.clip(_THRESHOLDS // max(numeric, 1), *_PER_COLUMN))
+    ordered = np.sort(z[:: -(-len(z) // ROWS.thresholds), :numeric].cpu().numpy(), axis=0)
+    counts = np.full(numeric, np.clip(LAYER.thresholds // max(numeric, 1), *LAYER.thresholds_a_column))
     # The stronger a column's signal, the better its threshold can be placed.
     strength = screen_lines(z, signals)[:numeric]
-    leading = np.argsort(-strength, kind="stable")[:_REFINED]
-    counts[leading] = np.clip(strength[leading], counts[leading], _FINEST)
+    leading = np.argsort(-strength, kind="stable")[: LAYER.refined_columns]
+    counts[leading] = np.clip(strength[leading], counts[leading], LAYER.finest_thresholds)
     gaps = {
-        j: numeric + k for k, j in enumerate(tabulator.gaps) if tabulator.centre[numeric + k] > _RARE_GAPS
+        j: numeric + k
+        for k, j in enumerate(tabulator.gaps)
+        if tabulator.centre[numeric + k] > LAYER.rare_gaps
     }
     for j, (values, count) in enumerate(zip(ordered.T, counts, strict=True)):
         quantiles = values[np.arange(1, count + 1) * len(values) // (count + 1)]
@@ -173,7 +155,7 @@ def _sets(ordered: list[int]) -> list[tuple[list[int], float]]:
     count = len(ordered)
     if count <= 1:
         return [(ordered, 1.0)] * count
-    if count <= _FEW_LEVELS:
+    if count <= LAYER.few_levels:
         sets = [list(each) for size in range(1, count) for each in itertools.combinations(ordered[1:], size)]
     else:
         sets = [[each] for each in ordered] + [ordered[:size] for size in range(2, count - 1)]

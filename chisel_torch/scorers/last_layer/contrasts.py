@@ -16,28 +16,17 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.scorers.last_layer.features import N_CURVES, curve, curves
 from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.kernel import Kernel, feature_stretches, fit_kernel, table_stretches
-from chisel_torch.scorers.last_layer.layer import DRAWS, KERNEL_ROWS, NetworkFit
-from chisel_torch.scorers.last_layer.screening import CELLS, LINES
+from chisel_torch.scorers.last_layer.layer import NetworkFit
 from chisel_torch.scorers.last_layer.table import Table, columns, tensor_like, to_numpy
 from chisel_torch.scorers.models import Prediction
 from chisel_torch.scorers.targets import row_weights
+from chisel_torch.scorers.tuning import LAYER, PRIOR, ROWS
 from chisel_torch.storage.records import stored
 
 #: The kind of a feature that is an input as it is. The others are those of ``curve``.
 _LINE = -1
-#: The inputs that are tried for each arm, which has only a few terms to fill.
-_INPUTS = 4
-#: The kinds of curve that are tried for each of those.
-_KINDS = 3
-#: The prior odds that an arm is stronger or weaker by a factor, and that it is so by a constant. Most
-#: revealed rows are harmed, and there a stronger arm looks worse, so a constant is the riskier guess.
-_OVERALL_ODDS = (2.0, 0.3)
-#: The prior odds of an arm's first, second and third further term.
-_TERM_ODDS = (1.0, 0.5, 0.5)
 #: A term's standard deviation is one of these, in units of the noise.
 _SCALES = np.array([0.06, 0.15, 0.4])
-#: Against all of a table's features together, the prior weight of each of the others.
-_EXPERT_WEIGHT = 0.2
 #: Passes over the terms. With so few terms, they settle at once.
 _SWEEPS = 3
 
@@ -143,7 +132,7 @@ def fit_contrasts(
     moments = np.stack([to_numpy(pull @ part) for pull, part in zip(pulls, parts, strict=True)])
 
     of_table = np.where(kinds == _LINE, N_CURVES, 1) / (2 * N_CURVES * max(z.shape[1], 1))
-    prior = np.r_[of_table, np.full(features.shape[1] - len(kinds), _EXPERT_WEIGHT)]
+    prior = np.r_[of_table, np.full(features.shape[1] - len(kinds), PRIOR.arm_expert_weight)]
     draws = _draws(_single_effects(grams, moments, coding, prior), coding, len(prior), rng)
     draws *= noise / to_numpy(scale)[:, None, None]
     draws[-1] -= np.einsum("f,fad->ad", to_numpy(centre), draws)
@@ -152,7 +141,7 @@ def fit_contrasts(
 
 def _screen(z: torch.Tensor, signals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inputs and the kinds of the features that best follow any column of ``signals``."""
-    some = slice(None, None, -(-max(z.numel(), 1) // CELLS))
+    some = slice(None, None, -(-max(z.numel(), 1) // ROWS.screening_cells))
     z = z[some]
     leads = tensor_like(z, (signals[some] - signals[some].mean(axis=0)).T)
     scores = []
@@ -163,8 +152,8 @@ def _screen(z: torch.Tensor, signals: np.ndarray) -> tuple[np.ndarray, np.ndarra
         scores.append((leads @ values).square() / (values[:1000].var(0, correction=0) + 1e-3))
     found = set()
     for each in to_numpy(torch.stack(scores, dim=2)):
-        for j in np.argsort(-each.max(axis=1), kind="stable")[:_INPUTS].tolist():
-            best = np.argsort(-each[j], kind="stable")[:_KINDS] + _LINE
+        for j in np.argsort(-each.max(axis=1), kind="stable")[: LAYER.arm_inputs].tolist():
+            best = np.argsort(-each[j], kind="stable")[: LAYER.arm_curves] + _LINE
             found |= {(j, kind) for kind in (_LINE, *best.tolist())}
     inputs, kinds = np.array(sorted(found)).T
     return inputs.copy(), kinds.copy()
@@ -176,9 +165,9 @@ def _experts(
     """The kernels; and their outputs and the network's, each with the rows that it did not learn from."""
     fits = []
     count = targets.shape[1]
-    if len(table.z) >= KERNEL_ROWS and table.n_filled > LINES:
+    if len(table.z) >= LAYER.kernel_rows and table.n_filled > LAYER.lines:
         fits.append(fit_kernel("table", table.z, table_stretches(table), targets, None, weight, count))
-    if len(table.z) >= KERNEL_ROWS and network_fit is not None:
+    if len(table.z) >= LAYER.kernel_rows and network_fit is not None:
         features = network_fit.activations.features
         if features is not None:
             stretches = feature_stretches(features)
@@ -211,8 +200,8 @@ def _single_effects(
     sizes = coding.T**2 @ np.einsum("aii->ai", grams)
     left = moments.copy()
     with np.errstate(divide="ignore"):
-        overall = np.log(np.r_[np.zeros(len(prior) - 2), _OVERALL_ODDS])
-        priors = [overall, *(np.log(odds * prior / (1 + prior.sum())) for odds in _TERM_ODDS)]
+        overall = np.log(np.r_[np.zeros(len(prior) - 2), PRIOR.arm_odds])
+        priors = [overall, *(np.log(odds * prior / (1 + prior.sum())) for odds in PRIOR.arm_term_odds)]
     effects: dict[tuple[int, int], _Effect] = {}
     for _ in range(_SWEEPS):
         for column, code in enumerate(coding.T):
@@ -236,10 +225,12 @@ def _single_effects(
 
 def _draws(effects: list[_Effect], coding: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
     """Each arm's weights as the posterior mean and then draws, (features, arms, 1 + draws)."""
-    draws = np.zeros((width, coding.shape[1], 1 + DRAWS))
+    draws = np.zeros((width, coding.shape[1], 1 + LAYER.draws))
     for effect in effects:
         draws[:, effect.column, 0] += effect.mean
-        picks = effect.chances.cumsum().searchsorted(rng.permutation(np.arange(DRAWS) + 0.5) / DRAWS)
+        picks = effect.chances.cumsum().searchsorted(
+            rng.permutation(np.arange(LAYER.draws) + 0.5) / LAYER.draws
+        )
         taken = np.flatnonzero(picks < effect.chances.size)
         place = np.unravel_index(picks[taken], effect.chances.shape)
         values = rng.normal(effect.means[place], np.sqrt(effect.variances[place]))

@@ -7,14 +7,9 @@ import numpy as np
 import torch
 
 from chisel_torch.scorers.last_layer.table import tensor_like, to_numpy
+from chisel_torch.scorers.tuning import LAYER, PRIOR, ROWS
 from chisel_torch.storage.records import stored
 
-#: Each is one more feature of the layer, whose solve is cubic in them.
-_MOST_FACTORS = 40
-#: Enough rows to find a factor that many columns share.
-_MOST_ROWS = 1500
-#: A component is a factor if its variance is so many times the most that independent columns would give.
-_ABOVE_NOISE = 1.3
 #: The rotation has settled well before so many steps.
 _ROTATIONS = 30
 
@@ -33,7 +28,7 @@ class Factors:
 
 def fit_factors(z: torch.Tensor) -> Factors | None:
     """The principal components that stand out of the noise, after a varimax rotation; or None."""
-    z = z[:_MOST_ROWS]
+    z = z[: ROWS.factors]
     z = z - z.mean(0)
     n, width = z.shape
     values, vectors = np.linalg.eigh(to_numpy(z @ z.T if n < width else z.T @ z))
@@ -49,12 +44,12 @@ def fit_factors(z: torch.Tensor) -> Factors | None:
 
 def _count(values: np.ndarray, n: int, width: int) -> int:
     """How many eigenvalues pass the edge of the Marchenko-Pastur law, for the noise that the rest show."""
-    most = min(_MOST_FACTORS, len(values) // 3)
+    most = min(LAYER.factors, len(values) // 3)
     count = 0
     for _ in range(3):  # The noise is estimated again without the factors that were found.
         noise = values[count:].sum() / ((n - 1 - count) * (width - count))
         edge = noise * (np.sqrt(n) + np.sqrt(width)) ** 2
-        count = int((values[:most] > _ABOVE_NOISE * edge).sum())
+        count = int((values[:most] > PRIOR.factor_above_noise * edge).sum())
     return count
 
 

@@ -6,15 +6,12 @@ import numpy as np
 import torch
 
 from chisel_torch.scorers.last_layer.table import columns, tensor_like, to_numpy
+from chisel_torch.scorers.tuning import LAYER, ROWS
 from chisel_torch.storage.records import stored
 
 #: Where the soft steps lie, in standard deviations.
 _KNOTS = (-1.0, -0.4, 0.2, 0.9)
 N_CURVES = len(_KNOTS) + 2
-#: Enough rows to take a curve's line out of it.
-_TREND_ROWS = 6000
-#: The inputs that are paired. The time grows with their square.
-_PAIR_INPUTS = 128
 
 
 def curve(kind: int, z: torch.Tensor) -> torch.Tensor:
@@ -48,7 +45,7 @@ class Terms:
 
     @classmethod
     def fit(cls, z: torch.Tensor, lines: np.ndarray, bent: np.ndarray, pairs: np.ndarray) -> "Terms":
-        head = columns(z[:_TREND_ROWS], bent[:, 0])
+        head = columns(z[: ROWS.trends], bent[:, 0])
         return cls(lines, bent, _trends(curves(head, bent[:, 1]), head), pairs)
 
     def __call__(self, z: torch.Tensor) -> list[torch.Tensor]:
@@ -102,7 +99,7 @@ def screen_pairs(
     z: torch.Tensor, signals: torch.Tensor, relevance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs among the most relevant inputs, (k, 2), and their squared z-scores."""
-    inputs = np.sort(np.argsort(-relevance, kind="stable")[:_PAIR_INPUTS])
+    inputs = np.sort(np.argsort(-relevance, kind="stable")[: LAYER.pair_inputs])
     z = (z if len(inputs) == z.shape[1] else columns(z, inputs)).clamp(-2.5, 2.5)
     scores = to_numpy(torch.stack([z.T @ (z * signal[:, None]) for signal in signals]).square().amax(0))
     first, second = np.triu_indices(len(inputs), 1)

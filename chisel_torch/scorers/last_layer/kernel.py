@@ -9,20 +9,13 @@ from scipy.linalg import eigh, solve_triangular
 
 from chisel_torch.data.images import THUMBNAIL_MARK
 from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
+from chisel_torch.scorers.tuning import LAYER, ROWS
 from chisel_torch.storage.records import stored
 
-#: The solve is cubic in the directions that the lines have, and in the landmarks.
-_DIRECTIONS = 600
-_LANDMARKS = 300
-#: Landmarks lie along so many leading axes, each of which rests on at least so many rows.
-_AXES = 16
-_ROWS_AN_AXIS = 10
 #: Enough steps of the power method for axes that need only be about right.
 _POWER_STEPS = 2
 #: It keeps a Gram matrix of entries near 1 invertible in single precision.
 _JITTER = 1e-3
-#: Past this many rows, only the last revealed are used, which bounds the memory.
-_MOST_ROWS = 20_000
 _PENALTIES = np.logspace(-1, 2.5, 8)
 
 
@@ -117,10 +110,10 @@ def fit_kernel(
         stretches: the distances to choose from, likewise by leave-one-out.
         honest: the rows to judge by, if the inputs were learned from the outcomes of the others.
     """
-    judges = (weight if honest is None else weight * honest)[-_MOST_ROWS:]
-    last = inputs[-_MOST_ROWS:]
-    goals = targets[-_MOST_ROWS:]
-    weight = weight[-_MOST_ROWS:]
+    judges = (weight if honest is None else weight * honest)[-ROWS.kernel :]
+    last = inputs[-ROWS.kernel :]
+    goals = targets[-ROWS.kernel :]
+    weight = weight[-ROWS.kernel :]
     fits = [
         _ridge(source, last, tensor_like(inputs, stretch), goals, judges, weight, most)
         for stretch in stretches
@@ -128,7 +121,7 @@ def fit_kernel(
     explained, kernel, left_out, error = max(fits, key=lambda fit: fit[0])
     if explained <= 0:
         return None
-    return kernel, HeldOut(torch.cat([kernel(inputs[:-_MOST_ROWS]), left_out]), error, honest)
+    return kernel, HeldOut(torch.cat([kernel(inputs[: -ROWS.kernel]), left_out]), error, honest)
 
 
 def _ridge(
@@ -145,7 +138,7 @@ def _ridge(
     centre = inputs.mean(0)
     inputs = inputs - centre
     goals = tensor_like(inputs, targets)
-    landmarks, directions = _basis(inputs[torch.linspace(0, n - 1, min(n, _DIRECTIONS)).long()], stretch)
+    landmarks, directions = _basis(inputs[torch.linspace(0, n - 1, min(n, LAYER.directions)).long()], stretch)
     whiten = _whitening(_similarity(landmarks.float(), landmarks, stretch))
     similarity = _similarity(inputs, landmarks, stretch)
     lines = _damped(inputs * stretch)
@@ -182,12 +175,12 @@ def _basis(inputs: torch.Tensor, stretch: torch.Tensor) -> tuple[torch.Tensor, t
     n, width = rows.shape
     rng = np.random.default_rng(0)
     distinct = len(np.unique(to_numpy((rows * rows).sum(1))))
-    count = max(min(_AXES, distinct // _ROWS_AN_AXIS, width // 2), 1)
+    count = max(min(LAYER.axes, distinct // LAYER.rows_an_axis, width // 2), 1)
     axes = tensor_like(rows, rng.standard_normal((width, count)))
     for _ in range(_POWER_STEPS):
         axes = tensor_like(rows, np.linalg.qr(to_numpy(rows.T @ (rows @ axes)))[0])
     scores = rows @ axes
-    draws = tensor_like(rows, rng.standard_normal((min(_LANDMARKS, n), n)) / np.sqrt(n))
+    draws = tensor_like(rows, rng.standard_normal((min(LAYER.landmarks, n), n)) / np.sqrt(n))
     landmarks = (draws @ scores @ axes.T) * torch.where(stretch > 0, 1 / stretch, 0.0)
     if width <= n:
         directions = torch.eye(width, device=rows.device) - axes @ axes.T

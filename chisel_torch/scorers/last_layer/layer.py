@@ -18,32 +18,10 @@ from chisel_torch.scorers.last_layer.kernel import (
     fit_kernel,
     table_stretches,
 )
-from chisel_torch.scorers.last_layer.screening import CONSTANT, EXPERT, LINE, LINES, Known, Screening, screen
+from chisel_torch.scorers.last_layer.screening import CONSTANT, EXPERT, LINE, Known, Screening, screen
 from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
-
-#: Enough posterior draws to give a spread within about 15%.
-DRAWS = 24
-#: Rounds of refitting the noise. Each fit starts from the one before, so few are needed.
-_ROUNDS = 2
-#: Newton's steps fall short, so logits get up to this many rounds.
-_MOST_ROUNDS = 8
-#: Those end when one moves the logits by a chi-squared under this.
-_SETTLED = 2.0
-#: Weights are in units of the noise, so that one prior serves every outcome. This stands in for it in logits.
-_LOGIT_NOISE = 1.5
-#: In those units, the spread of an effect that many columns could still be hiding.
-_HIDDEN = 0.4
-#: A network's output for one row is taken to be off by this share of its standard deviation.
-_NETWORK_ERROR = 0.4
-#: On fewer rows, leave-one-out cannot tell whether a kernel helps.
-KERNEL_ROWS = 50
-#: On fewer rows, no factor can be told from noise.
-_FACTOR_ROWS = 20
-#: The most relevant inputs, which are all that the default's network reads.
-LEADING_INPUTS = 8
-#: Log odds from which rules or boxes do not come back, so that later fits save the time of that search.
-_GIVE_UP_LOG_ODDS = -10.0
+from chisel_torch.scorers.tuning import LAYER, PRIOR
 
 
 class NetworkFit(NamedTuple):
@@ -143,7 +121,7 @@ class LastLayer:
         if network_fit is not None:
             outputs = network_fit.activations.outputs
             features = network_fit.activations.features
-            error = _NETWORK_ERROR * to_numpy(outputs.std(0, correction=0))
+            error = PRIOR.network_error * to_numpy(outputs.std(0, correction=0))
             experts["network", ""] = HeldOut(outputs, error, network_fit.held_out)
             width += 0 if features is None else features.shape[1]
         fit, mixing = self._fit_weights(table.z, screening, experts, target)
@@ -154,13 +132,13 @@ class LastLayer:
         posterior = fit.posterior
         rules = None
 
-        scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, DRAWS))
+        scatter = posterior.root.T @ rng.standard_normal((posterior.mean.size, LAYER.draws))
         scatter = np.c_[np.zeros(len(scatter)), scatter].reshape(*posterior.mean.shape, -1)
         draws = posterior.mean[..., None] + scatter
         of_rules = scatter[:, :0]
         if table.names and "rules" not in self.without:
             draws, of_rules, rules, odds = average(draws, fit, table, not self.rules_lost, rng)
-            self.rules_lost = self.rules_lost or odds < _GIVE_UP_LOG_ODDS
+            self.rules_lost = self.rules_lost or odds < PRIOR.hopeless_log_odds
         draws = mixing @ draws
         _widen(draws, len(screening.keys), list(experts.values()), target.weight.sum() / max(width, 1), rng)
         draws = np.concatenate([of_rules, draws], axis=1) * self.unit * target.scale
@@ -174,7 +152,7 @@ class LastLayer:
     def _factors(self, table: Table) -> Factors | None:
         """The factors of a table that has too many numeric columns for lines, if they are correlated."""
         numeric = table.tabulator.n_numeric if table.tabulator else 0
-        if "factors" in self.without or numeric <= LINES or len(table.z) < _FACTOR_ROWS:
+        if "factors" in self.without or numeric <= LAYER.lines or len(table.z) < LAYER.factor_rows:
             return None
         return fit_factors(table.z[:, :numeric])
 
@@ -197,18 +175,18 @@ class LastLayer:
         signal = smooth + residual * weighted / np.mean(contrast * weighted)
         inputs = list(dict.fromkeys([*screening.inputs.tolist(), *screening.terms.lines.tolist()]))
         boxes, log_odds = fit_boxes(table.z, np.array(inputs[:INPUTS]), signal, smooth)
-        self.boxes_lost = log_odds < _GIVE_UP_LOG_ODDS
+        self.boxes_lost = log_odds < PRIOR.hopeless_log_odds
         return boxes
 
     def _kernels(
         self, table: Table, network_fit: NetworkFit | None, target: Target
     ) -> list[tuple[Kernel, HeldOut]]:
         """A kernel on a table with too many columns for lines, and one on a backbone's features."""
-        if "kernel" in self.without or len(table.z) < KERNEL_ROWS:
+        if "kernel" in self.without or len(table.z) < LAYER.kernel_rows:
             return []
         fits = []
         goals = target.contrasts()
-        if table.n_filled > LINES:
+        if table.n_filled > LAYER.lines:
             fits.append(fit_kernel("table", table.z, table_stretches(table), goals, None, target.weight))
         if network_fit is not None and (features := network_fit.activations.features) is not None:
             honest = network_fit.honest
@@ -251,7 +229,7 @@ class LastLayer:
         constant = np.eye(len(keys))[:, -1:]
         partial = {place: rows for place, rows in honest_rows.items() if rows is not None}
         # A network that relearns a line must not stand in for it, as it does so less well.
-        leading = np.flatnonzero(np.isin(screening.terms.lines, screening.inputs[:LEADING_INPUTS]))
+        leading = np.flatnonzero(np.isin(screening.terms.lines, screening.inputs[: LAYER.leading_inputs]))
         for place in honest_rows:
             if place not in partial:
                 lines = np.eye(len(keys))[:, leading if keys[place][1] == "network" else []]
@@ -282,9 +260,9 @@ class LastLayer:
             features = torch.cat([features, features * tensor_like(features, target.coding[:, 1:])], dim=1)
         weight = target.weight
         gram = None if target.logistic else _gram(features, weight)
-        for done in range(1, _MOST_ROUNDS + 1):
+        for done in range(1, LAYER.most_rounds + 1):
             if gram is None:
-                self.unit = _LOGIT_NOISE
+                self.unit = PRIOR.logit_noise
                 curvature, pull = _logistic_expansion(target, fitted)
                 information = _gram(features, curvature)
             else:
@@ -304,8 +282,8 @@ class LastLayer:
                 used = len(gram) - sites[0].ravel() @ np.einsum("ij,ij->j", posterior.root, posterior.root)
                 variance = ((weight * (target.y - fitted) ** 2).sum() + 1) / (max(weight.sum() - used, 0) + 1)
                 self.noise = float(np.sqrt(variance).clip(0.02, 1.2))
-            moving = gram is None and curvature @ ((fitted - before) / self.unit) ** 2 > _SETTLED
-            if done >= _ROUNDS + (self.posterior is None) and not moving:
+            moving = gram is None and curvature @ ((fitted - before) / self.unit) ** 2 > LAYER.settled
+            if done >= LAYER.rounds + (self.posterior is None) and not moving:
                 break
         self.keys = keys
         self.posterior = posterior
@@ -328,10 +306,12 @@ def _widen(
 ) -> None:
     """Add to the draws of the constant two sources of error that the layer's posterior lacks."""
     # A thin signal stays hidden until the rows far outnumber the inputs.
-    draws[-1, -1, 1:] += _HIDDEN / np.sqrt(1 + rows_per_input / 2) * rng.standard_normal(DRAWS)
+    draws[-1, -1, 1:] += (
+        PRIOR.hidden_effect / np.sqrt(1 + rows_per_input / 2) * rng.standard_normal(LAYER.draws)
+    )
     # Each expert has an error of its own, which counts by the expert's weight.
     error = np.concatenate([np.zeros(0), *(each.error for each in experts)])
-    draws[:, -1, 1:] += draws[:, n_terms:-1, 0] * error @ rng.standard_normal((len(error), DRAWS))
+    draws[:, -1, 1:] += draws[:, n_terms:-1, 0] * error @ rng.standard_normal((len(error), LAYER.draws))
 
 
 def _logistic_expansion(target: Target, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -339,8 +319,8 @@ def _logistic_expansion(target: Target, logits: np.ndarray) -> tuple[np.ndarray,
     chance = expit(logits)
     # A row that is confidently wrong has no curvature, and would throw Newton's step far off.
     curvature = np.maximum(chance * (1 - chance), np.abs(target.y - chance) / (3 + np.abs(logits))) + 1e-3
-    pull = target.weight * _LOGIT_NOISE * (curvature * logits + target.y - chance)
-    return curvature * (target.weight * _LOGIT_NOISE**2), pull
+    pull = target.weight * PRIOR.logit_noise * (curvature * logits + target.y - chance)
+    return curvature * (target.weight * PRIOR.logit_noise**2), pull
 
 
 def _gram(features: torch.Tensor, weight: np.ndarray) -> np.ndarray:

@@ -11,13 +11,7 @@ from scipy.special import ndtri
 
 from chisel_torch.core.rows import Rows
 from chisel_torch.scorers.last_layer.target import Target
-
-#: An outcome that has one value in a larger share of rows, such as revenue of 0, does not move by a shift.
-_MOST_TIED = 0.1
-#: The slope of the scores is taken over this many standard deviations each way: a typical effect.
-_SHIFT = 0.25
-#: The scores must be worth this many times the rows, which a normal sample seldom seems to be by chance.
-_WORTH_IT = 1.15
+from chisel_torch.scorers.tuning import PRIOR
 
 
 def with_normal_scores(target: Target, rows: Rows, cutoff: float) -> Target:
@@ -27,7 +21,7 @@ def with_normal_scores(target: Target, rows: Rows, cutoff: float) -> Target:
     """
     if rows.treatment is None or rows.event is not None or target.logistic:
         return target
-    if np.unique(rows.outcome, return_counts=True)[1].max() > _MOST_TIED * len(rows):
+    if np.unique(rows.outcome, return_counts=True)[1].max() > PRIOR.most_tied * len(rows):
         return target
     y = rows.outcome - cutoff * rows.treatment
     values, counts = np.unique(y, return_counts=True)
@@ -36,9 +30,9 @@ def with_normal_scores(target: Target, rows: Rows, cutoff: float) -> Target:
     def score(outcomes: np.ndarray) -> np.ndarray:
         return np.interp(outcomes, values, scores)
 
-    shift = _SHIFT * target.scale
+    shift = PRIOR.typical_shift * target.scale
     slope = np.mean(score(y + shift) - score(y - shift)) / (2 * shift)
     spread = score(y).std()
-    if (slope * target.scale) ** 2 <= _WORTH_IT * spread**2:
+    if (slope * target.scale) ** 2 <= PRIOR.worth_normal_scores * spread**2:
         return target
     return replace(target, y=score(y) / spread, centre=float(y.mean()), scale=spread / slope, offset=cutoff)

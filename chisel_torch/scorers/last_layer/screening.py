@@ -16,17 +16,10 @@ from chisel_torch.scorers.last_layer.features import (
 )
 from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
+from chisel_torch.scorers.tuning import LAYER, PRIOR, ROWS
 
 #: A feature's key is (group, input name, ...). Names outlast a change in the order of the inputs.
 CONSTANT, LINE, CURVE, PAIR, EXPERT = range(-1, 4)
-#: The most inputs, curves and pairs in the layer at once. Its solve is cubic in their total.
-LINES = 112
-_CURVES = 24
-_PAIRS = 12
-#: The most cells of a table that a screening reads.
-CELLS = 1_500_000
-#: What a feature that surely matters scores, on the scale of a squared z-score.
-_INCUMBENT = 30
 
 
 class Known(NamedTuple):
@@ -75,28 +68,30 @@ def screen(table: Table, target: Target, known: list[Known], without: tuple[str,
     residual = target.weight * target.residual(fitted)
     chances = np.zeros(width)
     chances[list(lines)] = [each.chance for each in lines.values()]
-    relevance = screen_lines(z, tensor_like(z, signals(residual, target.coding))) + _INCUMBENT * chances
+    relevance = screen_lines(z, tensor_like(z, signals(residual, target.coding))) + PRIOR.incumbent * chances
     # The more lines matter, the more room there is, so a dense signal gets them all.
-    new_lines = np.sort(np.argsort(-relevance, kind="stable")[: min(LINES, round(24 + 6 * chances.sum()))])
+    new_lines = np.sort(
+        np.argsort(-relevance, kind="stable")[: min(LAYER.lines, round(24 + 6 * chances.sum()))]
+    )
 
-    some = slice(None, None, -(-z.numel() // CELLS))
+    some = slice(None, None, -(-z.numel() // ROWS.screening_cells))
     leads = tensor_like(z, signals(residual[some], target.coding[some]))
     new_curves = new_pairs = np.zeros((0, 2), dtype=int)
     if "curves" not in without:
         scores = screen_curves(z[some], leads)
         for place, each in curves.items():
-            scores[place] += _INCUMBENT * each.chance
+            scores[place] += PRIOR.incumbent * each.chance
         new_curves = np.column_stack(
-            np.divmod(np.sort(best(scores, _CURVES, 2 + np.log(width) / 1.5)), N_CURVES)
+            np.divmod(np.sort(best(scores, LAYER.curves, 2 + np.log(width) / 1.5)), N_CURVES)
         )
         relevance = np.maximum(relevance, scores.max(axis=1) - 2)
     if "pairs" not in without and width > 1:
         among, scores = screen_pairs(z[some], leads, relevance)
-        top = best(scores, _PAIRS, 2 + 2 * np.log(width))
+        top = best(scores, LAYER.pairs, 2 + 2 * np.log(width))
         ranked = dict(zip(map(tuple, among[top].tolist()), scores[top], strict=True))
         for place, each in pairs.items():
-            ranked[place] = ranked.get(place, 0.0) + 2 * np.log(width) + _INCUMBENT * each.chance
-        new_pairs = _as_rows(sorted(ranked, key=lambda pair: -ranked[pair])[:_PAIRS])
+            ranked[place] = ranked.get(place, 0.0) + 2 * np.log(width) + PRIOR.incumbent * each.chance
+        new_pairs = _as_rows(sorted(ranked, key=lambda pair: -ranked[pair])[: LAYER.pairs])
         for pair in new_pairs:
             relevance[pair] = np.maximum(relevance[pair], ranked[tuple(pair)] - 3 * np.log(width))
 

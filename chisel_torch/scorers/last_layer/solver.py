@@ -56,14 +56,14 @@ class Posterior:
     evidence: float
 
 
-def shapes(propensity: float | None, ties: bool) -> np.ndarray:
+def shapes(propensity: float | None, shared: bool) -> np.ndarray:
     """Prior covariances of (baseline, effect) at unit scale, (shapes, blocks, blocks).
 
     A feature moves the baseline, the effect, or both freely; or, tied, only the treated or the control arm.
     """
     if propensity is None:
         return np.ones((1, 1, 1))
-    tied = [np.outer(tie, tie) for tie in ((propensity, 1.0), (propensity - 1, 1.0))] if ties else []
+    tied = [np.outer(tie, tie) for tie in ((propensity, 1.0), (propensity - 1, 1.0))] if shared else []
     return np.array([np.diag([1.0, 0.0]), np.diag([0.0, 1.0]), np.diag([1.0, 0.25]), *tied])
 
 

@@ -13,15 +13,10 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.scorers.last_layer.features import best
 from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.target import Target
+from chisel_torch.scorers.tuning import LAYER, PRIOR
 from chisel_torch.storage.records import stored
 
-#: Under the width at which the layer adds a kernel, which columns that were chosen by the outcome would fool.
-_LEADING = 100
-#: A column with fewer entries among the revealed rows would only fit noise.
-_FEWEST_ENTRIES = 5
 _FOLDS = 4
-#: The ridge penalties to choose from, for rows whose mean squared length is 1.
-_PENALTIES = (1.0, 10.0)
 #: So many steps fit the strong directions. Stopping there only shrinks the weak ones more.
 _STEPS = 8
 
@@ -41,9 +36,9 @@ class LeadingColumns:
         signals = target.weight[:, None] * target.contrasts()
         signals -= signals.mean(axis=0)
         spread = (x.multiply(x).sum(axis=0) - x.sum(axis=0) ** 2 / len(rows)).astype(float)
-        usable = (np.bincount(x.indices, minlength=x.shape[1]) >= _FEWEST_ENTRIES) & (spread > 1e-9)
+        usable = (np.bincount(x.indices, minlength=x.shape[1]) >= LAYER.sparse_entries) & (spread > 1e-9)
         squared_z = ((x.T @ signals) ** 2 / (signals.var(axis=0) + 1e-12)).max(axis=1)
-        leading = best(squared_z / np.where(usable, spread, np.inf), _LEADING)
+        leading = best(squared_z / np.where(usable, spread, np.inf), LAYER.sparse_columns)
         return cls(np.sort(leading) if len(leading) else np.zeros(1, dtype=int), x.shape[1])
 
     @property
@@ -74,16 +69,16 @@ class SparseRidge:
         goals = target.contrasts()[:, :2]
         sizes = abs(x).max(axis=0).toarray().ravel().astype(float)
         # The weights of rarer columns would also tell what single rows hold.
-        is_common = np.bincount(x.indices, minlength=x.shape[1]) >= _FEWEST_ENTRIES
+        is_common = np.bincount(x.indices, minlength=x.shape[1]) >= LAYER.sparse_entries
         scale = 1 / np.where(is_common & (sizes > 0), sizes, np.inf)
         scale /= np.sqrt(x.multiply(x).sum(axis=0) @ scale**2 / len(rows)) or 1.0
         design = _Centred(x, x.mean(axis=0).astype(np.float32), scale.astype(np.float32)[:, None])
         fold = rows.folds(_FOLDS)
         # Each combination of a fold, a penalty and a goal is one column of what is solved.
-        shape = (_FOLDS, len(_PENALTIES), goals.shape[1])
+        shape = (_FOLDS, len(PRIOR.sparse_penalties), goals.shape[1])
         left_out, penalty, goal = np.indices(shape).reshape(3, -1)
         counted = target.weight[:, None] * (fold[:, None] != left_out)
-        slopes = _ridge(design, goals[:, goal], counted, np.array(_PENALTIES)[penalty])
+        slopes = _ridge(design, goals[:, goal], counted, np.array(PRIOR.sparse_penalties)[penalty])
         held_out = design.times(slopes).reshape(-1, *shape)[np.arange(len(rows)), fold]
         # The layer sets the size of each output, so a penalty is judged by its correlation alone.
         merit = (held_out * goals[:, None]).sum(axis=0) / (np.linalg.norm(held_out, axis=0) + 1e-12)

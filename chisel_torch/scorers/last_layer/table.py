@@ -12,13 +12,8 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Derivation, Tabulator
+from chisel_torch.scorers.tuning import ROWS
 from chisel_torch.storage.records import stored
-
-#: The most cells, rows of a table, and other rows that the layer is solved on, which bounds its time and
-#: memory. A network is still trained on every revealed row.
-_MOST_CELLS = 20_000_000
-_MOST_ROWS = 100_000
-_MOST_ITEMS = 20_000
 
 
 @stored("other columns")
@@ -82,7 +77,7 @@ def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
 def layer_positions(chiseler: Chiseler) -> np.ndarray:
     """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
     count = len(chiseler.revealed())
-    most = _MOST_ROWS if chiseler.schema.is_sparse else _MOST_ITEMS
+    most = ROWS.layer if chiseler.schema.is_sparse else ROWS.layer_items
     if chiseler.schema.is_table:
-        most = min(_MOST_ROWS, max(_MOST_CELLS // int(np.prod(chiseler.schema.shape)), 2000))
+        most = min(ROWS.layer, max(ROWS.layer_cells // int(np.prod(chiseler.schema.shape)), 2000))
     return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

@@ -12,18 +12,13 @@ from torch.utils._pytree import tree_map_only
 from chisel_torch.core.rows import Rows
 from chisel_torch.results.precision import evaluating
 from chisel_torch.scorers.last_layer.fitted import Activations
-from chisel_torch.scorers.last_layer.layer import LEADING_INPUTS, NetworkFit
+from chisel_torch.scorers.last_layer.layer import NetworkFit
 from chisel_torch.scorers.last_layer.table import Table, columns, tensor_like
 from chisel_torch.scorers.neural.model import moved
 from chisel_torch.scorers.neural.network import Ensemble
+from chisel_torch.scorers.tuning import LAYER, NETWORK
 
-#: Few members, inputs and hidden units, as the outcomes are noisy and the rows few.
-_MEMBERS = 4
-_SLOTS = LEADING_INPUTS
-_HIDDEN = 16
-#: Large batches and few steps, as a step costs more in overhead than in arithmetic.
-_BATCH = 256
-_STEPS_PER_1000_ROWS = 24
+_SLOTS = LAYER.leading_inputs
 #: A high rate and short memories, as there are few steps.
 _ADAMW: dict[str, Any] = {
     "lr": 0.03,
@@ -45,9 +40,11 @@ class OnlineEnsemble:
 
     def __init__(self, device: torch.device, loggers: Sequence[Any], rng: np.random.Generator) -> None:
         self._weights = {
-            "inner": torch.zeros(_MEMBERS, _SLOTS, _HIDDEN, device=device),
-            "bias": torch.tensor(rng.normal(0, 0.8, (_MEMBERS, 1, _HIDDEN)), dtype=torch.float32).to(device),
-            "outer": torch.zeros(_MEMBERS, _HIDDEN + 1, 2, device=device),
+            "inner": torch.zeros(NETWORK.members, _SLOTS, NETWORK.hidden, device=device),
+            "bias": torch.tensor(
+                rng.normal(0, 0.8, (NETWORK.members, 1, NETWORK.hidden)), dtype=torch.float32
+            ).to(device),
+            "outer": torch.zeros(NETWORK.members, NETWORK.hidden + 1, 2, device=device),
         }
         self._is_fused = device.type in ("cpu", "cuda")
         self._moments = [
@@ -77,7 +74,7 @@ class OnlineEnsemble:
             remainder: the weights of the two outputs and the target, (rows, 3).
             effort: the share of the usual number of steps to take.
         """
-        fold = rows.folds(_MEMBERS)
+        fold = rows.folds(NETWORK.members)
         z = table.z
         if not np.ptp(fold):
             return None
@@ -85,7 +82,9 @@ class OnlineEnsemble:
         data = torch.cat(
             [columns(z, placed.clip(0)) * tensor_like(z, placed >= 0), tensor_like(z, remainder)], dim=1
         )
-        steps = max(round(effort * _STEPS_PER_1000_ROWS * np.clip((len(z) / 1000) ** 0.5, 0.3, 8)), 1)
+        steps = max(
+            round(effort * NETWORK.steps_a_thousand_rows * np.clip((len(z) / 1000) ** 0.5, 0.3, 8)), 1
+        )
         for batch in _batches(data, fold, rows.weight, rng, steps):
             self._step(batch)
         with evaluating():
@@ -122,7 +121,7 @@ class OnlineEnsemble:
             if name not in self._slots:
                 slot = self._slots.index(None)
                 self._slots[slot] = name
-                inner[:, slot] = tensor_like(inner, rng.normal(0, 0.3, (_MEMBERS, _HIDDEN)))
+                inner[:, slot] = tensor_like(inner, rng.normal(0, 0.3, (NETWORK.members, NETWORK.hidden)))
         return np.array([-1 if name is None else names.index(name) for name in self._slots])
 
     def state(self) -> dict[str, Any]:
@@ -148,9 +147,9 @@ def _batches(
 
     def drawn(pool: np.ndarray) -> np.ndarray:
         if weight is None or not weight[pool].any():
-            return pool[rng.integers(len(pool), size=(steps, _BATCH))]
-        return rng.choice(pool, (steps, _BATCH), p=weight[pool] / weight[pool].sum())
+            return pool[rng.integers(len(pool), size=(steps, NETWORK.batch))]
+        return rng.choice(pool, (steps, NETWORK.batch), p=weight[pool] / weight[pool].sum())
 
-    draws = np.stack([drawn(np.flatnonzero(fold != member)) for member in range(_MEMBERS)], axis=1)
+    draws = np.stack([drawn(np.flatnonzero(fold != member)) for member in range(NETWORK.members)], axis=1)
     for rows in torch.from_numpy(draws).to(data.device):
         yield data.index_select(0, rows.flatten()).reshape(*rows.shape, -1)

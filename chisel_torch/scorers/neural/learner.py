@@ -26,13 +26,12 @@ from chisel_torch.scorers.neural.inputs import Inputs
 from chisel_torch.scorers.neural.lightning import lightning_base, own_hook
 from chisel_torch.scorers.neural.network import Freezer, Network, check_effect
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
+from chisel_torch.scorers.tuning import NETWORK
 from chisel_torch.storage.modules import copy_module, unwrapped
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
-#: A fifth of the rows is enough to stop early by, and for the last layer to judge the network by.
-_HOLD_OUT_ONE_IN = 5
 #: A batch of a table that is only evaluated keeps no gradients, and so can be large.
 _TABLE_BATCH = 4096
 #: Enough rows to give lazy layers their shapes.
@@ -160,7 +159,7 @@ class Learner:
 
     def held_out(self, rows: Rows) -> np.ndarray:
         """Which revealed rows it has not trained on."""
-        return (rows.folds(_HOLD_OUT_ONE_IN) == 0) | (np.arange(len(rows)) >= self.trained_on)
+        return (rows.folds(NETWORK.hold_out_one_in) == 0) | (np.arange(len(rows)) >= self.trained_on)
 
     def evaluation_parts(self, positions: np.ndarray) -> list[np.ndarray]:
         return chunks(positions, _TABLE_BATCH if self._is_table else self._scorer.batch_size)

@@ -19,7 +19,7 @@ from chisel_torch.scorers.last_layer.contrasts import contrasts_if_any
 from chisel_torch.scorers.last_layer.fitted import Layer
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.normal_scores import with_normal_scores
-from chisel_torch.scorers.last_layer.screening import LINES, Screening
+from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.sparse import LeadingColumns, SparseRidge
 from chisel_torch.scorers.last_layer.table import Table, layer_positions, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
@@ -28,18 +28,14 @@ from chisel_torch.scorers.neural.feed import read
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.model import PipelineModel, moved, pooled_prediction
 from chisel_torch.scorers.neural.network import Ensemble, Network
+from chisel_torch.scorers.tuning import LAYER, PRIOR
 
-#: A signal spread over many numeric columns is underrated if learned from cut rows, so it wants random ones.
-_RANDOM_ROWS_PER_COLUMN = 4
-#: Where the noise is less, in standard deviations of the outcome, its shape is that of the baseline. Normal
-#: scores would then bend the model of the outcome, which the test needs.
-_NOISE_FOR_SCORES = 0.8
 #: Names the layout of ``state``. A checkpoint with another is refitted from the revealed rows.
 _LAYOUT = 2
 
 
 class Pipeline(Scorer):
-    """A subclass brings the network, the device and the layer. The rest is the same for the default and for a user's own.
+    """A subclass brings the network, the device and the layer. The rest is the same for every network.
 
     Attributes:
         normal_scores: whether the layer may learn from the outcome's normal scores. ``Searches`` sets it.
@@ -84,7 +80,7 @@ class Pipeline(Scorer):
 
     def _rows_wanted(self, chiseler: Chiseler, table: Table) -> int:
         columns = table.tabulator.n_numeric if table.tabulator else 0
-        return _RANDOM_ROWS_PER_COLUMN * columns if columns > LINES and self._layer.is_thin() else 0
+        return LAYER.random_rows_a_column * columns if columns > LAYER.lines and self._layer.is_thin() else 0
 
     def update(self, chiseler: Chiseler) -> Model:
         positions = layer_positions(chiseler)
@@ -93,7 +89,7 @@ class Pipeline(Scorer):
         def tabulate(rows: Rows) -> tuple[Table, Target]:
             target = Target.of(rows, chiseler.binary)
             is_a_shift = not (chiseler.relative or chiseler.observational)
-            if self.normal_scores and self._layer.noise > _NOISE_FOR_SCORES and is_a_shift:
+            if self.normal_scores and self._layer.noise > PRIOR.noise_for_normal_scores and is_a_shift:
                 target = with_normal_scores(target, rows, chiseler.cutoff)
             return Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema)), target
 

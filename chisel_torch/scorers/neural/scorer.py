@@ -29,15 +29,11 @@ from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.neural.network import Network
 from chisel_torch.scorers.neural.pipeline import Pipeline
 from chisel_torch.scorers.neural.usage import Usage
+from chisel_torch.scorers.tuning import NETWORK
 from chisel_torch.storage.modules import predicts_outcomes, unwrapped
 
 if TYPE_CHECKING:
     from chisel_torch.scorers.neural.learner import Learner
-
-#: On fewer rows, early stopping often keeps weights that are close to random, and categories are still new.
-_FEW_ROWS = 200
-#: The random rows that a network wants before a cut, if there is no table for the layer to fall back on.
-_ROWS_FOR_FEATURES = 1500
 
 
 @dataclass(eq=False)
@@ -149,7 +145,7 @@ class NeuralScorer(Pipeline):
         if self.last_layer:
             return super().update(chiseler)
         network = self._train(chiseler)[0].frozen(chiseler.trial)
-        return PipelineModel(network, None, None, _FEW_ROWS, self._fabric.device)
+        return PipelineModel(network, None, None, NETWORK.fewest_rows_for_own, self._fabric.device)
 
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening
@@ -214,7 +210,7 @@ class NeuralScorer(Pipeline):
         rows = chiseler.revealed()
         learner = self._learner
         before = learner and learner.recipe[0].tabulator
-        if learner and (before is None or learner.trained_on >= _FEW_ROWS):
+        if learner and (before is None or learner.trained_on >= NETWORK.fewest_rows_for_own):
             return learner
         candidates = Inputs.candidates(
             rows, chiseler.schema, self.standardize, self._image_size(), self._reads_by_position()
@@ -257,8 +253,10 @@ class NeuralScorer(Pipeline):
 
     def _rows_wanted(self, chiseler: Chiseler, table: Table) -> int:
         if not chiseler.schema.is_table:
-            return _ROWS_FOR_FEATURES
-        return max(super()._rows_wanted(chiseler, table), _FEW_ROWS * self._keeps_its_ranking())
+            return NETWORK.rows_for_features
+        return max(
+            super()._rows_wanted(chiseler, table), NETWORK.fewest_rows_for_own * self._keeps_its_ranking()
+        )
 
     def _network_state(self) -> Any:
         learner = self._learner

@@ -7,9 +7,8 @@ import torch
 
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer, design
 from chisel_torch.scorers.last_layer.table import to_numpy
+from chisel_torch.scorers.tuning import ROWS
 
-#: Enough rows for a share of variance.
-_MOST_ROWS = 2000
 #: A network adds nothing if it has under this share of the score, and does not follow the score either.
 _LEAST_SHARE = 0.05
 _LEAST_CORRELATION = 0.5
@@ -28,11 +27,11 @@ class Usage(NamedTuple):
 
     @classmethod
     def of(cls, layer: Layer, z: torch.Tensor, activations: Activations) -> "Usage":
-        z = z[:_MOST_ROWS]
-        parts: list[Any] = [None if part is None else part[:_MOST_ROWS] for part in activations]
+        z = z[: ROWS.network_share]
+        parts: list[Any] = [None if part is None else part[: ROWS.network_share] for part in activations]
         flat: list[Any] = [None if part is None else part.mean(0).expand_as(part) for part in parts]
         score, without = (layer(z, Activations(*each)).effect.astype(float) for each in (parts, flat))
-        own = to_numpy(activations.outputs[:_MOST_ROWS, 0])
+        own = to_numpy(activations.outputs[: ROWS.network_share, 0])
         if not np.ptp(score):
             return cls(0.0, 0.0)
         terms = to_numpy(design(z, layer.terms, []))

@@ -21,7 +21,6 @@ from chisel_torch.results.scores import Score
 from chisel_torch.results.terms import AnyOf, Words
 from chisel_torch.scorers.base import Scorer, module_of
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.derived import MOST_TERMS
 from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.last_layer.sparse import LeadingColumns
 from chisel_torch.scorers.models import FixedModel, Gain, Model, Prediction
@@ -30,23 +29,9 @@ from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
 from chisel_torch.scorers.targets import gains_of, row_weights
+from chisel_torch.scorers.tuning import BOX, LAYER, ROWS
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
-
-#: Enough rows to place a few thresholds.
-_MOST_ROWS = 50_000
-#: Rows outside the box count, all together, as about this many, and at most a third of those inside.
-_OUTSIDE_ROWS = 10
-#: The share of rows at either end that is too small to aim at.
-_EXTREME = 0.02
-#: A box has few columns to spend, so it wants this share of the rows revealed at random first.
-_RANDOM_SHARE = 0.3
-#: A word or topic that the first cut leaves out is lost for good, so a rule on those wants more.
-_RANDOM_SHARE_FOR_TERMS = 0.45
-#: For the same reason, terms are listed by their gain plus so many spreads.
-_BENEFIT_OF_DOUBT = 0.5
-#: A condition, once made, takes one of few places for good, so a box counts each spread this many times.
-_WARINESS = 1.5
 
 
 @stored("box effect")
@@ -126,7 +111,9 @@ class BoxModel(Model):
     def _distilled(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
         """Aim for the box with the most expected gain, and fit each of its columns within the others."""
         weight = self.weight * _weights(list(self.admitted))
-        low, high = np.quantile(self.gain, [_EXTREME, 1 - _EXTREME], weights=weight, method="inverted_cdf")
+        low, high = np.quantile(
+            self.gain, [BOX.extreme, 1 - BOX.extreme], weights=weight, method="inverted_cdf"
+        )
         mean = np.average(self.gain, weights=weight)
         # If hardly any row beats the cutoff, the aim is the best rows; if nearly all do, to drop the worst.
         excess = self.gain - np.clip(0.0, (low + mean) / 2, (high + mean) / 2)
@@ -169,7 +156,7 @@ def under_a_box(teacher: Scorer) -> Scorer:
 def _weights(conditions: list[np.ndarray]) -> np.ndarray:
     """1 for a row that meets all conditions, and little for any other."""
     inside = np.all(conditions, axis=0)
-    together = min(_OUTSIDE_ROWS, max(inside.sum() / 3, 1))
+    together = min(BOX.outside_rows, max(inside.sum() / 3, 1))
     return np.where(inside, 1.0, together / ((~inside).sum() + together))
 
 
@@ -184,7 +171,9 @@ class _Gains(NamedTuple):
 def _predicted(teacher: Model, rows: Rows, chiseler: Chiseler) -> _Gains:
     prediction = teacher.predict(rows.x)
     gain = Gain.of_run(teacher, chiseler).of(prediction).astype(float)
-    spread = np.zeros(len(rows)) if prediction.spread is None else _WARINESS * prediction.spread.astype(float)
+    spread = (
+        np.zeros(len(rows)) if prediction.spread is None else BOX.wariness * prediction.spread.astype(float)
+    )
     return _Gains(gain, spread, row_weights(rows))
 
 
@@ -243,7 +232,7 @@ class BoxScorer(Scorer):
     def update(self, chiseler: Chiseler) -> Model:
         rows = chiseler.revealed()
         # Evenly, as the first rows to be cut are the worst.
-        rows = rows[:: math.ceil(len(rows) / _MOST_ROWS)]
+        rows = rows[:: math.ceil(len(rows) / ROWS.box)]
         teacher = self._teacher.fit(chiseler) if self._teacher else None
         # With no teacher, any arms are told apart on top of a flat effect.
         policy = teacher or with_policy(FixedModel(BoxScore(())), chiseler)
@@ -254,7 +243,7 @@ class BoxScorer(Scorer):
         admits = [(each, each.admits(rows.x)) for each in _conditions_made(chiseler)]
         everyone = np.ones(len(rows), dtype=bool)
         weight = gains.weight * _weights([everyone, *(admitted for _, admitted in admits)])
-        grids = Grids.of(self, chiseler, rows)(gains.mean + _BENEFIT_OF_DOUBT * gains.spread, weight)
+        grids = Grids.of(self, chiseler, rows)(gains.mean + BOX.benefit_of_doubt * gains.spread, weight)
         admitted = [
             np.all([everyone, *(admitted for each, admitted in admits if steps.bears_on(each))], axis=0)
             for steps in grids
@@ -271,7 +260,7 @@ class BoxScorer(Scorer):
             teacher=teacher,
             cutoff=chiseler.cutoff,
             sign=chiseler.sign,
-            rows_wanted=round((_RANDOM_SHARE_FOR_TERMS if has_terms else _RANDOM_SHARE) * chiseler.n),
+            rows_wanted=round((BOX.random_share_for_terms if has_terms else BOX.random_share) * chiseler.n),
             weight=gains.weight,
             policy=None if policy.arm_score() is None else policy,
         )
@@ -279,7 +268,7 @@ class BoxScorer(Scorer):
     def _candidates(self, chiseler: Chiseler, rows: Rows, made: Sequence[AnyOf]) -> Iterator[Candidates]:
         """The terms that a rule may use, for each column of texts or images."""
         for name in chiseler.schema.media:
-            terms = words.common_terms(texts_of(rows.x, name), rows.unit, MOST_TERMS)
+            terms = words.common_terms(texts_of(rows.x, name), rows.unit, LAYER.words)
             yield Candidates.of(Words(name), terms, rows.x, made)
 
     def fit_notes(self) -> Sequence[str]:

@@ -9,16 +9,7 @@ import numpy as np
 
 from chisel_torch.results.rule import TermSteps
 from chisel_torch.results.terms import AnyOf, Reader
-
-#: A longer list of words or concepts is no longer read at a glance.
-_MOST_WANTED = 6
-_MOST_BARRED = 4
-#: A row may have to meet so many lists, as in "snow and night".
-_MOST_LISTS = 2
-#: A further word or concept must add this share of what the list gains.
-_WORTH_A_TERM = 0.04
-#: The share of rows at the top that is too small to aim at.
-_EXTREME = 0.02
+from chisel_torch.scorers.tuning import BOX
 
 
 @dataclass(frozen=True)
@@ -51,11 +42,11 @@ class Candidates:
             return grids or [self._grid(np.ones(len(self.terms), dtype=bool), gain, weight)]
         free = ~np.isin(self.names, [self.reader.name(term) for each in made for term in each.terms])
         barred = [self.reader.name(term) for each in made if each.negated for term in each.terms]
-        room = _MOST_BARRED - len(barred)
+        room = BOX.most_barred - len(barred)
         # What harms is judged among the rows that a first list keeps, and among all for a rule with no list.
         among = [weight * self._meet_all([each for each in made if not each.negated])]
-        for _ in range(len(grids), _MOST_LISTS):
-            chosen = self._cover(free, gain, weight, _MOST_WANTED)
+        for _ in range(len(grids), BOX.most_lists):
+            chosen = self._cover(free, gain, weight, BOX.most_wanted)
             if not chosen or self._is_said_sooner(
                 chosen, self._cover(free, -gain, weight, room), gain, weight
             ):
@@ -86,7 +77,7 @@ class Candidates:
         by_barring = excess @ ~self.met[:, barred].any(axis=1)
         by_asking = excess @ self.met[:, wanted].any(axis=1)
         is_shorter = len(set(self.names[barred])) < len(set(self.names[wanted]))
-        return is_shorter and bool(by_barring >= (1 - _WORTH_A_TERM) * by_asking)
+        return is_shorter and bool(by_barring >= (1 - BOX.worth_a_term) * by_asking)
 
     def _narrowing(self, condition: AnyOf, gain: np.ndarray, weight: np.ndarray) -> TermSteps:
         """Only the condition's own terms and stricter ones, as a region can never grow."""
@@ -104,7 +95,7 @@ class Candidates:
         if not weight.any():
             return []
         mean = np.average(gain, weights=weight)
-        high = np.quantile(gain, 1 - _EXTREME, weights=weight, method="inverted_cdf")
+        high = np.quantile(gain, 1 - BOX.extreme, weights=weight, method="inverted_cdf")
         covers = [self._greedy(allowed, weight * (gain - aim), most) for aim in ((mean + high) / 2, mean)]
         return max(covers, key=lambda cover: (weight * (gain - mean)) @ self.met[:, cover].any(axis=1))
 
@@ -117,7 +108,7 @@ class Candidates:
         while len(set(self.names[chosen])) < most:
             added = np.where(allowed, excess @ met, 0.0)
             best = int(added.argmax())
-            if added[best] <= _WORTH_A_TERM * total:
+            if added[best] <= BOX.worth_a_term * total:
                 break
             chosen.append(best)
             total += added[best]

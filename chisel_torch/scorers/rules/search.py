@@ -8,13 +8,7 @@ import numpy as np
 from chisel_torch.columns.values import CATEGORY
 from chisel_torch.results.rule import Steps
 from chisel_torch.scorers.rules.unimodal import best_run
-
-#: How many boxes of each size are extended.
-_BEAM = 4
-#: Passes in which each condition is set again, given the others.
-_PASSES = 2
-#: A further condition must add this share of the gain that there is.
-_WORTH_A_CONDITION = 0.03
+from chisel_torch.scorers.tuning import BOX
 
 
 class Box(NamedTuple):
@@ -40,7 +34,7 @@ class BoxSearch:
 
     def best(self, gain: np.ndarray, required: Sequence[int], most: int) -> Box:
         """The best box on at most ``most`` columns, which include the ``required`` ones."""
-        penalty = _WORTH_A_CONDITION * gain.clip(0).sum()
+        penalty = BOX.worth_a_condition * gain.clip(0).sum()
         everyone = np.ones(len(gain), dtype=bool)
         best = self._polished(dict.fromkeys(required, everyone), gain)
         beam = [self._polished(dict.fromkeys(required, everyone), _optimistic(gain, len(required), most))]
@@ -50,11 +44,11 @@ class BoxSearch:
             for box in beam:
                 gains = self._gains(optimistic, _inside(box.conditions, len(gain)))
                 for j in [j for j in np.argsort(-gains, kind="stable").tolist() if j not in box.conditions][
-                    :_BEAM
+                    : BOX.beam
                 ]:
                     if (used := frozenset([j, *box.conditions])) not in larger:
                         larger[used] = self._polished({j: everyone} | box.conditions, optimistic)
-            beam = sorted(larger.values(), key=lambda box: -box.gain)[:_BEAM]
+            beam = sorted(larger.values(), key=lambda box: -box.gain)[: BOX.beam]
             found = max((self._polished(box.conditions, gain) for box in beam), key=lambda box: box.gain)
             if not best.conditions or found.gain > best.gain + penalty * (size - len(best.conditions)):
                 best = found
@@ -64,7 +58,7 @@ class BoxSearch:
 
     def _polished(self, conditions: dict[int, np.ndarray], gain: np.ndarray) -> Box:
         conditions = dict(conditions)
-        for j in [*conditions] * _PASSES:
+        for j in [*conditions] * BOX.passes:
             others = _inside({k: rows for k, rows in conditions.items() if k != j}, len(gain))
             conditions[j] = self.kept_steps(j, gain * others)[self._cells[j] - self._starts[j]]
         return Box(conditions, float(gain[_inside(conditions, len(gain))].sum()))

@@ -22,12 +22,9 @@ from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, E
 from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
 from chisel_torch.scorers.rules.lists import Candidates
+from chisel_torch.scorers.tuning import BOX
 from chisel_torch.storage.records import stored
 
-#: With more topics a rule gains a little, but is too long to read.
-_MOST_TOPICS = 24
-#: A topic needs about so many revealed rows for its name and its mean.
-_ROWS_A_TOPIC = 50
 #: The runs of k-means to take the best of.
 _STARTS = 3
 #: The words that name a topic, and the commonest words that they are chosen among.
@@ -117,7 +114,7 @@ class Topics(EmbeddedBox):
 
     def _found(self, rows: Rows, column: Hashable, encoder: Encoder | ModuleEncoder) -> TopicReader:
         vectors = embeddings(rows.x, column, encoder)
-        count = self.count or min(max(len(rows) // _ROWS_A_TOPIC, 2), _MOST_TOPICS)
+        count = self.count or min(max(len(rows) // BOX.rows_a_topic, 2), BOX.most_topics)
         centres = unit_centres(vectors, rows.unit, count, _STARTS)
         names = [""] * len(centres)
         if encoder.kind == TEXT:

@@ -14,13 +14,7 @@ from chisel_torch.columns.frames import labels, moment_of, numbers
 from chisel_torch.columns.values import CATEGORY, DATE, FEWEST_SHOWN, NUMBER
 from chisel_torch.results.conditions import column_of
 from chisel_torch.results.rule import Steps
-
-#: Fine enough that a sharp threshold is missed by about a hundredth of the rows.
-_BINS = 40
-#: Times are cut by a unit that leaves this many thresholds, so a month goes by days and a day by hours.
-_FEWEST_TIMES = 10
-#: The share of a box's gain that a rounder threshold may cost.
-_ROUNDING_LOSS = 0.01
+from chisel_torch.scorers.tuning import BOX
 
 
 def grid(x: Any, name: Hashable, kind: str) -> Steps:
@@ -75,7 +69,7 @@ def rounded(steps: Steps, position: np.ndarray, gain: np.ndarray) -> tuple[Steps
     below = gains.cumsum()[:-1]
     kept = np.ones(len(below), dtype=bool)
     for end in {run.start - 1, run.stop - 1} - {-1, len(below)}:
-        stretch = (np.abs(below - below[end]) > _ROUNDING_LOSS * gains[run].sum()).cumsum()
+        stretch = (np.abs(below - below[end]) > BOX.rounding_loss * gains[run].sum()).cumsum()
         near = np.flatnonzero((stretch == stretch[end]) & (np.diff(stretch, prepend=0) == 0)).tolist()
         kept[near] = False
         kept[min(near, key=lambda k: (digits(steps.edges[k]), abs(k - end)))] = True
@@ -113,10 +107,10 @@ def round_edges(values: np.ndarray) -> tuple[float, ...]:
         return ()
     values = values.clip(values[FEWEST_SHOWN - 1], values[-FEWEST_SHOWN])
     distinct = np.unique(values)
-    if len(distinct) <= _BINS:
+    if len(distinct) <= BOX.bins:
         spans = list(pairwise(distinct.tolist()))
     else:
-        marks = values[np.linspace(0, len(values) - 1, 2 * _BINS + 1).astype(int)[1::2]]
+        marks = values[np.linspace(0, len(values) - 1, 2 * BOX.bins + 1).astype(int)[1::2]]
         spans = [
             (low if low < high else np.nextafter(high, -np.inf), high)
             for low, high in pairwise(marks.tolist())
@@ -130,7 +124,7 @@ def _on_the_clock(edges: tuple[float, ...], zone: str | None) -> tuple[float, ..
     local = pd.DatetimeIndex([moment_of(edge, zone).tz_localize(None) for edge in edges])
     for unit in ("D", "h", "min", "s", "ms"):
         moved = local.ceil(unit).unique()
-        if len(moved) >= min(len(edges), _FEWEST_TIMES):
+        if len(moved) >= min(len(edges), BOX.fewest_times):
             break
     moved = moved.tz_localize(zone, np.ones(len(moved), dtype=bool), nonexistent="shift_forward")
     return tuple(np.unique(numbers(pd.Series(moved))).tolist())
