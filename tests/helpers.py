@@ -89,6 +89,10 @@ def fitted(x, effect, baseline=0.0, scorer=None, seed=0):
     return (scorer or ct.scorers.DefaultScorer()).fit(chiseler)
 
 
+def shifted(study, by):
+    return ct.Study(study.x, study.y + by, study.treatment, study.propensity)
+
+
 def frame_study(frame, **options):
     return ct.Study.from_frame(frame, "cured", "arm", treated="drug", propensity=0.5, **options)
 

@@ -176,7 +176,7 @@ class Schema:
 
     @classmethod
     def of_kinds(cls, kinds: Mapping[Hashable, str], content: str = TABLE) -> "Schema":
-        """Of a frame that the library has made, with columns of these kinds."""
+        """Of a frame of some ``content`` that the library has made, with columns of these ``kinds``."""
         plain = {kind: ColumnSpec(kind) for kind in set(kinds.values())}
         return cls("frame", content, (len(kinds),), {name: plain[kind] for name, kind in kinds.items()})
 
@@ -233,7 +233,7 @@ class Schema:
         return {name: spec.kind for name, spec in self.specs.items()}
 
     def naming_only(self, used: Mapping[Hashable, Collection[str]]) -> "Schema":
-        """The same types, with only these labels of each column."""
+        """The same types, with only the labels of each column that are ``used``."""
         return replace(
             self, specs={name: each.naming_only(used.get(name, ())) for name, each in self.specs.items()}
         )

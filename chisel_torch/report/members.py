@@ -20,6 +20,7 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.conditions import column_of
 from chisel_torch.results.contents import categories
 from chisel_torch.results.findings import Findings
+from chisel_torch.results.region import members_among
 
 #: Enough rows of a table for any share or mean in a description.
 _MOST_ROWS = 20_000
@@ -62,6 +63,7 @@ class Members:
         specs = region.schema.specs
         named = None if x is None else region.clusters_in(x)
         cluster = None if named is None else np.asarray(as_one_key(named)).ravel()
+        is_encoded = x is None and region.joined is None
         if x is None:
             assert study is not None
             x = study.source.x
@@ -69,7 +71,7 @@ class Members:
             cluster = study.cluster
             weights = study.weights
             specs = study.source.schema.specs
-            if region.joined is None:  # The study's texts and images need not be embedded again.
+            if is_encoded:  # The study's texts and images need not be embedded again.
                 region = replace(region, encoder=None, schema=study.schema)
                 scored = study.x
             whole = region.clustered or study.follow_up is not None
@@ -86,8 +88,14 @@ class Members:
         if len(rows) < len(x):  # A Dataset stays one, as its items may not stack into rows.
             is_dataset = region.schema.form == "items" and not isinstance(scored, list)
             scored = Selection(scored, rows) if is_dataset else take(scored, rows)
+        unit = rows if cluster is None else groups(pd.Series(cluster, name="cluster"))[rows]
         arm = region.best_arm(scored, cluster) if region.arms else None
-        inside = region.contains(scored, cluster) if arm is None else arm != region.arms[0]
+        if arm is not None:
+            inside = arm != region.arms[0]
+        elif is_encoded and region.cuts:
+            inside = members_among(region, scored, unit if region.clustered else rows)
+        else:
+            inside = region.contains(scored, cluster)
         is_table = isinstance(x, pd.DataFrame) or result.region.schema.is_table
         shown = take(x, rows) if is_table else Selection(x, rows)
         kinds = result.region.schema.columns
@@ -101,7 +109,7 @@ class Members:
             scored=scored if region.encoder is None or not region.cuts else region.encoder(scored),
             inside=inside,
             weight=np.ones(len(rows)) if weights is None else weights[rows],
-            unit=rows if cluster is None else groups(pd.Series(cluster, name="cluster"))[rows],
+            unit=unit,
             arm=arm,
             specs=specs,
             kinds=kinds,

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import error_rate, first, margin, rng, run
+from helpers import error_rate, first, margin, rng, run, shifted
 from scipy import stats
 
 import chisel_torch as ct
@@ -66,8 +66,7 @@ def test_a_tail_that_both_arms_have_needs_the_same_margin(effect, certified):
 
 
 def test_a_finding_in_doubt_gives_way_to_one_that_is_not():
-    study = with_outliers(0.0, -45)
-    study.y = study.y + np.where(np.arange(2000) < 1000, -0.62, 0.9)
+    study = shifted(with_outliers(0.0, -45), np.where(np.arange(2000) < 1000, -0.62, 0.9))
     chiseler = ct.Chiseler(study)
     chiseler.nominate(0.04)
     chiseler.shrink(first, 1000)

@@ -323,10 +323,9 @@ def test_8_reveals_are_independent_of_data_drawn_with_the_same_seed():
 @pytest.mark.long("events")
 def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin, runs):
     method = {"scorer": QuickScorer(), "strategy": FAST}
-    assert simulate({name: scenario(name)}, {"auto": method}, runs, progress=False)["error"][
-        0
-    ] < 0.05 + margin(runs)
+    robust = simulate({name: scenario(name)}, {"auto": method}, runs, progress=False).iloc[0]
+    assert robust["error"] < 0.05 + margin(runs) and robust["refused"] == 0
     normal = {"normal": method | {"test": "normal"}}
-    assert simulate({name: scenario(name, **twin)}, normal, runs, progress=False)["error"][0] > 0.05 + margin(
-        runs
-    )
+    plain = simulate({name: scenario(name, **twin)}, normal, runs, progress=False).iloc[0]
+    tested = 1 - plain["refused"]
+    assert plain["error"] / tested > 0.05 + margin(runs * tested)

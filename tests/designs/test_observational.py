@@ -60,15 +60,6 @@ def test_a_confounder_of_the_robustness_value_moves_the_bound_to_the_cutoff():
     assert math.sqrt(np.mean(residual**2) * 5.0 * share * share / (1 - share)) == pytest.approx(0.7)
 
 
-def test_the_models_are_fitted_again_for_other_arms():
-    x, y, arm = confounded(400, 1.0)
-    options = {"strategy": EVERYONE, "outcome": LinearRegression(), "direction": "below"}
-    study = ct.Study(x, y, arm, **LINEAR)
-    run(study, **options)
-    study.treatment = 1.0 - arm
-    assert run(study, **options).bound == run(ct.Study(x, y, 1 - arm, **LINEAR), **options).bound
-
-
 def test_a_confounder_that_only_adjusts_is_allowed_for():
     x, y, arm = confounded(2000)
     assert run(ct.Study(x[:, 1:], y, arm, "estimate"), strategy=EVERYONE).certified

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pytest
-from helpers import rng, run, trial
+from helpers import run, trial
 
 import chisel_torch as ct
 from chisel_torch.designs import Outcome
@@ -74,11 +73,3 @@ def test_its_doubt_is_a_refusal():
     study = trial(900)
     with pytest.raises(ct.DesignError, match="doubt about the outcome"):
         study.with_parts(outcome=Doubting(study.y, 0.3))
-
-
-def test_the_arrays_of_a_study_can_still_be_replaced():
-    study = trial()
-    arms = rng().permutation(study.treatment)
-    expected = ct.Study(study.x, -study.y, arms, np.full(600, 0.51))
-    study.y, study.treatment, study.propensity = -study.y, arms, np.full(600, 0.51)
-    assert study.fingerprint == expected.fingerprint

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from helpers import first, frame_study, run, trial, trial_frame
 import chisel_torch as ct
 from chisel_torch import strategies
 from chisel_torch.scorers import BoxScorer, QuickScorer
+from chisel_torch.scorers.tuning import ROWS
 from chisel_torch.statistics import median_interval
 from chisel_torch.strategies import Paper
 
@@ -51,7 +53,7 @@ def test_the_exported_rule_is_exactly_the_tested_region(scorer, seed):
 
 
 def test_a_box_on_many_rows_learns_from_late_reveals_as_well_as_early_ones(monkeypatch):
-    monkeypatch.setattr("chisel_torch.scorers.rules.box._MOST_ROWS", 100)
+    monkeypatch.setattr("chisel_torch.scorers.rules.box.ROWS", replace(ROWS, box=100))
     x = np.linspace(0, 1, 1000)[:, None]
     chiseler = ct.Chiseler(ct.Study(x, x[:, 0] + 1))
     for _ in range(8):

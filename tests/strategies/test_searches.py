@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import error_rate, first, frame_study, margin, run, trial, trial_frame
+from helpers import error_rate, first, frame_study, margin, run, shifted, trial, trial_frame
 
 import chisel_torch as ct
 from chisel_torch.scorers import Model, Prediction, QuickScorer, Scorer, pseudo_outcomes
@@ -75,7 +75,7 @@ def test_levels_are_fixed_by_the_pilot_and_add_up_to_alpha():
     for shift in (0.0, -3.0):
         study = faint()
         first_run = run(study, scorer=QuickScorer(), strategy=Searches(5))
-        study.y = np.where(first_run.reveal_step == 0, study.y, study.y + shift * study.treatment)
+        study = shifted(study, shift * study.treatment * (first_run.reveal_step != 0))
         result = run(study, scorer=QuickScorer(), strategy=Searches(5))
         assert result.certified == (shift == 0)
         levels.append([row["alpha"] for row in result.searches])
@@ -127,7 +127,7 @@ def test_searches_that_repeat_a_failed_test_of_everyone_keep_the_error_and_would
 
 def test_the_failed_test_of_everyone_lowers_critical_values_and_is_in_the_history_once(monkeypatch):
     study = null(np.random.default_rng(0), 1000)
-    study.y = study.y + 0.03 * study.treatment
+    study = shifted(study, 0.03 * study.treatment)
     result = run(study, scorer=QuickScorer(), strategy=Searches(2))
     assert not result.history["rejected"][0] and (result.history["share"] == 1).sum() == 1
     assert result.settings["alpha_spent"] <= 0.05 and len(result.path["tests"]) == len(result.history)
@@ -143,9 +143,9 @@ def test_searches_that_end_at_their_repeat_leave_the_facts_of_the_failed_test(mo
         return False
 
     study = null(np.random.default_rng(0), 1000)
-    study.y = study.y + 0.03 * study.treatment
+    study = shifted(study, 0.03 * study.treatment)
     gaining = null(np.random.default_rng(0), 1000)
-    gaining.y = gaining.y + gaining.treatment
+    gaining = shifted(gaining, gaining.treatment)
     repeat = AfterFailure.run
     monkeypatch.setattr(AfterFailure, "step", passing)
     monkeypatch.setattr(AfterFailure, "run", lambda search, job: repeat(search, replace(job, study=gaining)))

@@ -1,6 +1,7 @@
 """Rules on topics and on concepts, and how they are described."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -136,7 +137,7 @@ def test_the_command_line_names_describes_and_applies_a_slice(flags, tmp_path, m
     pd.DataFrame({"note": TEXTS, "subject": SUBJECT, "wrong": WRONG}).to_csv("notes.csv", index=False)
     common = "run notes.csv --outcome wrong --text-column note --cutoff 0.5 --describe-by subject --out run"
     assert main([*common.split(), "--searches", "1", *flags]) == 0
-    assert "subject is" in capsys.readouterr().out
+    assert re.search("subject is cooking +100% +0%", capsys.readouterr().out)
     assert json.loads((tmp_path / "run" / "rule.json").read_text())["conditions"][0]["column"] == "note"
     assert main(["apply", "run", "notes.csv", "--out", "flagged.csv"]) == 0
     assert np.mean(pd.read_csv("flagged.csv")["in_subgroup"] == (SUBJECT == "cooking")) > 0.95
