@@ -40,45 +40,22 @@ def main(flags: dict[str, Any]) -> None:
         }
         for name, kind in study.schema.kinds.items()
     ]
-    treated = None if study.treatment is None else int(study.treatment.sum())
-    cautions = study.notes
     design = _design(study)
     if as_json:
-        facts = {
-            "n_rows": len(study),
-            "n_units": study.n_units,
-            "n_treated": treated,
-            "columns": columns,
-        } | design
-        say(json.dumps(facts | {"test": chiseler.test_name, "exact": chiseler.exact, "warnings": cautions}))
+        facts = design | {"columns": columns}
+        say(
+            json.dumps(facts | {"test": chiseler.test_name, "exact": chiseler.exact, "warnings": study.notes})
+        )
         return
-    say(
-        f"Rows: {len(study):,}"
-        + ("" if study.cluster is None else f", in {study.cluster.max() + 1:,} clusters")
-    )
-    if "effective_rows" in design:
-        say(f"Weights: the rows are worth {design['effective_rows']:,} equal ones")
-    capped = "" if config.cap is None else f", capped at {config.cap:g}"
-    kind = "binary" if chiseler.binary else "numeric"
-    say(f"Outcome: {study.outcome_name}{capped} ({'time to an event' if study.follow_up else kind})")
+    say(f"Rows: {len(study):,}")
+    kind = "time to an event" if study.follow_up else "binary" if chiseler.binary else "numeric"
+    say(f"Outcome: {study.design.outcome.labelled(study.outcome_name)} ({kind})")
     if study.follow_up:
         say(
             "By the horizon {horizon:g} ({measure}): {events:,} events, {censored:,} censored before it, "
             "{followed:,} still followed".format(**design)
         )
-    if treated is None or study.propensity is None:
-        say(f"Arms: {study.design.assignment.overview()['Arms']}")
-    elif study.choice:
-        control, *others = (
-            f"{each['arm']!r} ({each['rows']:,} rows, chance {each['chance']:.3g})" for each in design["arms"]
-        )
-        say(f"Arms: the best of {', '.join(others)}, against {control}")
-    else:
-        say(
-            f"Arms: {treated:,} treated and {len(study) - treated:,} control; propensity "
-            f"{study.propensity.mean():.3g}"
-        )
-    for name, text in (study.design.guardrails.overview() | study.design.adjustment.overview()).items():
+    for name, text in study.design.overview().items():
         say(f"{name}: {text}")
     say(f"Test: {chiseler.test_name} ({'exact' if chiseler.exact else 'asymptotic'})")
     if chiseler.guarantee not in ("exact", "asymptotic"):
@@ -93,14 +70,15 @@ def main(flags: dict[str, Any]) -> None:
                 **column, width=width
             )
         )
-    for caution in cautions:
-        say(f"Warning: {caution}")
+    for note in study.notes:
+        say(f"Warning: {note}")
     say("No alpha was spent.")
 
 
 def _design(study: Study) -> dict[str, Any]:
     """Counts of events are of all arms together."""
-    facts: dict[str, Any] = {}
+    treated = None if study.treatment is None else int(study.treatment.sum())
+    facts: dict[str, Any] = {"n_rows": len(study), "n_units": study.n_units, "n_treated": treated}
     if (follow_up := study.follow_up) is not None:
         events = int((follow_up.event & (study.y <= follow_up.horizon)).sum())
         censored = int(follow_up.lost(study.y).sum())

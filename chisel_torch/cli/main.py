@@ -18,11 +18,8 @@ def say(text: Any, *, aside: bool = False) -> None:
     """Print, with control characters spelt out so that a user's text cannot drive the terminal."""
     stream = sys.stderr if aside else sys.stdout
     safe = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(text))
-    print(
-        safe.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8"),
-        file=stream,
-        flush=True,
-    )
+    encoding = stream.encoding or "utf-8"
+    print(safe.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from chisel_torch.columns.values import listed
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.assignments.balance import Balance
 from chisel_torch.designs.assignments.base import Contrast
@@ -89,7 +88,12 @@ class Policy(Randomized):
         return {"control": self.labels[0], "arms": list(self.labels[1:])}
 
     def overview(self) -> dict[str, str]:
-        return {"Arms": f"the best of {listed(self.labels[1:])}, against {self.labels[0]!r}"}
+        choice = self.choice
+        control, *others = (
+            f"{name!r} ({(choice.code == k).sum():,} rows, chance {choice.chances[:, k].mean():.3g})"
+            for k, name in enumerate(self.labels)
+        )
+        return {"Arms": f"the best of {', '.join(others)}, against {control}"}
 
     def digest(self) -> dict[str, Any]:
         return super().digest() | {"choice": vars(self.choice)}

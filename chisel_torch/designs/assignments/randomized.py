@@ -83,7 +83,8 @@ class Randomized(Assignment):
         )
 
     def overview(self) -> dict[str, str]:
-        return {"Arms": f"{self.treatment.sum():,.0f} treated, {(1 - self.treatment).sum():,.0f} control"}
+        counts = f"{self.treatment.sum():,.0f} treated and {(1 - self.treatment).sum():,.0f} control"
+        return {"Arms": f"{counts}; propensity {self.propensity.mean():.3g}"}
 
     def digest(self) -> dict[str, Any]:
         return {"treatment": self.treatment, "propensity": self.propensity}
