@@ -42,6 +42,16 @@ def each_seed(seeds):
     return ((seed, np.random.default_rng([SEED, seed])) for seed in seeds)
 
 
+def each_study(seeds, draw):
+    """Each seed with what ``draw`` makes of its generator, or with None if a check refuses that by chance."""
+    for seed, rng in each_seed(seeds):
+        try:
+            study = draw(rng)
+        except ct.DesignError:
+            study = None
+        yield seed, study
+
+
 def show_simulation(scenarios, methods, seeds, measures):
     """Print these measures of ``simulate``, which draws its own seeds from the first of ours."""
     log = LOGS / "simulations.jsonl"

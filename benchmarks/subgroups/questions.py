@@ -4,7 +4,6 @@ An error is a false certificate or bound. The nulls use a scorer that overfits
 freely, under one search.
 """
 
-from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import chisel_torch as ct
-from benchmarks.common import chosen_parts, each_seed, run, utility, with_error
+from benchmarks.common import chosen_parts, each_seed, each_study, run, utility, with_error
 from chisel_torch.planning.planting import Pilot, Question
 
 QUICK = {"scorer": ct.scorers.QuickScorer(), "strategy": ct.strategies.Adaptive()}
@@ -105,10 +104,10 @@ NULLS = {
 
 def nulls(seeds):
     for name, (draw, cutoff, direction, truth) in NULLS.items():
-        errors = np.zeros(len(seeds))
-        for place, (seed, rng) in enumerate(each_seed(seeds)):
-            with suppress(ct.DesignError):  # A study that is refused by chance claims nothing.
-                errors[place] = is_wrong(run(draw(rng), cutoff, seed, direction=direction, **QUICK), truth)
+        errors = [
+            study is not None and is_wrong(run(study, cutoff, seed, direction=direction, **QUICK), truth)
+            for seed, study in each_study(seeds, draw)
+        ]
         print(f"{name}: {with_error(errors)}", flush=True)
 
 
@@ -117,8 +116,10 @@ def relative(seeds):
     for name, options in (("Revenue", {"ratio": 1.31}), ("10% events", {"ratio": 1.58, "risk": 0.1})):
         ours = []
         delta = []
-        for seed, rng in each_seed(seeds):
-            study = lift(rng, **options)
+        for seed, study in each_study(seeds, partial(lift, **options)):
+            if study is None:
+                ours.append(False)
+                continue
             ours.append(run(study, 0.2, seed, strategy=ct.strategies.GlobalTest()).certified)
             treated, control = (study.y[study.treatment == arm] for arm in (1, 0))
             error = np.hypot(*(stats.sem(each) / each.mean() for each in (treated, control)))

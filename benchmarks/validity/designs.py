@@ -1,12 +1,14 @@
 """Error, power and false alarms on the designs of real trials."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import expit
 
 import chisel_torch as ct
-from benchmarks.common import chosen_parts, each_seed, run, show_simulation, utility, with_error
+from benchmarks.common import chosen_parts, each_seed, each_study, run, show_simulation, utility, with_error
 from chisel_torch.scorers import QuickScorer
 from chisel_torch.simulation import Draw, scenario, trial
 from chisel_torch.simulation.nulls import NearestRevealed, blocked
@@ -82,6 +84,10 @@ def prognostic(rng, n=800, shift=0.5):
     return Draw(x, 1.0 * (rng.random(n) < np.where(arm, risk[1], risk[0])), risk[1] - risk[0], arm * 1.0, 0.5)
 
 
+def study_of(draw_from, rng):
+    return draw_from(rng).study()
+
+
 def power(seeds):
     """One test of the whole population, beside the standard analysis of the same rows."""
     cases = {
@@ -93,12 +99,11 @@ def power(seeds):
         "strong covariate, no effect": (lambda rng: prognostic(rng, shift=0.0), by_regression),
     }
     for name, (draw_from, standard) in cases.items():
-        ours = []
-        theirs = []
-        for seed, rng in each_seed(seeds):
-            draw = draw_from(rng)
-            ours.append(run(draw.study(), 0, seed, strategy=GlobalTest()).certified)
-            theirs.append(standard(draw))
+        ours = [
+            study is not None and run(study, 0, seed, strategy=GlobalTest()).certified
+            for seed, study in each_study(seeds, partial(study_of, draw_from))
+        ]
+        theirs = [standard(draw_from(rng)) for _, rng in each_seed(seeds)]
         print(f"{name}: ours {with_error(ours)}, standard {with_error(theirs)}", flush=True)
 
 
@@ -119,8 +124,10 @@ def bounds(seeds):
 def intervals(seeds):
     for name in ("null-events-2", "null-spend"):
         misses = []
-        for seed, rng in each_seed(seeds):
-            chiseler = ct.Chiseler(scenario(name).draw(rng, 600).study(), seed=seed)
+        for seed, study in each_study(seeds, partial(study_of, partial(scenario(name).draw, n=600))):
+            if study is None:
+                continue
+            chiseler = ct.Chiseler(study, seed=seed)
             chiseler.interval(0.05)
             (row,) = chiseler.finish().estimates
             misses.append(not row["lower"] <= 0 <= row["upper"])
@@ -146,7 +153,8 @@ def sound_trial(rng, kind):
 
 def false_alarms(seeds):
     for kind in ("300 covariates", "150 categories", "40 rows", "15% treated", "blocks of two", "clusters"):
-        alarms = [bool(sound_trial(rng, kind).notes) for _, rng in each_seed(seeds)]
+        studies = each_study(seeds, partial(sound_trial, kind=kind))
+        alarms = [study is None or bool(study.notes) for _, study in studies]
         print(f"false alarms, {kind}: {with_error(alarms)}", flush=True)
 
 

@@ -7,7 +7,6 @@ scenarios:
   - null-spend
   - null-exponential
   - null-lognormal
-  - {name: null-clusters, declared: false}
 methods:
   normal: {scorer: quick, strategy: {name: paper, refit: 0.2, stride: 0.05}, test: normal, tested_outcome: intercept}
 runs: 1000
