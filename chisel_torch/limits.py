@@ -55,6 +55,8 @@ SPARSE_COLUMNS = 2**22
 CATEGORY_LEVELS = 10_000
 #: Just under the size at which Pillow suspects a decompression bomb.
 IMAGE_PIXELS = 80_000_000
+#: Their covariance then takes a second to decompose.
+REGIONS_TOGETHER = 2000
 #: A saved run is read into memory whole, so its two files are bounded.
 MANIFEST_BYTES = 200_000_000
 WEIGHT_BYTES = 50_000_000_000

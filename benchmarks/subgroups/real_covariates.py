@@ -151,6 +151,8 @@ METHODS = {
     "default": ours,
     "reseeded": partial(ours, shift=1000),
     "one": partial(ours, strategy=ct.strategies.Adaptive()),
+    "together": partial(ours, strategy=ct.strategies.Searches(2, base=ct.strategies.Together())),
+    "one-together": partial(ours, strategy=ct.strategies.Together()),
     "splitting": partial(ours, strategy=ct.strategies.DataSplitting(0.5)),
     "box": partial(ours, shape="box"),
     "neural": partial(ours, scorer=ct.scorers.NeuralScorer()),

@@ -18,6 +18,7 @@ _STRATEGIES = {
     "searches": strategies.Searches,
     "slices": strategies.Slices,
     "adaptive": strategies.Adaptive,
+    "together": strategies.Together,
     "paper": strategies.Paper,
     "data-splitting": strategies.DataSplitting,
     "simultaneous-splitting": strategies.SimultaneousSplitting,

@@ -70,8 +70,8 @@ class Approximation:
             self._skew_by_rows = {len(rows): self._tested.skew(rows, y)}
         return self._skew_by_rows[len(rows)]
 
-    def stress(self, test: SequentialTest, sample: Sample, step: int) -> Stress | None:
-        """The sample of this step with one more draw, as bad as the worst that its region might hold.
+    def stress(self, test: SequentialTest, sample: Sample, units: np.ndarray) -> Stress | None:
+        """The sample of these ``units`` with one more draw, as bad as the worst that its region might hold.
 
         None where the test needs no such check. Only for a run that is finished.
         """
@@ -80,7 +80,7 @@ class Approximation:
             return None
         centred = sample.centred()
         worst = int(centred.argmin())
-        shortfall = min(sample.sums(centred).min(), self._worst_shortfall(sample, step))
+        shortfall = min(sample.sums(centred).min(), self._worst_shortfall(sample, units))
         stressed = _with_copy_of(sample, worst, sample.gain[worst] - centred[worst] + shortfall)
         if not (caution := test.doubt(stressed.sums(stressed.centred()))):
             return None
@@ -88,10 +88,10 @@ class Approximation:
         remedy = "It needs more events." if self._tested.outcome.binary else design.outcome.remedy_for_skew
         return Stress(stressed, f"{caution} {remedy}{design.weights.remedy_for_skew}")
 
-    def _worst_shortfall(self, sample: Sample, step: int) -> float:
+    def _worst_shortfall(self, sample: Sample, units: np.ndarray) -> float:
         """How far under the region's mean the study's worst unit or worst cluster is."""
         plain = self._tested.plain_gains()
-        inside = self._tested.counted_at(step)[0]
+        inside = self._tested.counted(units)[0]
         # The tested gains may be adjusted for covariates, so the worst is brought to their scale.
         scale = sample.centred().std() / max(plain[inside].std(), TINY)
         shortfall = plain[_like_the_region(plain, inside)].min() - plain[inside].mean()

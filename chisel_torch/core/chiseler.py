@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader
 from chisel_torch.core.conclusion import conclude
 from chisel_torch.core.cutting import Cutter
 from chisel_torch.core.examiner import Examiner
+from chisel_torch.core.family import FamilyExaminer, checked_handicaps
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.nuisance import Nuisance
 from chisel_torch.core.observational import for_scorers
@@ -22,9 +23,11 @@ from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.core.question import Question
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.core.ranks import Ranks
+from chisel_torch.core.record import Family
 from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
 from chisel_torch.core.scoring import Scoring
 from chisel_torch.core.tested import TestedOutcome
+from chisel_torch.data.arguments import as_column
 from chisel_torch.data.study import Study
 from chisel_torch.designs.guardrails import Guardrail
 from chisel_torch.designs.part import Method
@@ -131,6 +134,7 @@ class Chiseler:
         # An estimator of the outcome was chosen for the main one, and may not suit a guardrail.
         others = [each._tested(outcome if isinstance(outcome, str) else "model") for each in self._guardrails]
         self._examiner = Examiner(self._mask, self._tested(outcome), chosen, question, others)
+        self._family = FamilyExaminer(self._examiner, self._mask)
         self._result: Result | None = None
         if test == "auto":
             self._examiner.consider_adjusting()
@@ -263,9 +267,9 @@ class Chiseler:
 
     @property
     def done(self) -> bool:
-        """Whether a test has rejected, or the run is finished."""
-        tests = self._examiner.record.tests
-        return self._result is not None or any(claim.certified for claim in tests)
+        """Whether a test has rejected, regions were tested together, or the run is finished."""
+        record = self._examiner.record
+        return bool(self._result is not None or record.family or any(each.certified for each in record.tests))
 
     def rng(self, purpose: str) -> np.random.Generator:
         """A generator that depends only on the seed, the purpose and the number of reveals so far.
@@ -408,6 +412,40 @@ class Chiseler:
             self._examiner.judged_test(len(record.tests) - 1).certified
         )
 
+    def test_together(
+        self,
+        scores: Sequence[Score],
+        alpha: float,
+        *,
+        handicaps: Sequence[float] | None = None,
+        most: int | None = None,
+    ) -> bool:
+        """Test many regions within the current one at once, and end the run. True if any is certified.
+
+        All their certificates and bounds hold together. Regions that overlap much cost little more than one.
+        An exact test stays exact, and so divides the level among them.
+
+        Args:
+            scores: one for each region, which has the rows that it scores above 0. A region with fewer than
+                ``min_rows`` masked rows is left out.
+            alpha: the level of the whole family, from ``min_alpha`` up to ``alpha_left``.
+            handicaps: for each region, by how many standard errors its bar is raised, to lower the others'.
+            most: how many of the certified regions to report, by their total gain. By default, all.
+        """
+        level, raised = self._begin((float(alpha), checked_handicaps(scores, handicaps, most)))
+        record = self._examiner.record
+        record.ledger.check(level)
+        if level == 0:
+            return False
+        self._examiner.admit(level)
+        # No earlier failure truncates these tests, so they get only what the ledger adds for this level.
+        added = level * (1 - record.ledger.sequence)
+        rng = stream(self._question.seed, "multipliers")
+        claims = self._family.examine(self._cutter.candidates(scores), raised, added, rng)
+        record.ledger.spend(level)
+        record.family = Family(claims, most)
+        return self._ranks.agree(self._family.has_certificate())
+
     def nominate(self, alpha: float) -> None:
         """Put the current region forward with this share of alpha, and go on without learning its verdict.
 
@@ -437,10 +475,16 @@ class Chiseler:
             self._study.design.require(Method.MEDIAN, "Use the mean.")
         self._examiner.estimate(estimand, self._begin(float(alpha)), simultaneous)
 
-    def finish(self) -> Result:
-        """End the run, and show what the tests saw."""
+    def finish(self, gains: Any = None) -> Result:
+        """End the run, and show what the tests saw.
+
+        Args:
+            gains: each row's gain over the cutoff by any model, even one of all rows. It ranks the regions
+                that ``test_together`` certified. By default, their tested outcomes do.
+        """
         if self._result is None:
-            self._result = conclude(self._study, self._mask, self._examiner, self._question)
+            of_family = self._family.judged(None if gains is None else _gains(gains, len(self._study)))
+            self._result = conclude(self._study, self._mask, self._examiner, self._question, of_family)
         return self._result
 
     def distribute(self) -> None:
@@ -462,7 +506,7 @@ class Chiseler:
     def _begin(self, arguments: Any) -> Any:
         """Refuse to go on with a run that is over. Otherwise, give rank 0's arguments."""
         if self.done:
-            ended = "is finished" if self._result is not None else "ended when a region passed its test"
+            ended = "is finished" if self._result is not None else "ended with its last test"
             raise ProtocolError(f"The run {ended}, and going on would void the guarantee. Call finish().")
         return self._ranks.agree(arguments)
 
@@ -504,6 +548,13 @@ def restore_state(chiseler: Chiseler, folder: Path, settings: str, allow_pickle:
     chiseler._cutter.cuts = saved.cuts
     chiseler._examiner.resume(saved.record)
     return saved.extra
+
+
+def _gains(gains: Any, n: int) -> np.ndarray:
+    values = np.asarray(as_column(gains, "gains", n, None), dtype=float)
+    if not np.isfinite(values).all():
+        raise InputError("Some gains are not finite. Give 0 for a row of which the model says nothing.")
+    return values
 
 
 def _count(rows: Any) -> int:

@@ -10,6 +10,7 @@ from chisel_torch.core.examiner import Examiner, Judged
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.observational import diagnostics, overlap_facts
 from chisel_torch.core.question import Question
+from chisel_torch.core.record import Claim
 from chisel_torch.data.study import Study
 from chisel_torch.results.findings import Finding
 from chisel_torch.results.region import Region
@@ -17,18 +18,31 @@ from chisel_torch.results.result import Result
 from chisel_torch.results.settings import Settings
 
 
-def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -> Result:
+def conclude(
+    study: Study, mask: Mask, examiner: Examiner, question: Question, of_family: list[Judged]
+) -> Result:
     """The result. Of several certified regions, the one with the most estimated total gain leads."""
-    shares = mask.shares(study.design.weights.per_row)
     judged = examiner.judged_claims()
-    reported = sorted((each for each in judged if each.certified), key=lambda each: examiner.loss(each.claim))
-    findings = [_finding(each, study, examiner, shares, question.cutoff) for each in reported]
+    if of_family:
+        of_family = [_cut_to(of_family[0], examiner, mask), *of_family[1:]]
+    shares = mask.shares(study.design.weights.per_row)
+
+    def share_of(claim: Claim) -> float:
+        return float(shares[claim.step]) * _part(claim, study, mask)
+
+    def finding(each: Judged) -> Finding:
+        return _finding(each, study, examiner, share_of(each.claim), question.cutoff)
+
+    certified = [each for each in (*judged, *of_family[:1]) if each.certified]
+    certified.sort(key=lambda each: examiner.loss(each.claim))
+    findings = [*_distinct(list(map(finding, certified)), question.sign), *map(finding, of_family[1:])]
+    judged += of_family
     doubts = [] if findings else [doubt for each in judged for doubt in each.doubts]
     if not (findings or doubts):
         doubts = examiner.record.cautions[-1:]
     estimates = []
     for row in examiner.record.intervals:
-        if found := examiner.doubts_of_rows(row["step"]):
+        if found := examiner.doubts_of_rows(mask.masked_at(row["step"])):
             doubts += [] if findings else found
         else:
             estimates.append(row | {"share": float(shares[row["step"]])})
@@ -51,9 +65,9 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
     if (fitted := examiner.tested.nuisance.confounding) is not None:
         settings = settings.updated(**overlap_facts(study, fitted))
     return Result(
-        findings=_distinct(findings, question.sign),
+        findings=findings,
         nowhere=Region.of(study, None),
-        tests=[_test_row(each, shares) for each in judged],
+        tests=[_test_row(each, share_of(each.claim)) for each in judged],
         estimates=estimates,
         reveal_step=mask.units.per_row(mask.step).copy(),
         settings=settings.updated(**study.design.facts(study.context())).as_dict(),
@@ -63,16 +77,29 @@ def conclude(study: Study, mask: Mask, examiner: Examiner, question: Question) -
     )
 
 
-def _finding(judged: Judged, study: Study, examiner: Examiner, shares: np.ndarray, cutoff: float) -> Finding:
+def _cut_to(judged: Judged, examiner: Examiner, mask: Mask) -> Judged:
+    """End the path at this region of a family, so that only the rows which it was tested on stay masked."""
+    mask.reveal(np.setdiff1d(mask.masked(), examiner.units_of(judged.claim)), cut=True)
+    return judged._replace(claim=replace(judged.claim, step=mask.n_steps, bits=None))
+
+
+def _part(claim: Claim, study: Study, mask: Mask) -> float:
+    """The claim's share of the region that was reached by its step."""
+    if claim.bits is None:
+        return 1.0
+    masked = mask.masked_at(claim.step)
+    mass = mask.units.means(study.design.weights.per_row[mask.units.rows_of(masked)], masked)
+    return float(np.average(claim.members(len(masked)), weights=mass))
+
+
+def _finding(judged: Judged, study: Study, examiner: Examiner, share: float, cutoff: float) -> Finding:
     claim = judged.claim
     assert claim.verdict is not None
     region = Region.of(study, claim.cuts, examiner.record.arm_score)
-    finding = Finding(
-        region, float(claim.verdict.estimate), float(shares[claim.step]), claim.verdict.n, judged.bound
-    )
+    finding = Finding(region, float(claim.verdict.estimate), share, claim.verdict.n, judged.bound)
     if (fitted := examiner.tested.nuisance.confounding) is None:
         return finding
-    rows = study.design.units.rows_of(examiner.tested.counted_at(claim.step)[0])
+    rows = study.design.units.rows_of(examiner.tested.counted(examiner.units_of(claim))[0])
     factor = study.design.estimand.control_factor(cutoff)
     return replace(finding, confounding=diagnostics(study, fitted, rows, abs(judged.bound - cutoff), factor))
 
@@ -88,11 +115,10 @@ def _reach(study: Study, question: Question) -> float | None:
     return reach if math.isfinite(reach) else None
 
 
-def _test_row(judged: Judged, shares: np.ndarray) -> tuple[Any, ...]:
+def _test_row(judged: Judged, share: float) -> tuple[Any, ...]:
     """A row of ``Result.history``."""
     verdict = judged.claim.verdict
     assert verdict is not None
-    share = float(shares[judged.claim.step])
     return verdict.n, verdict.alpha, verdict.estimate, verdict.critical_value, judged.certified, share
 
 

@@ -1,7 +1,7 @@
 """Decide which masked units a cut reveals, and where its threshold lies."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -96,6 +96,18 @@ class Cutter:
         self._record(Cut((scored.frozen,), ((threshold, threshold),)))
         return 0
 
+    def candidates(self, scores: Sequence[Score]) -> Iterator[tuple[tuple[Cut, ...], np.ndarray]]:
+        """For each score, the cuts that would leave only units above 0, and which masked ones those are."""
+        mask = self._mask
+        masked = mask.masked()
+        known = mask.revealed_rows(_SCALE_ROWS)
+        rows = np.r_[known, mask.units.rows_of(masked)]
+        for score in scores:
+            scored = self._scoring(score, rows)
+            threshold = scored.noise * _scale(scored.values[: len(known)])
+            values = mask.units.means(scored.values[len(known) :].astype(float), masked)
+            yield (*self.cuts, Cut((scored.frozen,), ((threshold, threshold),))), values > threshold
+
     def revealed_inside(self) -> np.ndarray:
         """The revealed rows that every cut keeps, where each cut has one score."""
         rows = self._mask.revealed_rows()
@@ -132,6 +144,12 @@ class Cutter:
         known = mask.revealed_rows(_SCALE_ROWS)
         scored = self._scoring(score, np.r_[known, mask.units.rows_of(units)])
         values = mask.units.means(scored.values[len(known) :].astype(float), units)
-        scale = float(np.sort(np.abs(scored.values[: len(known)]))[len(known) // 2]) if len(known) else 0.0
         order = np.argsort(values)
-        return _Ranking(scored.frozen, units[order], values[order], scored.noise, scale)
+        return _Ranking(
+            scored.frozen, units[order], values[order], scored.noise, _scale(scored.values[: len(known)])
+        )
+
+
+def _scale(values: np.ndarray) -> float:
+    """The size of a typical one of these scores."""
+    return float(np.sort(np.abs(values))[len(values) // 2]) if len(values) else 0.0

@@ -153,12 +153,23 @@ class Examiner:
     def _gain(self) -> np.ndarray:
         return self.tested.gain(self.record.predicted, regress=self.test.asymptotic)
 
+    def fixed_gain(self) -> np.ndarray:
+        """The tested outcome, which stays as it is from now on."""
+        if self.record.gain is None:
+            self.record.gain = self._gain()
+        return self.record.gain
+
+    def units_of(self, claim: Claim) -> np.ndarray:
+        """The units that a claim is tested on."""
+        masked = self._mask.masked_at(claim.step)
+        return masked[claim.members(len(masked))]
+
     def min_rows(self) -> int:
         return max(each.min_rows(self.test) for each in (self._approximation, *self._guardrails.values()))
 
-    def _sample(self, gain: np.ndarray, step: int, earlier_steps: Sequence[int] = ()) -> Sample:
+    def sample(self, gain: np.ndarray, units: np.ndarray, earlier_steps: Sequence[int] = ()) -> Sample:
         """As ``TestedOutcome.sample``, with that of each guardrail."""
-        sample = self.tested.sample(gain, step, earlier_steps)
+        sample = self.tested.sample(gain, units, earlier_steps)
         if not self._guardrails:
             return sample
         record = self.record
@@ -166,9 +177,9 @@ class Examiner:
             each.gain(None, True) for each in self._guardrails
         ]
         gains = zip(self._guardrails, record.guardrail_gains, strict=True)
-        return replace(sample, guardrails=tuple(each.sample(its_gain, step) for each, its_gain in gains))
+        return replace(sample, guardrails=tuple(each.sample(its_gain, units) for each, its_gain in gains))
 
-    def _admit(self, level: float) -> None:
+    def admit(self, level: float) -> None:
         """Refuse a test of too few units, or at too low a level."""
         self._require_arms()
         name = self.test.name
@@ -184,9 +195,8 @@ class Examiner:
         """Test the masked units, but record nothing yet. The claim's level is the one to charge."""
         record = self.record
         record.ledger.check(level)
-        self._admit(level)
-        if record.gain is None:
-            record.gain = self._gain()
+        self.admit(level)
+        self.fixed_gain()
         hidden = record.hidden_verdict
         used = level
         if hidden is not None and hidden.rejected:
@@ -194,14 +204,15 @@ class Examiner:
             share = record.nominated[0].level
             used *= min(1.0, share / 2 / -math.log1p(share - record.ledger.alpha))
         step = self._mask.n_steps
-        verdict = self._decided(self._inputs(len(record.tests), step, used), step)
+        verdict = self._decided(self._inputs(len(record.tests), step, used))
         # The level that was used would give a hidden verdict away.
         return Claim(step, cuts, verdict.alpha if hidden is None else level, verdict)
 
-    def _decided(self, inputs: TestInputs, step: int) -> Verdict:
+    def _decided(self, inputs: TestInputs) -> Verdict:
         """The test's verdict. Where a few values make up the tail, one more like the worst raises its bar."""
         verdict = self.test.decide(*inputs)
-        stress = self._approximation.stress(self.test, inputs.sample, step) if verdict.rejected else None
+        masked = self._mask.masked()
+        stress = self._approximation.stress(self.test, inputs.sample, masked) if verdict.rejected else None
         if stress is None or (stressed := self.test.decide(*inputs._replace(sample=stress.sample))).rejected:
             return verdict
         self.record.cautions.append(stress.caution)
@@ -215,7 +226,7 @@ class Examiner:
         earlier = record.tests[record.first_truncating : count]
         if record.hidden_verdict is not None and not record.hidden_verdict.rejected:
             earlier.insert(0, replace(record.nominated[0], verdict=record.hidden_verdict))
-        sample = self._sample(record.gain, step, [claim.step for claim in earlier])
+        sample = self.sample(record.gain, self._mask.masked_at(step), [claim.step for claim in earlier])
         uniform = 0.0 if self.test.asymptotic else stream(self._question.seed, "test", count).random()
         return TestInputs(sample, level, [claim.verdict for claim in earlier if claim.verdict], uniform)
 
@@ -226,7 +237,7 @@ class Examiner:
         if len(record.nominated) == MAX_REGIONS or level == 0:
             raise BudgetError(f"Up to {MAX_REGIONS} regions can be nominated, each with a level above 0.")
         record.ledger.check(level, sequential=False)
-        self._admit(level)
+        self.admit(level)
         record.ledger.charge(level)
         record.nominated.append(Claim(self._mask.n_steps, cuts, level))
         record.hidden_verdict = None
@@ -242,7 +253,7 @@ class Examiner:
         if simultaneous:
             self.record.ledger.charge(level)
         gain = self._gain() if self.record.gain is None else self.record.gain
-        estimate, lower, upper = estimand(self.tested.sample(gain, self._mask.n_steps), level)
+        estimate, lower, upper = estimand(self.tested.sample(gain, self._mask.masked()), level)
         self.record.intervals.append(
             {
                 "step": self._mask.n_steps,
@@ -267,7 +278,7 @@ class Examiner:
             claim = replace(record.nominated[place], verdict=verdict)
             total += claim.level
             inputs = TestInputs(
-                self._sample(record.nominated_gain, claim.step), total, [], self._uniforms()[place]
+                self.sample(record.nominated_gain, self.units_of(claim)), total, [], self._uniforms()[place]
             )
             # The first gives half its share to later tests, if any can follow, and its bound has the rest.
             shared = place == 0 and claim.level < record.ledger.alpha
@@ -284,15 +295,22 @@ class Examiner:
             self._judged_tests[count] = self._judged(claim, inputs, inputs.level)
         return self._judged_tests[count]
 
+    def judged_alone(self, claim: Claim) -> Judged:
+        """A claim of a family, by its own test at its own level."""
+        uniform = stream(self._question.seed, "family").random()
+        inputs = TestInputs(self.sample(self.fixed_gain(), self.units_of(claim)), claim.level, [], uniform)
+        return self._judged(replace(claim, verdict=self.test.decide(*inputs)), inputs, claim.level)
+
     def _judged(self, claim: Claim, inputs: TestInputs, level_of_bound: float) -> Judged:
         """Where a few values make up the tail, a claim must also hold with one more like the worst."""
         if not claim.certified:
             return Judged(claim)
-        doubts = [*self.doubts_of_rows(claim.step), *self._doubts_of_guardrails(claim, inputs)]
+        units = self.units_of(claim)
+        doubts = [*self.doubts_of_rows(units), *self._doubts_of_guardrails(units, inputs)]
         if lacks_a_control_mean(inputs.sample):
             doubts.append(_NO_CONTROL_MEAN)
         tried = [inputs]
-        if stress := self._approximation.stress(self.test, inputs.sample, claim.step):
+        if stress := self._approximation.stress(self.test, inputs.sample, units):
             tried.append(inputs._replace(sample=stress.sample))
             if not self.test.decide(*tried[-1]).rejected:
                 doubts.insert(0, stress.caution)
@@ -301,20 +319,20 @@ class Examiner:
         bounds = (self._bound(each, level_of_bound) for each in tried)
         return Judged(claim, min(bounds, key=lambda bound: self._question.sign * bound))
 
-    def doubts_of_rows(self, step: int) -> list[str]:
-        """Why nothing may be claimed from the rows that were masked after ``step`` reveals."""
-        rows = self._mask.units.rows_of(self.tested.counted_at(step)[0])
+    def doubts_of_rows(self, units: np.ndarray) -> list[str]:
+        """Why nothing may be claimed from the rows of these masked ``units``."""
+        rows = self._mask.units.rows_of(self.tested.counted(units)[0])
         doubts = self.tested.outcome.of_all.doubts(rows)
         fitted = self.tested.nuisance.confounding
         return doubts if fitted is None else [*doubts, *confounding_doubts(fitted, rows)]
 
-    def _doubts_of_guardrails(self, claim: Claim, inputs: TestInputs) -> Iterator[str]:
+    def _doubts_of_guardrails(self, units: np.ndarray, inputs: TestInputs) -> Iterator[str]:
         """The same check of the tail, for each guardrail."""
         limits = (each.limit for each in self.tested.design.guardrails.each)
         for limit, approximation, sample in zip(
             limits, self._guardrails.values(), inputs.sample.guardrails, strict=True
         ):
-            stress = approximation.stress(self.test, sample, claim.step)
+            stress = approximation.stress(self.test, sample, units)
             if stress and not self.test.decide(*inputs._replace(sample=stress.sample)).rejected:
                 yield f"The guardrail on {limit.name} is in doubt. {stress.caution}"
 
@@ -330,7 +348,9 @@ class Examiner:
         if gain is None:
             return []
         steps = [claim.step for claim in self.record.nominated]
-        samples = [self._sample(gain, step, steps[:place]) for place, step in enumerate(steps)]
+        samples = [
+            self.sample(gain, self._mask.masked_at(step), steps[:place]) for place, step in enumerate(steps)
+        ]
         totals = np.cumsum([claim.level for claim in self.record.nominated]).tolist()
         return closed_test(self.test, samples, totals, self._uniforms())
 
@@ -352,7 +372,7 @@ class Examiner:
         record = self.record
         claims = record.tests[record.first_truncating :]
         if record.gain is not None and claims and self.test.asymptotic:
-            sample = self.tested.sample(record.gain, claims[0].step)
+            sample = self.tested.sample(record.gain, self.units_of(claims[0]))
             if sample.effective > 1:
                 sums = sample.sums(sample.centred())
                 share = len(self._mask.masked_at(claims[0].step)) / self._mask.units.count

@@ -15,16 +15,36 @@ from chisel_torch.storage.records import stored
 @stored("claim")
 @dataclass(frozen=True)
 class Claim:
-    """A region put to a test, after ``step`` reveals. A nominated one has no verdict until the end."""
+    """A region put to a test, after ``step`` reveals. A nominated one has no verdict until the end.
+
+    Attributes:
+        bits: for a region of a family, whether each unit that was masked is in it, packed.
+    """
 
     step: int
     cuts: tuple[Cut, ...]
     level: float
     verdict: Verdict | None = None
+    bits: np.ndarray | None = None
+
+    def members(self, n_masked: int) -> np.ndarray:
+        """Whether each of the units that were masked is in the region."""
+        if self.bits is None:
+            return np.ones(n_masked, dtype=bool)
+        return np.unpackbits(self.bits, count=n_masked).view(bool)
 
     @property
     def certified(self) -> bool:
         return self.verdict is not None and bool(self.verdict.rejected)
+
+
+@stored("family")
+@dataclass(frozen=True)
+class Family:
+    """Of regions that were tested together, those that may pass, and the ``most`` to report."""
+
+    claims: list[Claim]
+    most: int | None
 
 
 @stored("examination", renamed={"offset": "predicted", "lender": "hidden_verdict"})
@@ -43,6 +63,7 @@ class Record:
         arm_score: the frozen rule that gives each row its treated arm, where one is chosen.
         chosen: the arm that it gives each row.
         guardrail_gains: as ``gain``, for each guardrail. They are fixed from the first test on.
+        family: the regions that were tested together, which ends a run.
     """
 
     ledger: Ledger
@@ -59,3 +80,4 @@ class Record:
     arm_score: Score | None = None
     chosen: np.ndarray | None = None
     guardrail_gains: list[np.ndarray] = field(default_factory=list)
+    family: Family | None = None

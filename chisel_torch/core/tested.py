@@ -103,15 +103,14 @@ class TestedOutcome:
         scale = np.where(contrast.arm == 1, 1.0, self._question.cutoff)
         return self._question.sign * contrast.pseudo_outcomes(self.y) * scale
 
-    def counted_at(self, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """The units that were masked after ``step`` reveals and count for anything, and their weights."""
-        units = self._mask.masked_at(step)
+    def counted(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the ``units`` that count for anything, and their weights."""
         weight = self.weights(units)
         return units[weight > 0], weight[weight > 0]
 
-    def sample(self, gain: np.ndarray, step: int, earlier_steps: Sequence[int] = ()) -> Sample:
-        """The units that were masked after ``step`` reveals. Earlier tests of ``gain`` ran at the others."""
-        units, weight = self.counted_at(step)
+    def sample(self, gain: np.ndarray, units: np.ndarray, earlier_steps: Sequence[int] = ()) -> Sample:
+        """The masked ``units`` of a region. Earlier tests of ``gain`` ran after so many reveals."""
+        units, weight = self.counted(units)
         rows = self._units.rows_of(units)
         contrast = self._contrast(rows)
         treatment, propensity = self._arms_of(units, contrast)
@@ -176,7 +175,8 @@ class TestedOutcome:
 
         now = sums(units, weight)
         overlap = {}
-        for among, weight_then in map(self.counted_at, earlier_steps):
+        for step in earlier_steps:
+            among, weight_then = self.counted(self._mask.masked_at(step))
             overlap[len(among)] = float(sums(among, weight_then) @ now / (now @ now + TINY))
         return group, overlap
 

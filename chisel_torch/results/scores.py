@@ -180,6 +180,8 @@ class Evaluator:
         self._model: Any = None
         self._known = np.zeros(0, dtype=bool)
         self._outputs = np.zeros((0, 0))
+        self._rows: np.ndarray | None = None
+        self._of_rows = self._outputs
 
     def __call__(self, score: Score, rows: np.ndarray, width: int = 1) -> np.ndarray:
         """``width`` finite numbers for each of ``rows``."""
@@ -196,6 +198,8 @@ class Evaluator:
     def outputs(self, score: Readout, rows: np.ndarray) -> np.ndarray:
         """What the score's model says of ``rows``, (rows, k)."""
         fresh = score.model is not self._model or not score.never_changes
+        if rows is self._rows and not fresh:  # A family reads the same rows hundreds of times.
+            return self._of_rows
         new = rows if fresh else rows[~self._known[rows]]
         if fresh or len(new):
             values = self._share(lambda mine: evaluate(score.outputs, self._x, mine, None), new)
@@ -205,4 +209,6 @@ class Evaluator:
                 self._outputs = np.empty((len(self._x), values.shape[1]), dtype=values.dtype)
             self._outputs[new] = values
             self._known[new] = True
-        return self._outputs[rows]
+        self._rows = rows
+        self._of_rows = self._outputs[rows]
+        return self._of_rows

@@ -17,6 +17,7 @@ from chisel_torch.results.scores import (
     Score,
     apply,
     is_movable,
+    not_traceable,
     on_device,
     on_tensors,
 )
@@ -66,6 +67,17 @@ class Model(Evaluable, ABC):
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
         """The predicted gain over the ``chiseler``'s cutoff, plus ``optimism`` spreads. Higher is better."""
         return Gain.of_run(self, chiseler, optimism)
+
+    def deviations(self, x: Any) -> np.ndarray | None:
+        """How far each posterior draw, if there are any, moves the effect of each row of ``x``.
+
+        The shape is (rows, draws). A draw must be the same function in every call.
+        """
+        return None
+
+    def deviations_on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        """The same for the rows ``x`` as one tensor, by operations that ``torch.export`` can trace."""
+        raise not_traceable(f"uses the draws of {type(self).__name__}, which are not computed in torch")
 
     def arm_score(self) -> Score | None:
         """For ``Chiseler.choose_arms``. With ``choose_arm``, any model from ``Scorer.fit`` has one."""

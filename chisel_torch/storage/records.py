@@ -45,6 +45,7 @@ KEYS = {
         "nearest cell": "features centres place",
         "features": "model columns",
         "gain": "model cutoff sign ratio optimism control",
+        "alternative": "model draw part floor",
         # Models
         "guarded": "model guardrails sign",
         "overlap": "tabulator slopes intercept",
@@ -87,9 +88,10 @@ KEYS = {
         # Checkpoints
         "ledger": "alpha charged sequence",
         "verdict": "n alpha estimate critical_value rejected margin accepted counts",
-        "claim": "step cuts level verdict",
+        "claim": "step cuts level verdict bits",
+        "family": "claims most",
         "examination": "ledger offset gain tests first_truncating nominated nominated_gain lender intervals "
-        "cautions adjusted arm_score chosen guardrail_gains",
+        "cautions adjusted arm_score chosen guardrail_gains family",
     }.items()
 }
 _CLASSES: dict[str, Any] = {}

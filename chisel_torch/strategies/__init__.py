@@ -10,6 +10,7 @@ from chisel_torch.strategies.paper import Paper
 from chisel_torch.strategies.path import ClosedTesting, Intervals
 from chisel_torch.strategies.searches import Searches
 from chisel_torch.strategies.slices import Slices
+from chisel_torch.strategies.together import Together
 
 __all__ = [
     "Adaptive",
@@ -26,4 +27,5 @@ __all__ = [
     "SimultaneousSplitting",
     "Slices",
     "Strategy",
+    "Together",
 ]

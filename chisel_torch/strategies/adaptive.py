@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _FEWEST_PILOT_ROWS = 20
 _RANDOM_STEP = 0.15
 #: A cut is for good, so while more is to be learned, a row goes only if its expected gain is under this share
 #: of the average.
-_LITTLE_GAIN = 0.05
+LITTLE_GAIN = 0.05
 #: What a row that was cut tells about the region, against a random row from inside it.
 _WORTH_OF_A_CUT_ROW = 0.1
 #: The losses of successive fits' cuts add up, so where power is no concern they leave these spreads of room.
@@ -90,6 +91,8 @@ class Adaptive(Strategy):
     """
 
     whole: bool = True
+    #: Whether, as the base of ``Searches``, its scorer may learn from the outcome's normal scores.
+    normal_scores: ClassVar[bool] = False
 
     def _schedule(self) -> Schedule:
         return Schedule()
@@ -173,12 +176,12 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
     left = quota
     room = schedule.room * (1 - outlook.power_cost)
     while quota:
-        optimism = outlook.optimism(_LITTLE_GAIN) if progress.optimism is None else progress.optimism
+        optimism = outlook.optimism(LITTLE_GAIN) if progress.optimism is None else progress.optimism
         rows = min(left, spare_rows(chiseler))
         left -= probe.shrink(model.score(chiseler, optimism), rows, cap=-optimism * outlook.unstated_spread)
         if left <= quota / 2:
             return
-        if progress.optimism is None and (rows := _rows_worth_revealing(chiseler, outlook, schedule)):
+        if progress.optimism is None and (rows := rows_worth_revealing(chiseler, outlook, schedule)):
             chiseler.reveal_random(min(rows, left))
             return
         if optimism <= room:
@@ -193,7 +196,7 @@ def _approach(chiseler: Chiseler, model: Model, probe: Probe, progress: Progress
     progress.spent = chiseler.alpha_spent
 
 
-def _rows_worth_revealing(chiseler: Chiseler, outlook: Outlook, schedule: Schedule) -> int:
+def rows_worth_revealing(chiseler: Chiseler, outlook: Outlook, schedule: Schedule) -> int:
     """Regret falls as one over the rows learned from, and power with the masked ones."""
     inside = chiseler.row_share * chiseler.n - chiseler.n_masked
     learned_from = inside + _WORTH_OF_A_CUT_ROW * (~chiseler.revealed().at_random).sum()

@@ -83,6 +83,12 @@ class Ranker:
         z_score = np.average(best, weights=self.weight) / max(error, TINY)
         return replace(self, gains=gains, z_score=float(z_score))
 
+    def by_row(self) -> np.ndarray | None:
+        """The gain of each row of the study under its best arm, or 0 if it is not ranked."""
+        if self.gains is None:
+            return None
+        return np.bincount(self.rows, self.gains.max(axis=1), len(self.study))
+
     def members(self, result: Result) -> np.ndarray:
         """Which of the rows are in the result's region. Those that were never revealed need no scoring."""
         inside = np.full(len(self.rows), result.certified)

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.chiseler import Chiseler, reveal_pilot
 from chisel_torch.data.study import Study
@@ -32,6 +34,7 @@ class Job:
 
     Attributes:
         watch: is called after each step.
+        gains: each row's by the full-data model, which ranks a family's regions once the run is over.
     """
 
     study: Study
@@ -46,6 +49,7 @@ class Job:
     checkpoint: Checkpoint | None
     pilot: Pilot | None = None
     watch: Callable[[Chiseler], None] | None = None
+    gains: np.ndarray | None = None
 
     def chiseler(self) -> Chiseler:
         """A new run, with every row masked."""
@@ -108,7 +112,7 @@ class Strategy(Procedure):
                 if not quiet:
                     bar.set_postfix_str(f"alpha spent {chiseler.alpha_spent:.3g}", refresh=False)
                     bar.update(chiseler.n - chiseler.n_masked - bar.n)
-        result = chiseler.finish()
+        result = chiseler.finish(job.gains)
         result.notes += scorer.fit_notes()
         if facts := scorer.fit_facts():
             result.settings = result.facts.updated(**facts).as_dict()

@@ -45,6 +45,7 @@ class Outlook:
         gain_in_spreads: the mean expected gain over the mean spread.
         variance_left: the tested outcome's variance with the model's outcomes taken out, relative to without.
         unstated_spread: what to assume for the spread of a model that states none.
+        noise: the standard deviation of a row's tested outcome.
     """
 
     regret: float = 0.0
@@ -52,13 +53,14 @@ class Outlook:
     gain_in_spreads: float = 1 / math.sqrt(2 * math.pi)
     variance_left: float = 0.0
     unstated_spread: float = 0.0
+    noise: float = 1.0
 
     @classmethod
     def of(cls, chiseler: Chiseler, model: Model, probe: Probe) -> "Outlook":
         rows = probe.rows[-_MOST_ROWS:]
         revealed = chiseler.revealed()
         if len(rows) < _FEWEST_ROWS:
-            return cls()
+            return cls(noise=max(float(pseudo_outcomes(revealed).std()), 1e-100))
         prediction = probe.predict(model, len(rows))
         effect, stated, arms = prediction
         weight = row_weights(rows)
@@ -88,9 +90,8 @@ class Outlook:
                 np.average(margin, weights=kept) * math.sqrt(chiseler.n_masked * kept.mean()) / own_noise
             )
             power_cost = max(power_cost, _power_cost(max(statistic, 1.0), chiseler.alpha_left))
-        return cls(
-            1 - mean(gain.clip(0)) / expected, power_cost, expected / mean(spread), variance_left, unstated
-        )
+        regret = 1 - mean(gain.clip(0)) / expected
+        return cls(regret, power_cost, expected / mean(spread), variance_left, unstated, noise)
 
     def optimism(self, share: float) -> float:
         """How many spreads below the cutoff a row has only this share of the average row's expected gain."""

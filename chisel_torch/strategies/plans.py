@@ -139,7 +139,8 @@ class Plan:
         if count == "auto":
             most = min(most, _ALIKE)
         if isinstance(base, Adaptive):
-            return cls([Planned(replace(base, whole=False))] * most, base.whole, False)
+            planned = Planned(replace(base, whole=False), normal_scores=base.normal_scores)
+            return cls([planned] * most, base.whole, False)
         return cls([Planned(base)] * most, False, False)
 
     def after_pilot(self, z_score: float) -> "Plan":

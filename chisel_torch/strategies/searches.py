@@ -111,7 +111,9 @@ class Searches(Procedure):
         runs = []
         if choice.offer(everyone.result, level) < NEAR_THE_BEST:
             if not done:
-                runs = run_searches(job, searches, self.jobs, is_enough)
+                runs = run_searches(
+                    replace(job, gains=agree(ranker.by_row())), searches, self.jobs, is_enough
+                )
             for search in searches if done else ():
                 runs.append(done[search.place])
                 if is_enough(search, runs[-1].result):

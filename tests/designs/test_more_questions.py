@@ -100,6 +100,20 @@ def test_each_finds_the_subgroup_resumes_and_is_saved(design, scorer, tmp_path):
         assert np.mean((result.predict(new) > 0) == frame["young"]) > 0.95
 
 
+@pytest.mark.parametrize("design", DESIGNS)
+def test_regions_are_tested_together_under_each_design(design, tmp_path):
+    frame = table()
+    if design == "Clusters":
+        frame["school"] = 2 * (np.arange(len(frame)) // 3) + frame["young"]
+    scorer = scorers.DefaultScorer(without=("network",))
+    result = run(study_of(frame, design), 0.1, scorer=scorer, strategy=strategies.Together(whole=False))
+    inside = result.region.contains(frame)
+    assert np.mean(inside == wanted(frame, design)) > 0.8 and 0.1 <= result.bound < result.estimate
+    assert result.share == pytest.approx(inside.mean(), abs=0.06)
+    result.save(tmp_path / "run")
+    np.testing.assert_array_equal(ct.load(tmp_path / "run").region.contains(frame), inside)
+
+
 def pairs_in_the_manual():
     lines = (ROOT / "docs/questions.md").read_text().partition("## Which designs combine")[2].splitlines()
     header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line[:1] == "|")

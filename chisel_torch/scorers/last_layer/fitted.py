@@ -64,7 +64,8 @@ class Layer:
     def __call__(self, z: torch.Tensor, activations: Activations | None) -> Prediction:
         return self.on_tensors(z, activations).on_host()
 
-    def on_tensors(self, z: torch.Tensor, activations: Activations | None) -> TensorPrediction:
+    def _values(self, z: torch.Tensor, activations: Activations | None) -> torch.Tensor:
+        """Each arm's mean outcome, by the posterior mean and then by each draw, (rows, arms, 1 + draws)."""
         sources = {
             "table": z,
             "backbone": z if activations is None or activations.features is None else activations.features,
@@ -76,10 +77,20 @@ class Layer:
         if self.rules is not None:
             features = torch.cat([self.rules(z), features], dim=1)
         values = (features @ self.weights.flatten(1)).unflatten(1, self.weights.shape[1:])
-        if self.logistic:
-            values.sigmoid_()
-        trial = values.shape[1] == 2
-        effects = values[:, 1] - values[:, 0] if trial else values[:, 0]
+        return values.sigmoid_() if self.logistic else values
+
+    def on_tensors(self, z: torch.Tensor, activations: Activations | None) -> TensorPrediction:
+        values = self._values(z, activations)
+        effects = _effects(values)
         spread = (effects[:, 1:] - effects[:, :1]).square_().mean(1).sqrt_()
         means = values[:, :, 0].clone()  # A view would keep all the draws in memory.
-        return TensorPrediction(effects[:, 0].clone(), spread, means if trial else None)
+        return TensorPrediction(effects[:, 0].clone(), spread, means if values.shape[1] == 2 else None)
+
+    def deviations(self, z: torch.Tensor, activations: Activations | None) -> torch.Tensor:
+        """Each draw's effect less that of the posterior mean, (rows, draws)."""
+        effects = _effects(self._values(z, activations))
+        return effects[:, 1:] - effects[:, :1]
+
+
+def _effects(values: torch.Tensor) -> torch.Tensor:
+    return values[:, 1] - values[:, 0] if values.shape[1] == 2 else values[:, 0]

@@ -63,12 +63,24 @@ class PipelineModel(Model, Frozen):
             features = network(x, torch.zeros(count_rows(x), 0, device=self.device)).features
         return None if features is None else features.cpu().numpy()
 
-    def predict(self, x: Any) -> Prediction:
-        network, layer, contrasts = self.resident()
+    def _inputs(self, x: Any) -> tuple[torch.Tensor, Activations | None]:
+        """What the layer reads of some rows, on the device."""
+        network, layer, _ = self.resident()
         table = layer.tabulator(x) if layer and layer.tabulator else np.zeros((count_rows(x), 0), np.float32)
+        z = torch.from_numpy(table).to(self.device)
+        return z, network and network(x, z)
+
+    def _inputs_on_tensors(self, x: torch.Tensor) -> tuple[torch.Tensor, Activations | None]:
+        tabulator = self.layer and self.layer.tabulator
+        z = tabulator.on_tensors(x) if tabulator else x.new_zeros(x.shape[0], 0, dtype=torch.float32)
+        if isinstance(self.network, Network):
+            return z, self.network.activations(self.network.inputs.on_tensors(x), x.shape[0])
+        return z, self.network(x, z) if self.network else None
+
+    def predict(self, x: Any) -> Prediction:
+        _, layer, contrasts = self.resident()
         with evaluating():
-            z = torch.from_numpy(table).to(self.device)
-            activations = network and network(x, z)
+            z, activations = self._inputs(x)
             pooled = pooled_prediction(layer, self.calibration, z, activations)
             if contrasts is not None:
                 return contrasts(z, activations, pooled)
@@ -77,12 +89,18 @@ class PipelineModel(Model, Frozen):
             return pooled
 
     def on_tensors(self, x: torch.Tensor) -> TensorPrediction:
-        tabulator = self.layer and self.layer.tabulator
-        z = tabulator.on_tensors(x) if tabulator else x.new_zeros(x.shape[0], 0, dtype=torch.float32)
-        if isinstance(self.network, Network):
-            activations = self.network.activations(self.network.inputs.on_tensors(x), x.shape[0])
-            return _pooled(self.layer, self.calibration, z, activations)
-        return _pooled(self.layer, self.calibration, z, self.network(x, z) if self.network else None)
+        return _pooled(self.layer, self.calibration, *self._inputs_on_tensors(x))
+
+    def deviations(self, x: Any) -> np.ndarray | None:
+        layer = self.resident()[1]
+        if layer is None or self.calibration is not None:
+            return None
+        with evaluating():
+            return layer.deviations(*self._inputs(x)).cpu().numpy()
+
+    def deviations_on_tensors(self, x: torch.Tensor) -> torch.Tensor:
+        assert self.layer is not None
+        return self.layer.deviations(*self._inputs_on_tensors(x))
 
 
 def pooled_prediction(
