@@ -30,6 +30,9 @@ for name, scorer in (("default", None), ("network", ct.scorers.RLearner())):
     result.report(f"{folder}/{name} run/report.html")
     assert result.certified and ct.load(f"{folder}/{name} run").estimate == result.estimate
 
+together = run(study, hardware=hardware, strategy=ct.strategies.Together())
+assert together.certified and np.array_equal(*of_each_rank(np.r_[together.reveal_step, together.bound]))
+
 
 class Watching(ct.scorers.RLearner):
     def training_step(self, batch, index):
