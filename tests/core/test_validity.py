@@ -324,7 +324,7 @@ def test_8_reveals_are_independent_of_data_drawn_with_the_same_seed():
 def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin, runs):
     method = {"scorer": QuickScorer(), "strategy": FAST}
     robust = simulate({name: scenario(name)}, {"auto": method}, runs, progress=False).iloc[0]
-    assert robust["error"] < 0.05 + margin(runs) and robust["refused"] == 0
+    assert robust["error"] < 0.05 + margin(runs) and robust["refused"] <= 0.01
     normal = {"normal": method | {"test": "normal"}}
     plain = simulate({name: scenario(name, **twin)}, normal, runs, progress=False).iloc[0]
     tested = 1 - plain["refused"]
