@@ -51,6 +51,7 @@ def error(case, runs, **of_study):
 
 
 @pytest.mark.parametrize("name", TWINS)
+@pytest.mark.long("schools")
 def test_the_error_is_kept_only_with_the_check(name, monkeypatch):
     runs, options, twin = TWINS[name]
     case = replace(NULLS[name], options=options)

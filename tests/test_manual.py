@@ -73,7 +73,7 @@ def test_each_message_under_troubleshooting_is_one_that_is_given():
         ("audit.py", ("60",)),
     ],
 )
-@pytest.mark.long("images", "text")
+@pytest.mark.long("images", "text", "own_module")
 def test_each_example_runs(name, arguments, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     result = script(name, *arguments)["result"]
@@ -86,6 +86,7 @@ def test_the_script_for_a_gpu_runs_on_a_cpu_and_logs_its_losses(tmp_path):
     assert "training_loss" in (tmp_path / "logs/version_0/metrics.csv").read_text()
 
 
+@pytest.mark.long
 def test_the_demo_certifies_a_proper_subgroup_on_most_seeds(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "examples")

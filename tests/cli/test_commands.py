@@ -140,6 +140,7 @@ def test_every_shipped_config_is_valid(path):
     assert all(map(build_method, settle(Simulate, {"config": path}).methods.values()))
 
 
+@pytest.mark.long
 def test_hillstrom(command, shared):
     data = shared / "data/hillstrom.csv.gz"
     question = [

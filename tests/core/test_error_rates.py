@@ -141,6 +141,7 @@ def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_re
     ],
     ids=["events with a propensity by row", "a long tail"],
 )
+@pytest.mark.long("propensity")
 def test_an_interval_covers_only_with_the_robust_tests_allowance(draw, truth, runs, monkeypatch):
     def misses():
         rows = []

@@ -309,6 +309,7 @@ def test_a_backbone_that_takes_the_frame_still_gets_it():
     assert_found(run(ct.Study(frame, Y), scorer=scorer(OfAFrame()), strategy=ONE), frame)
 
 
+@pytest.mark.long
 def test_fine_tuning_beside_other_columns_uses_both():
     frame = pd.DataFrame({"note": TEXTS, "adult": np.arange(240) % 4 > 0})
     truth = GOOD & frame["adult"]
