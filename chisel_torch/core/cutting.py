@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from chisel_torch.core.mask import Mask
-from chisel_torch.core.scoring import Scoring
+from chisel_torch.core.scoring import Scores, Scoring
 from chisel_torch.errors import ProtocolError
 from chisel_torch.results.region import Cut, TieBreak
 from chisel_torch.results.scores import Score
@@ -98,15 +98,9 @@ class Cutter:
 
     def candidates(self, scores: Sequence[Score]) -> Iterator[tuple[tuple[Cut, ...], np.ndarray]]:
         """For each score, the cuts that would leave only units above 0, and which masked ones those are."""
-        mask = self._mask
-        masked = mask.masked()
-        known = mask.revealed_rows(_SCALE_ROWS)
-        rows = np.r_[known, mask.units.rows_of(masked)]
-        for score in scores:
-            scored = self._scoring(score, rows)
-            threshold = scored.noise * _scale(scored.values[: len(known)])
-            values = mask.units.means(scored.values[len(known) :].astype(float), masked)
-            yield (*self.cuts, Cut((scored.frozen,), ((threshold, threshold),))), values > threshold
+        for scored, scale in self._of_units(scores, self._mask.masked()):
+            threshold = scored.noise * scale
+            yield (*self.cuts, Cut((scored.frozen,), ((threshold, threshold),))), scored.values > threshold
 
     def revealed_inside(self) -> np.ndarray:
         """The revealed rows that every cut keeps, where each cut has one score."""
@@ -141,15 +135,17 @@ class Cutter:
             values = score.draw(len(mask.step))[units]
             order = np.argsort(values)
             return _Ranking(score, units[order], values[order], 0.0, 0.0)
+        ((scored, scale),) = self._of_units([score], units)
+        order = np.argsort(scored.values)
+        return _Ranking(scored.frozen, units[order], scored.values[order], scored.noise, scale)
+
+    def _of_units(self, scores: Sequence[Score], units: np.ndarray) -> Iterator[tuple[Scores, float]]:
+        """Each score's mean in each of the ``units``, and its typical size among revealed rows."""
+        mask = self._mask
         known = mask.revealed_rows(_SCALE_ROWS)
-        scored = self._scoring(score, np.r_[known, mask.units.rows_of(units)])
-        values = mask.units.means(scored.values[len(known) :].astype(float), units)
-        order = np.argsort(values)
-        return _Ranking(
-            scored.frozen, units[order], values[order], scored.noise, _scale(scored.values[: len(known)])
-        )
-
-
-def _scale(values: np.ndarray) -> float:
-    """The size of a typical one of these scores."""
-    return float(np.sort(np.abs(values))[len(values) // 2]) if len(values) else 0.0
+        rows = np.r_[known, mask.units.rows_of(units)]
+        for score in scores:
+            scored = self._scoring(score, rows)
+            values = mask.units.means(scored.values[len(known) :].astype(float), units)
+            sizes = np.sort(np.abs(scored.values[: len(known)]))
+            yield replace(scored, values=values), float(sizes[len(known) // 2]) if len(known) else 0.0

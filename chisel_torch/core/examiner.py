@@ -211,8 +211,9 @@ class Examiner:
     def _decided(self, inputs: TestInputs) -> Verdict:
         """The test's verdict. Where a few values make up the tail, one more like the worst raises its bar."""
         verdict = self.test.decide(*inputs)
-        masked = self._mask.masked()
-        stress = self._approximation.stress(self.test, inputs.sample, masked) if verdict.rejected else None
+        if not verdict.rejected:
+            return verdict
+        stress = self._approximation.stress(self.test, inputs.sample, self._mask.masked())
         if stress is None or (stressed := self.test.decide(*inputs._replace(sample=stress.sample))).rejected:
             return verdict
         self.record.cautions.append(stress.caution)

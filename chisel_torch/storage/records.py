@@ -23,8 +23,7 @@ KEYS = {
         "region": "schema cuts encoder clustered cluster_name joined arms arm_score cluster_specs where",
         "filter": "column spec operator value labels",
         "column spec": "kind missing typed decimal dayfirst zone unit percent fractions is_duration "
-        "is_boolean "
-        "levels complete loose",
+        "is_boolean levels complete loose",
         "level": "value spellings codes",
         "cut": "scores bands",
         "schema": "form content shape specs withheld",

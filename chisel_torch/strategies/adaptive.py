@@ -13,7 +13,7 @@ from chisel_torch.scorers.targets import gains_of, row_weights
 from chisel_torch.strategies.base import State, Strategy
 from chisel_torch.strategies.outlook import Outlook
 from chisel_torch.strategies.probe import Probe
-from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
+from chisel_torch.strategies.spending import adjust, reveal_up_to, spare_rows, spend_up_to
 from chisel_torch.strategies.within_clusters import split_and_test
 
 #: The pilot is small, as its rows are lost to the test of the whole population.
@@ -124,9 +124,8 @@ class Adaptive(Strategy):
         whole = self.whole and not chiseler.needs_arms
         if whole and (share := _share_for_everyone(chiseler)) and chiseler.n_masked >= chiseler.min_rows:
             chiseler.nominate(share * chiseler.alpha)
-        wanted = round(self._schedule().least * chiseler.n) - _revealed(chiseler)
         if chiseler.cuts_reveal:
-            chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
+            reveal_up_to(chiseler, self._schedule().least)
         return True
 
 

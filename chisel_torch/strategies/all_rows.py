@@ -1,4 +1,4 @@
-"""The full-data model. It ranks, skips, predicts and describes, and never reaches a search (rule 12)."""
+"""The full-data model. It ranks, skips, predicts and describes, and never steers a search (rule 12)."""
 
 import math
 from dataclasses import dataclass, replace

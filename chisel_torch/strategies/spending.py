@@ -10,6 +10,12 @@ def spare_rows(chiseler: Chiseler) -> int:
     return max(chiseler.n_masked - chiseler.min_rows, 0)
 
 
+def reveal_up_to(chiseler: Chiseler, share: float) -> None:
+    """Reveal rows at random until this ``share`` of all is revealed, or no more can be spared."""
+    wanted = round(share * chiseler.n) - (chiseler.n - chiseler.n_masked)
+    chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
+
+
 def first_split(chiseler: Chiseler, share: float) -> int:
     """A share of the rows, within what leaves something to learn from and something to test."""
     return max(min(round(share * chiseler.n), spare_rows(chiseler)), 1)

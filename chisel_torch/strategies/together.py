@@ -21,7 +21,7 @@ from chisel_torch.strategies.adaptive import LITTLE_GAIN, Adaptive, Schedule, ro
 from chisel_torch.strategies.base import State, check_shares
 from chisel_torch.strategies.outlook import Outlook
 from chisel_torch.strategies.probe import Probe
-from chisel_torch.strategies.spending import adjust, spare_rows
+from chisel_torch.strategies.spending import adjust, reveal_up_to, spare_rows
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,7 @@ class Together(Adaptive):
             state["started"] = True
             return self._pilot(chiseler)
         if not chiseler.cuts_reveal:
-            wanted = round(self.split * chiseler.n) - (chiseler.n - chiseler.n_masked)
-            chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
+            reveal_up_to(chiseler, self.split)
         model = scorer.fit(chiseler)
         if chiseler.cuts_reveal and self._reveals_more(chiseler, model, state):
             return True

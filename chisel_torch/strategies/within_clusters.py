@@ -6,7 +6,7 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import evaluate
 from chisel_torch.scorers.base import Scorer
-from chisel_torch.strategies.spending import adjust, spare_rows, spend_up_to
+from chisel_torch.strategies.spending import adjust, reveal_up_to, spend_up_to
 
 #: Such a search also reveals this part of the rows that another would keep, as no cut row will teach it.
 _FURTHER_SHARE = 0.15
@@ -22,8 +22,7 @@ def split_and_test(chiseler: Chiseler, scorer: Scorer, least: float, first_test:
         first_test: the share of the alpha that is left that the first test gets.
     """
     if not chiseler.region.cuts:
-        wanted = round((least + _FURTHER_SHARE * (1 - least)) * chiseler.n) - (chiseler.n - chiseler.n_masked)
-        chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
+        reveal_up_to(chiseler, least + _FURTHER_SHARE * (1 - least))
     model = scorer.fit(chiseler)
     score = model.score(chiseler)
     rows = chiseler.revealed()
