@@ -27,7 +27,7 @@ nav:
   - index.md
   - Start here: [trial.md, networks.md, questions.md, choosing.md]
   - Your data: [tables.md, survival.md, observational.md, images.md, text.md]
-  - Slices and audits: [slices.md, auditing.md]
+  - Rules and audits: [slices.md, budgets.md, auditing.md]
   - Your own ideas: [interactive.md, inference.md, extending.md]
   - Why trust it: [guarantee.md, proofs.md, error-rates.md, results.md]
   - How it works: [default.md, paper.md, architecture.md]

@@ -191,8 +191,13 @@ class TestOptions(Options):
 class SearchOptions(Options):
     """The search"""
 
-    shape: Literal["free", "box"] = option("free", "A box is a short rule on columns or words")
-    max_columns: int | None = option(3, "The most columns in a box", _COUNT)
+    shape: Literal["free", "box", "points"] = option(
+        "free", "A box is a short rule on columns or words, and points are a score of a few whole points"
+    )
+    max_columns: int | None = option(
+        3, "The most columns in a box, or conditions in a score (there, 6)", _COUNT
+    )
+    max_share: float = option(1.0, "Find the best subgroup of about this share, or less", Flag("SHARE"))
     text_encoder: Part | None = option(None, "A pretrained model for texts, by name or folder")
     image_encoder: Part | None = option(None, "A pretrained model for images, by name or folder")
     topics: StrictBool | int = option(False, "Certify a list of topics, among N that are found", _COUNT)
@@ -238,6 +243,7 @@ class Apply(FileOptions):
     run: str = option(..., "The folder of a saved run", None)
     data: str = option(..., "The file of rows", None)
     out: str = option(..., "A .csv, .tsv, .csv.gz, .jsonl, .xlsx or .parquet file", Flag("FILE"))
+    share: float | None = option(None, "Use the largest region of the run's curve within this share")
     predict: bool = option(False, "Also add the column predicted, which is not certified")
     ignore_where: bool = option(False, "Leave the run's --where out of the region")
     overwrite: bool = option(False, "Replace that file")

@@ -68,7 +68,7 @@ def test_the_error_is_kept_only_with_the_check(name, monkeypatch):
 def test_an_estimator_with_a_global_model_keeps_the_error_unless_it_is_trusted(strategy, monkeypatch):
     case = replace(NULLS["an estimator with a global model"], options={"strategy": strategy})
     assert error(case, 10) <= 0.05 + margin(10)
-    monkeypatch.setattr("chisel_torch.strategies.copies._is_trusted", lambda part: True)
+    monkeypatch.setattr("chisel_torch.scorers.base.is_trusted", lambda part: True)
     assert error(case, 10) > 0.5
 
 

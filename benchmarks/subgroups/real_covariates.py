@@ -48,6 +48,7 @@ class Trial(NamedTuple):
 
 
 pools = cache(arena.pools)
+wide_pools = cache(arena.wide_pools)
 packaged_pools = cache(arena.packaged_pools)
 
 
@@ -100,6 +101,7 @@ class Found(NamedTuple):
 
     inside: np.ndarray
     predicted: np.ndarray | None = None
+    conditions: float = np.nan
 
 
 def ours(trial, seed, shift=0, **options):
@@ -107,7 +109,8 @@ def ours(trial, seed, shift=0, **options):
     study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5, **follow_up)
     result = ct.chisel(study, trial.cutoff, seed=seed + shift, progress=False, **options)
     predicted = None if options or shift else result.predict(trial.fresh) > trial.cutoff
-    return Found(result.region.contains(trial.fresh), predicted)
+    rule = result.region.rule
+    return Found(result.region.contains(trial.fresh), predicted, len(rule.conditions) if rule else np.nan)
 
 
 def as_numbers(trial):
@@ -144,6 +147,7 @@ def ancova(trial, seed):
 BENCHMARKS = {
     "packaged": partial(planted, packaged_pools),
     "arena": partial(planted, pools),
+    "wide": partial(planted, wide_pools),
     "benchtm": benchtm,
     "survival": partial(benchtm, settings=SURVIVAL),
 }
@@ -151,10 +155,10 @@ METHODS = {
     "default": ours,
     "reseeded": partial(ours, shift=1000),
     "one": partial(ours, strategy=ct.strategies.Adaptive()),
-    "together": partial(ours, strategy=ct.strategies.Searches(2, base=ct.strategies.Together())),
-    "one-together": partial(ours, strategy=ct.strategies.Together()),
+    "together": partial(ours, strategy=ct.strategies.Together()),
     "splitting": partial(ours, strategy=ct.strategies.DataSplitting(0.5)),
     "box": partial(ours, shape="box"),
+    "points": partial(ours, shape="points"),
     "neural": partial(ours, scorer=ct.scorers.NeuralScorer()),
     "forest": forest,
     "ancova": ancova,
@@ -166,12 +170,13 @@ def run(benchmark, job):
     (seed, method), rows = job, []
     for trial in BENCHMARKS[benchmark](seed):
         start = time.process_time()
-        inside, predicted = METHODS[method](trial, seed)
+        inside, predicted, conditions = METHODS[method](trial, seed)
         gain = trial.fresh_effect - trial.cutoff
         measures = {
             "utility": utility(gain, inside),
             "seconds": time.process_time() - start,
             "ceiling": np.nan if predicted is None else utility(gain, predicted),
+            "conditions": conditions,
             "members": base64.b64encode(np.packbits(inside)).decode(),
         }
         rows.append({"benchmark": benchmark, "seed": seed, "method": method, **trial.labels, **measures})
@@ -191,7 +196,8 @@ def show_agreement(members):
 
 def show(table, groups):
     """Utility by group, and the first method's lead over each other one on the trials that they share."""
-    keys = [name for name in table if name not in ("method", "utility", "seconds", "ceiling", "members")]
+    measures = ("method", "utility", "seconds", "ceiling", "conditions", "members")
+    keys = [name for name in table if name not in measures]
     if {"default", "reseeded"} <= set(table["method"]):
         show_agreement(table.pivot(index=keys, columns="method", values="members"))
     if "default" in set(table["method"]):
@@ -203,9 +209,12 @@ def show(table, groups):
     print(pd.concat(parts).rename_axis(columns=None).to_string(), end="\n\n")
     by_method = table.assign(found=table["utility"] > 0).groupby("method", sort=False)
     summary = by_method.agg(
-        trials=("found", "size"), found=("found", with_error), seconds=("seconds", "mean")
+        trials=("found", "size"),
+        found=("found", with_error),
+        conditions=("conditions", "mean"),
+        seconds=("seconds", "mean"),
     )
-    print(summary.round(1).rename_axis(None).to_string())
+    print(summary.round(2).rename_axis(None).to_string())
 
 
 def main():

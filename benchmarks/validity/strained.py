@@ -158,7 +158,7 @@ NULLS = {
 def outcome_of(result, truth):
     """Whether a run certified, whether a check withheld a certificate, and whether it erred."""
     sign = 1 if result.settings["direction"] == "above" else -1
-    wrong = any(sign * (each.bound - truth) >= -1e-12 for each in result.findings)
+    wrong = any(sign * (each.bound - truth) >= -1e-12 for each in (*result.findings, *result.nested))
     return result.certified, bool(result.doubts), wrong
 
 

@@ -200,7 +200,11 @@ class Cell:
 def rates(cell, seed, runs):
     """The shares of runs that certify, that a check withholds, that err, and that are refused."""
     warnings.simplefilter("ignore", ct.ChiselWarning)
-    options = {"direction": cell.direction, "scorer": QuickScorer(), "strategy": STRATEGIES[cell.strategy]}
+    options = {
+        "direction": cell.direction,
+        "scorer": QuickScorer(),
+        "strategy": STRATEGIES.get(cell.strategy),
+    }
     counts = np.zeros(4)
     for run in range(runs):
         try:
@@ -238,8 +242,11 @@ def main():
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--log", type=Path, default=Path("runs/sweep.jsonl"))
+    parser.add_argument("--default", action="store_true", help="give every cell the default strategy")
     given = parser.parse_args()
     cells = [Cell.drawn(np.random.default_rng([given.seed, k])) for k in range(given.cells)]
+    if given.default:
+        cells = [replace(cell, strategy="default") for cell in cells]
     seeds = 2 * (given.seed * 100_000 + np.arange(given.cells))
     screened = measured(
         [(cell, int(seed), given.runs) for cell, seed in zip(cells, seeds, strict=True)], given

@@ -23,7 +23,7 @@ from chisel_torch.files.writing import writer_for, writing
 from chisel_torch.options import Apply
 from chisel_torch.results.region import Region
 from chisel_torch.results.result import Result, load
-from chisel_torch.results.wording import has_slices
+from chisel_torch.results.wording import about, bound_sentence, has_slices, percent
 
 FLAG = "in_subgroup"
 SLICE = "slice"
@@ -41,6 +41,8 @@ def main(flags: dict[str, Any]) -> None:
     result = load(options.run, allow_pickle=options.allow_pickle)
     if result.region.schema.form != "frame":
         raise InputError("This run's covariates had no column names. In Python, use region.contains(x).")
+    if options.share is not None:
+        result = _on_the_curve(result, options.share)
     if options.ignore_where:
         findings = [replace(each, region=each.region.without_where()) for each in result.findings]
         result = replace(result, findings=findings)
@@ -63,10 +65,29 @@ def main(flags: dict[str, Any]) -> None:
         warn(warning)
     where = "a slice" if has_slices(result) else "the subgroup"
     sentences = [f"{members:,} of {rows:,} rows are in {where}.", *_caveats(result, options.predict)]
+    if options.share is not None:
+        sentences.insert(1, f"It is the curve's region of {about(result.share)}. {bound_sentence(result)}")
     sentences.append(f"Wrote {out}.")
     if sheet.labels:
         sentences.append("It has the file's codes, and not their labels.")
     say(" ".join(sentences))
+
+
+def _on_the_curve(result: Result, share: float) -> Result:
+    """The result whose one finding is the largest region of the curve with at most this share."""
+    if not 0 < share <= 1:
+        raise InputError(f"--share is a share above 0 and up to 1, such as 0.1, not {share:g}.")
+    curve = result.nested or result.findings[:1]
+    if not curve:
+        raise InputError("The run certified no subgroup, and so has no curve. Leave out --share.")
+    # A share that is copied from the report has been rounded.
+    within = [each for each in curve if each.share <= share or percent(each.share) == percent(share)]
+    if not within:
+        raise InputError(
+            f"The curve's smallest region holds {percent(curve[0].share)} of the population. Give a larger "
+            "--share, or treat a random part of that region, for which its bound holds too."
+        )
+    return replace(result, findings=within[-1:], settings=result.facts.updated(slices=None).as_dict())
 
 
 def _regions(result: Result) -> list[Region]:

@@ -159,6 +159,8 @@ def _named_slices(
     """The scorer for the flag --topics or --concepts."""
     if config.topics and config.concepts is not None:
         raise InputError("A rule is on topics or on concepts. Give one of --topics and --concepts.")
+    if config.shape == "points":
+        raise InputError("--topics and --concepts give a list, and no points. Leave out --shape points.")
     if len(encoders) > 1:
         raise InputError("--topics and --concepts take one encoder. Name that of the texts or of the images.")
     shared: dict[str, Any] = {
@@ -203,18 +205,21 @@ def build_method(config: Method, jobs: int | None = None) -> dict[str, Any]:
         scorer = _named_slices(config, scorer, hardware, list(filter(None, encoders.values())))
     elif config.shape == "box":
         scorer = scorers.BoxScorer(scorer, config.max_columns)
+    elif config.shape == "points":
+        limit = {"max_columns": config.max_columns} if "max_columns" in config.model_fields_set else {}
+        scorer = _make(scorers.PointsScorer, {"teacher": scorer, **limit}, "points score")
     elif scorer is None or "max_columns" in config.model_fields_set:
         raise InputError("The scorer 'outcome' and max_columns are for boxes. Add --shape box.")
     method = {"alpha": config.alpha, "direction": config.direction, "test": build_test(config.test)}
     strategy = build_strategy(config.strategy)
     if config.slices is not None:
         if strategy != strategies.Searches() or config.searches is not None:
-            raise InputError(
-                "--slices runs one search for each slice. Leave out --searches and any strategy."
-            )
+            raise InputError("--slices has searches of its own. Leave out --searches and any strategy.")
         strategy = strategies.Slices(config.slices)
     strategy = _with_searches(strategy, config.searches, jobs)
     method |= {"scorer": scorer, "strategy": strategy}
+    if config.max_share != 1:
+        method["max_share"] = config.max_share
     if config.tested_outcome is not None:
         name, options = split_name(config.tested_outcome)
         method["outcome"] = (

@@ -18,6 +18,8 @@ from chisel_torch.storage.atomic import write_file
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
     config = settle(Plan, flags)
+    if config.max_share != 1:
+        raise InputError("A plan is for a search with no budget. Leave out --max-share.")
     propensity = 0.5 if config.propensity is None else config.propensity
     if not isinstance(propensity, float):
         raise InputError(

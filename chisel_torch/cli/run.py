@@ -37,6 +37,7 @@ _OF_SOME_DESIGNS = (
     "adjust",
     "within_clusters",
     "observational",
+    "max_share",
 )
 
 
@@ -105,6 +106,15 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _of_a_finding(finding: Finding) -> dict[str, Any]:
+    return {
+        "share": finding.share,
+        "bound": _finite(finding.bound),
+        "estimate": _finite(finding.estimate),
+        "rule": finding.region.rule and finding.region.rule.to_dict(),
+    }
+
+
 def _facts(result: Result) -> dict[str, Any]:
     """The verdict as the JSON that --json prints."""
     rule = result.region.rule
@@ -126,14 +136,7 @@ def _facts(result: Result) -> dict[str, Any]:
         "rule": rule and rule.to_dict(),
         "intervals": [{key: _finite(value) for key, value in row.items()} for row in result.estimates],
         "searches": result.searches or [],
-        "slices": [
-            {
-                "share": each.share,
-                "bound": _finite(each.bound),
-                "estimate": _finite(each.estimate),
-                "rule": each.region.rule and each.region.rule.to_dict(),
-            }
-            for each in _slices(result)
-        ],
+        "slices": list(map(_of_a_finding, _slices(result))),
+        "curve": list(map(_of_a_finding, result.nested or result.findings[:1])),
         "notes": result.notes,
     }

@@ -15,12 +15,12 @@ from torch.utils.data import DataLoader
 from chisel_torch.core.conclusion import conclude
 from chisel_torch.core.cutting import Cutter
 from chisel_torch.core.examiner import Examiner
-from chisel_torch.core.family import FamilyExaminer, checked_handicaps
+from chisel_torch.core.family import Candidate, FamilyExaminer, as_candidates
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.nuisance import Nuisance
 from chisel_torch.core.observational import for_scorers
 from chisel_torch.core.outcome import OutcomeValues
-from chisel_torch.core.question import Question
+from chisel_torch.core.question import Question, check_max_share
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.core.record import Family
@@ -134,7 +134,7 @@ class Chiseler:
         # An estimator of the outcome was chosen for the main one, and may not suit a guardrail.
         others = [each._tested(outcome if isinstance(outcome, str) else "model") for each in self._guardrails]
         self._examiner = Examiner(self._mask, self._tested(outcome), chosen, question, others)
-        self._family = FamilyExaminer(self._examiner, self._mask)
+        self._family = FamilyExaminer(self._examiner, self._mask, self._cutter)
         self._result: Result | None = None
         if test == "auto":
             self._examiner.consider_adjusting()
@@ -196,6 +196,11 @@ class Chiseler:
     def exact(self) -> bool:
         """Whether the certificate's guarantee holds in finite samples."""
         return bool(self._examiner.test.exact)
+
+    @property
+    def asymptotic(self) -> bool:
+        """Whether the test says that it rests on a normal approximation, which makes a family cheap."""
+        return self._examiner.test.asymptotic
 
     @property
     def guarantee(self) -> str:
@@ -414,11 +419,11 @@ class Chiseler:
 
     def test_together(
         self,
-        scores: Sequence[Score],
+        scores: Sequence[Score | Candidate],
         alpha: float,
         *,
-        handicaps: Sequence[float] | None = None,
         most: int | None = None,
+        max_share: float = 1.0,
     ) -> bool:
         """Test many regions within the current one at once, and end the run. True if any is certified.
 
@@ -426,13 +431,19 @@ class Chiseler:
         An exact test stays exact, and so divides the level among them.
 
         Args:
-            scores: one for each region, which has the rows that it scores above 0. A region with fewer than
-                ``min_rows`` masked rows is left out.
+            scores: one for each region, which has the rows that it scores above 0; or a ``Candidate``. A
+                region with fewer than ``min_rows`` masked rows is left out.
             alpha: the level of the whole family, from ``min_alpha`` up to ``alpha_left``.
-            handicaps: for each region, by how many standard errors its bar is raised, to lower the others'.
-            most: how many of the certified regions to report, by their total gain. By default, all.
+            most: how many of the certified regions of each cell to report, by total gain. By default, all.
+            max_share: leave out any region whose estimated share of the population is larger.
         """
-        level, raised = self._begin((float(alpha), checked_handicaps(scores, handicaps, most)))
+        candidates = as_candidates(scores, most)
+        check_max_share(max_share)
+        level, numbers = self._begin((float(alpha), [(each.floor, each.handicap) for each in candidates]))
+        candidates = [
+            replace(each, floor=floor, handicap=handicap)
+            for each, (floor, handicap) in zip(candidates, numbers, strict=True)
+        ]
         record = self._examiner.record
         record.ledger.check(level)
         if level == 0:
@@ -441,9 +452,9 @@ class Chiseler:
         # No earlier failure truncates these tests, so they get only what the ledger adds for this level.
         added = level * (1 - record.ledger.sequence)
         rng = stream(self._question.seed, "multipliers")
-        claims = self._family.examine(self._cutter.candidates(scores), raised, added, rng)
+        members = self._family.examine(candidates, added, max_share, rng)
         record.ledger.spend(level)
-        record.family = Family(claims, most)
+        record.family = Family(members, most)
         return self._ranks.agree(self._family.has_certificate())
 
     def nominate(self, alpha: float) -> None:
@@ -483,8 +494,10 @@ class Chiseler:
                 that ``test_together`` certified. By default, their tested outcomes do.
         """
         if self._result is None:
-            of_family = self._family.judged(None if gains is None else _gains(gains, len(self._study)))
-            self._result = conclude(self._study, self._mask, self._examiner, self._question, of_family)
+            gains = None if gains is None else _gains(gains, len(self._study))
+            self._result = conclude(
+                self._study, self._mask, self._examiner, self._family, self._question, gains
+            )
         return self._result
 
     def distribute(self) -> None:
@@ -511,11 +524,15 @@ class Chiseler:
         return self._ranks.agree(arguments)
 
 
-def reveal_pilot(chiseler: Chiseler, rows: int, seed: int) -> None:
-    """Reveal rows at random, by a seed of their own, so that several runs can start from the same ones."""
+def reveal_shared(chiseler: Chiseler, seed: int, start: int, stop: int) -> None:
+    """Reveal the rows at these places of a random order that has a ``seed`` of its own.
+
+    So several runs can start from the same rows, or from different ones.
+    """
     mask = chiseler._mask
-    pilot = mask.draw(np.arange(chiseler.n), rows, stream(seed, "pilot"))
-    mask.reveal(pilot[mask.step[pilot] < 0], cut=False)
+    before, upto = (mask.draw(np.arange(chiseler.n), count, stream(seed, "pilot")) for count in (start, stop))
+    units = np.setdiff1d(upto, before)
+    mask.reveal(units[mask.step[units] < 0], cut=False)
 
 
 def identity(chiseler: Chiseler, settings: str) -> dict[str, Any]:

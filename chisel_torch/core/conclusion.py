@@ -7,31 +7,41 @@ from typing import Any
 import numpy as np
 
 from chisel_torch.core.examiner import Examiner, Judged
+from chisel_torch.core.family import FamilyExaminer
 from chisel_torch.core.mask import Mask
 from chisel_torch.core.observational import diagnostics, overlap_facts
 from chisel_torch.core.question import Question
-from chisel_torch.core.record import Claim
 from chisel_torch.data.study import Study
 from chisel_torch.results.findings import Finding
 from chisel_torch.results.region import Region
 from chisel_torch.results.result import Result
 from chisel_torch.results.settings import Settings
 
+#: Two regions of a curve offer the same choice unless one is so many times as large.
+_STEP_OF_A_CURVE = 1.08
+
 
 def conclude(
-    study: Study, mask: Mask, examiner: Examiner, question: Question, of_family: list[Judged]
+    study: Study,
+    mask: Mask,
+    examiner: Examiner,
+    family: FamilyExaminer,
+    question: Question,
+    gains: np.ndarray | None,
 ) -> Result:
-    """The result. Of several certified regions, the one with the most estimated total gain leads."""
+    """The result. Of several certified regions, the one with the most estimated total gain leads.
+
+    Args:
+        gains: each row's by any model, to rank the regions of a family.
+    """
     judged = examiner.judged_claims()
+    of_family, of_curve = family.judged(gains)
     if of_family:
         of_family = [_cut_to(of_family[0], examiner, mask), *of_family[1:]]
     shares = mask.shares(study.design.weights.per_row)
 
-    def share_of(claim: Claim) -> float:
-        return float(shares[claim.step]) * _part(claim, study, mask)
-
     def finding(each: Judged) -> Finding:
-        return _finding(each, study, examiner, share_of(each.claim), question.cutoff)
+        return _finding(each, study, examiner, family.share_of(each.claim), question.cutoff)
 
     certified = [each for each in (*judged, *of_family[:1]) if each.certified]
     certified.sort(key=lambda each: examiner.loss(each.claim))
@@ -67,13 +77,14 @@ def conclude(
     return Result(
         findings=findings,
         nowhere=Region.of(study, None),
-        tests=[_test_row(each, share_of(each.claim)) for each in judged],
+        tests=[_test_row(each, family.share_of(each.claim)) for each in judged],
         estimates=estimates,
         reveal_step=mask.units.per_row(mask.step).copy(),
         settings=settings.updated(**study.design.facts(study.context())).as_dict(),
         notes=list(study.notes),
         study=study,
         path=_path(mask, shares, judged),
+        nested=_spaced(list(map(finding, of_curve)), findings[0].n if findings else 0),
     )
 
 
@@ -81,15 +92,6 @@ def _cut_to(judged: Judged, examiner: Examiner, mask: Mask) -> Judged:
     """End the path at this region of a family, so that only the rows which it was tested on stay masked."""
     mask.reveal(np.setdiff1d(mask.masked(), examiner.units_of(judged.claim)), cut=True)
     return judged._replace(claim=replace(judged.claim, step=mask.n_steps, bits=None))
-
-
-def _part(claim: Claim, study: Study, mask: Mask) -> float:
-    """The claim's share of the region that was reached by its step."""
-    if claim.bits is None:
-        return 1.0
-    masked = mask.masked_at(claim.step)
-    mass = mask.units.means(study.design.weights.per_row[mask.units.rows_of(masked)], masked)
-    return float(np.average(claim.members(len(masked)), weights=mass))
 
 
 def _finding(judged: Judged, study: Study, examiner: Examiner, share: float, cutoff: float) -> Finding:
@@ -129,6 +131,15 @@ def _path(mask: Mask, shares: np.ndarray, judged: list[Judged]) -> dict[str, lis
         "share": shares.tolist(),
         "tests": [(each.claim.step, each.certified) for each in judged],
     }
+
+
+def _spaced(nested: list[Finding], leader: int) -> list[Finding]:
+    """From the smallest up. Of two that are about as large, one with the ``leader``'s count stays."""
+    kept: list[Finding] = []
+    for each in sorted(nested, key=lambda each: (each.n != leader, -each.n)):
+        if all(max(each.n, other.n) > _STEP_OF_A_CURVE * min(each.n, other.n) for other in kept):
+            kept.append(each)
+    return sorted(kept, key=lambda each: each.n)
 
 
 def _distinct(findings: list[Finding], sign: float) -> list[Finding]:

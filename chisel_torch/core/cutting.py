@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
@@ -96,11 +97,24 @@ class Cutter:
         self._record(Cut((scored.frozen,), ((threshold, threshold),)))
         return 0
 
-    def candidates(self, scores: Sequence[Score]) -> Iterator[tuple[tuple[Cut, ...], np.ndarray]]:
-        """For each score, the cuts that would leave only units above 0, and which masked ones those are."""
-        for scored, scale in self._of_units(scores, self._mask.masked()):
-            threshold = scored.noise * scale
-            yield (*self.cuts, Cut((scored.frozen,), ((threshold, threshold),))), scored.values > threshold
+    def regions(
+        self, regions: Sequence[tuple[Score | None, Score, float]]
+    ) -> Iterator[tuple[tuple[Cut, ...], np.ndarray]]:
+        """For each cell, score and floor, the cuts of the region above both, and its masked units."""
+        masked = self._mask.masked()
+        cells = {id(cell): cell for cell, _, _ in regions if cell is not None}
+        of_cells = dict(zip(cells, self._of_units(list(cells.values()), masked), strict=True))
+        of_scores = self._of_units([score for _, score, _ in regions], masked)
+        for (cell, _, floor), of_score in zip(regions, of_scores, strict=True):
+            parts = [] if cell is None else [(*of_cells[id(cell)], 0.0)]
+            parts += [(*of_score, floor)] if floor > -math.inf else []
+            cuts = list(self.cuts)
+            inside = np.ones(len(masked), dtype=bool)
+            for scored, scale, least in parts:
+                threshold = least + scored.noise * max(abs(least), scale)
+                cuts.append(Cut((scored.frozen,), ((threshold, threshold),)))
+                inside &= scored.values > threshold
+            yield tuple(cuts), inside
 
     def revealed_inside(self) -> np.ndarray:
         """The revealed rows that every cut keeps, where each cut has one score."""
@@ -144,8 +158,9 @@ class Cutter:
         mask = self._mask
         known = mask.revealed_rows(_SCALE_ROWS)
         rows = np.r_[known, mask.units.rows_of(units)]
-        for score in scores:
+        for _, (score, *repeats) in groupby(scores, id):
             scored = self._scoring(score, rows)
             values = mask.units.means(scored.values[len(known) :].astype(float), units)
             sizes = np.sort(np.abs(scored.values[: len(known)]))
-            yield replace(scored, values=values), float(sizes[len(known) // 2]) if len(known) else 0.0
+            scale = float(sizes[len(known) // 2]) if len(known) else 0.0
+            yield from [(replace(scored, values=values), scale)] * (1 + len(repeats))

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 from chisel_torch.core.randomness import checked_seed
 from chisel_torch.data.study import Study
@@ -49,3 +50,9 @@ class Question:
     def sign(self) -> float:
         """1 if higher is better, else -1."""
         return 1.0 if self.direction == "above" else -1.0
+
+
+def check_max_share(max_share: Any) -> None:
+    """Refuse a budget that is no share of the population."""
+    if isinstance(max_share, bool) or not (isinstance(max_share, Real) and 0 < float(max_share) <= 1):
+        raise InputError(f"max_share is a share above 0 and up to 1, such as 0.1, not {max_share!r}.")

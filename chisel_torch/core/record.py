@@ -1,6 +1,6 @@
 """All that the examiner remembers, and so all that a checkpoint needs of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -38,12 +38,30 @@ class Claim:
         return self.verdict is not None and bool(self.verdict.rejected)
 
 
+@stored("member")
+@dataclass(frozen=True)
+class Member:
+    """A region of a family.
+
+    Attributes:
+        cell: a number for its cell.
+        curve: a number for its score, if that makes a curve.
+    """
+
+    claim: Claim
+    cell: int
+    curve: int | None
+
+    def at(self, level: float) -> "Member":
+        return replace(self, claim=replace(self.claim, level=level))
+
+
 @stored("family")
 @dataclass(frozen=True)
 class Family:
-    """Of regions that were tested together, those that may pass, and the ``most`` to report."""
+    """Of regions that were tested together, those that may pass, and the ``most`` to report of each cell."""
 
-    claims: list[Claim]
+    members: list[Member]
     most: int | None
 
 

@@ -17,8 +17,8 @@ from chisel_torch.data.study import Study
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import ChiselWarning, InputError, warn
 from chisel_torch.planning.planting import Pilot, Question
-from chisel_torch.strategies.instances import processes
 from chisel_torch.strategies.run import chisel
+from chisel_torch.strategies.workers import processes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,6 +18,7 @@ from chisel_torch.report.profiles import Profile, profiles_of, title
 from chisel_torch.report.templates import CAVEAT, render
 from chisel_torch.results.conditions import column_of
 from chisel_torch.results.findings import Findings
+from chisel_torch.results.points import PointsRule
 from chisel_torch.results.rule import Steps
 from chisel_torch.results.wording import has_slices
 from chisel_torch.scorers.rules.unimodal import grid
@@ -51,7 +52,7 @@ class Description:
     Attributes:
         differences: means or shares inside and outside, from the largest standardized difference down.
         examples: for each column of texts or images, some from inside and outside.
-        ranking: for a box, the share of rows that each condition admits by itself.
+        ranking: for a rule, the share of rows that each condition admits by itself.
         profiles: how the covariates that differ most are distributed.
         approximation: for a free-form region, a ``rule`` that comes close to it, and their ``agreement``.
         arms: where arms were chosen, who gets each treated one.
@@ -63,6 +64,7 @@ class Description:
         by_profiles: ``profiles``, for the same.
         slices: where there are several, the description of each. The other attributes are the first one's.
         remark: why there is nothing to describe, if there is not.
+        has_points: whether the conditions of ``ranking`` earn points, and need not all hold.
     """
 
     differences: pd.DataFrame
@@ -79,6 +81,7 @@ class Description:
     by_profiles: list[Profile] = field(default_factory=list)
     slices: list["Description"] = field(default_factory=list)
     remark: str = ""
+    has_points: bool = False
 
     def __repr__(self) -> str:
         if self.remark:
@@ -177,6 +180,7 @@ def _description(members: Members, by: pd.DataFrame | None, examples: bool) -> D
         arms=arms,
         words=telling_words(members),
         terms=list(terms_of(members, examples)),
+        has_points=isinstance(region.rule, PointsRule),
     )
     if by is not None:
         others = members.seen_by(by)

@@ -10,6 +10,7 @@ from chisel_torch.report.members import Members
 from chisel_torch.report.repeating import settings_of
 from chisel_torch.report.templates import render
 from chisel_torch.results.findings import Findings
+from chisel_torch.results.points import PointsRule
 from chisel_torch.results.wording import has_slices, sentences
 from chisel_torch.storage.atomic import is_one_of_many, write_file
 
@@ -47,6 +48,7 @@ def page_of(result: Findings, examples: bool, by: Any) -> bytes:
         result=result,
         headline=lines[:headline],
         sentences=lines[headline:],
+        points=rule if isinstance(rule, PointsRule) and not has_slices(result) else None,
         description=None if description is None or description.remark else description,
         curves=list(pictures.survival(Members.of(result))) if timed else [],
         rows_left_out=bool(result.region.schema.media) and not examples,

@@ -54,6 +54,22 @@ def profile(found: Profile) -> Plot:
     return figure
 
 
+def curve(result: Findings) -> Plot:
+    """The bound of each nested region against its share of the population, and that of the subgroup."""
+    figure, axes = _small()
+    nested = result.curve
+    axes.axhline(result.facts.cutoff, color=GREY, linestyle=":", label="cutoff")
+    axes.plot(nested["share"], nested["bound"], "o", color=BLUE, markersize=5, label="bound")
+    axes.vlines(nested["share"], result.facts.cutoff, nested["bound"], color=BLUE, linewidth=1, alpha=0.4)
+    axes.plot(result.share, result.bound, "*", color=GREEN, markersize=15, label="the subgroup")
+    axes.set(xlabel="share of the population", xlim=(0, None))
+    axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    if result.facts.scale == "relative":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    _legend_above(axes)
+    return figure
+
+
 def shrinking(path: dict[str, list[Any]]) -> Plot:
     """The region's share of the population against the share of rows revealed, with each test."""
     figure, axes = _small()

@@ -36,11 +36,9 @@ def plot_path(result: Findings) -> Plot:
     draw_tests(top, result)
     bottom.vlines(result.history["share"], 0, result.history["alpha"], color=BLUE, linewidth=4)
     top.set_ylabel(textwrap.fill(textwrap.shorten(quantity(result.facts), 80), 40), **_PLAIN)
-    verdict = (
-        f"Certified: {result.region.rule or 'a learned subgroup'}"
-        if result.certified
-        else "Nothing certified"
-    )
+    rule = result.region.rule
+    name = rule.in_words() if rule else "a learned subgroup"
+    verdict = f"Certified: {name}" if result.certified else "Nothing certified"
     top.set_title(textwrap.fill(textwrap.shorten(verdict, 130), 66), loc="left", fontsize=11, **_PLAIN)
     bottom.set(xlabel="share of the population in the region", ylabel="alpha", ylim=(0, None))
     for axes in (top, bottom):

@@ -16,6 +16,7 @@ def settings_of(result: Findings) -> list[tuple[str, str]]:
     rows = {
         "Question": f"Where is the {quantity(facts)} {facts.direction} {facts.shown(facts.cutoff)}?",
         "Alpha": facts.alpha,
+        "Largest share": facts.max_share,
         "Seed": facts.seed,
         "Test": facts.test,
         "Rows": f"{facts.n_rows:,}",

@@ -2,7 +2,7 @@
 
 import math
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
@@ -24,6 +24,7 @@ _HISTORY = {
     "rejected": bool,
     "share": float,
 }
+_CURVE = {"share": float, "bound": float, "region": object}
 _INTERVALS = ["step", "n", "share", "estimate", "lower", "upper", "alpha", "simultaneous"]
 
 
@@ -67,6 +68,7 @@ class Findings:
             whether it was ``certified`` and ``reported``, and its region's ``share`` and ``bound``, its
             ``gain`` by the full-data model, and its ``overlap`` with the reported one.
         predictor: the full-data model.
+        nested: the regions of ``curve``, from the smallest up.
     """
 
     findings: list[Finding]
@@ -80,6 +82,7 @@ class Findings:
     path: dict[str, list[Any]] | None = None
     searches: list[dict[str, Any]] | None = None
     predictor: Predictor | None = None
+    nested: list[Finding] = field(default_factory=list)
 
     @property
     def certified(self) -> bool:
@@ -143,6 +146,16 @@ class Findings:
     def exact(self) -> bool:
         """Whether the certificate's guarantee holds in finite samples. The bound's may not."""
         return self.facts.exact
+
+    @property
+    def curve(self) -> pd.DataFrame:
+        """Nested certified regions from the smallest up, in the columns ``share``, ``bound`` and ``region``.
+
+        All hold together with the certificate, so you may choose one after seeing them. A run that tested no
+        family has only its own region here, and one that certified nothing has no rows.
+        """
+        rows = [(each.share, each.bound, each.region) for each in self.nested or self.findings[:1]]
+        return pd.DataFrame(rows, columns=list(_CURVE)).astype(_CURVE)
 
     @property
     def history(self) -> pd.DataFrame:

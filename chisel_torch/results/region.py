@@ -18,6 +18,7 @@ from chisel_torch.designs.columns import groups
 from chisel_torch.errors import InputError
 from chisel_torch.results.conditions import Condition
 from chisel_torch.results.contents import as_stored
+from chisel_torch.results.points import PointsScore
 from chisel_torch.results.rule import BoxScore, Rule
 from chisel_torch.results.scores import Evaluator, Frozen, Score, not_traceable, on_device
 from chisel_torch.results.traceable import Membership
@@ -107,19 +108,24 @@ class Region:
     def __repr__(self) -> str:
         if self.cuts is None:
             return "Region(empty)"
-        return f"Region({self.rule or f'{len(self.cuts)} learned cuts'})"
+        return f"Region({self.rule.in_words() if self.rule else f'{len(self.cuts)} learned cuts'})"
 
     @property
     def rule(self) -> Rule | None:
-        """The region as readable conditions, if it is a box or everyone; otherwise None."""
+        """The region as readable conditions, if it is a box, a points score or everyone; otherwise None."""
         if self.cuts is None or self.joined or (self.cuts and self.clustered):
             return None
-        boxes = [(cut.scores[0], cut.bands[0][1]) for cut in self.cuts if len(cut.scores) == 1]
-        rules = [score.above(threshold) for score, threshold in boxes if isinstance(score, BoxScore)]
-        if len(rules) < len(self.cuts):
+        plain = [(cut.scores[0], cut.bands[0][1]) for cut in self.cuts if len(cut.scores) == 1]
+        boxes = [score.above(threshold) for score, threshold in plain if isinstance(score, BoxScore)]
+        points = [(score, threshold) for score, threshold in plain if isinstance(score, PointsScore)]
+        if len(boxes) + len(points) < len(self.cuts) or any(score != points[0][0] for score, _ in points):
             return None
-        rule = Rule.intersection(rules)
-        on_columns = {each.column for each in rule.conditions if isinstance(each, Condition)}
+        rule = box = Rule.intersection(boxes)
+        if points:
+            rule = points[0][0].above(max(threshold for _, threshold in points), box)
+        on_columns = {
+            each.column for each in (*box.conditions, *rule.conditions) if isinstance(each, Condition)
+        }
         if self.encoder is not None and not on_columns <= set(self.schema.kinds):
             return None  # A condition on one entry of an embedding tells a reader nothing.
         return replace(rule, where=self.where).in_terms_of(self.schema.specs)

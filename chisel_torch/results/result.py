@@ -36,7 +36,7 @@ class Result(Findings):
 
     def summary(self) -> str:
         """The verdict and what is guaranteed, in plain words."""
-        return "\n".join(sentences(self))
+        return "\n".join(sentences(self, tables=True))
 
     def __repr__(self) -> str:
         return self.summary()
@@ -115,7 +115,7 @@ def save_with(
     """Save a result, and in the same step the files that describe it."""
     # A run that was loaded holds only what its folder did.
     may_hold_rows = rows or result.study is None
-    if not may_hold_rows and holds_rows(result.findings, result.study):
+    if not may_hold_rows and holds_rows([result.findings, result.nested], result.study):
         raise InputError(
             "The region's model keeps rows of the study, as nearest neighbours do, and cannot work without "
             "them. Nothing was saved. To save it with those rows, pass rows=True, and share the folder "

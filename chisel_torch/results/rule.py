@@ -203,6 +203,14 @@ class Rule:
         on_columns = " and ".join(str(each) for each in self._all if not isinstance(each, AnyOf))
         return ", and ".join(filter(None, [on_columns, *worded(lists_of(self))])) or "everyone"
 
+    def in_words(self) -> str:
+        """The rule on one line."""
+        return str(self)
+
+    def beside(self, other: "Rule | None") -> str:
+        """The same for a reader who has the ``other`` rule in view."""
+        return self.in_words()
+
     def to_dict(self) -> dict[str, Any]:
         """The rule as it is in ``rule.json``."""
         return {

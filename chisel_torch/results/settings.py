@@ -34,8 +34,9 @@ class Settings:
         standard_error: where nothing is certified, that of an estimate from all rows.
         reach: there too, the farthest past the cutoff that any mean or effect could be, if it is limited.
         findable_share: the smallest share for which it is known what the run would have found.
+        max_share: the largest share of the population that a region was allowed.
         searches: where there were several, how many divided alpha, with any that were skipped.
-        slices: with ``Slices``, how many cells divided alpha. The findings are then disjoint.
+        slices: with ``Slices``, how many were sought. The findings are then disjoint.
         network_share: with your own network, the share of the last score's variance that came from it.
         network_idle: true where that network added nothing.
         other: what a part of the design, the command line or a user has added.
@@ -74,6 +75,7 @@ class Settings:
     standard_error: float | None = None
     reach: float | None = None
     findable_share: float | None = None
+    max_share: float | None = None
     searches: int | None = None
     slices: int | None = None
     network_share: float | None = None

@@ -22,13 +22,17 @@ _POWER = 0.8
 _LEAST_SHARE_SAID = 0.005
 
 
-def sentences(result: Findings) -> list[str]:
-    """The verdict and the bound first, then what they do and do not mean."""
+def sentences(result: Findings, tables: bool = False) -> list[str]:
+    """The verdict and the bound first, then what they do and do not mean.
+
+    Args:
+        tables: whether a points score is set out on several lines.
+    """
     facts = result.facts
     if not result.certified:
         lines = _not_certified(result)
     else:
-        lines = _slices(result) if has_slices(result) else _certified(result)
+        lines = _slices(result) if has_slices(result) else _certified(result, tables)
     lines += _censoring(facts) + _confounding(result)
     if facts.network_share is not None and result.region.cuts:
         lines.append(network_sentence(facts))
@@ -135,7 +139,7 @@ def _basis(facts: Settings) -> str:
 def _not_certified(result: Findings) -> list[str]:
     facts = result.facts
     return [
-        f"No subgroup was certified in which {_claim(facts).rstrip(',')}.",
+        f"No subgroup{_within_budget(facts)} was certified in which {_claim(facts).rstrip(',')}.",
         *(["A region passed its test, but then failed a check.", *facts.doubts] if facts.doubts else []),
         "This is not evidence of no effect: the study may be too small to find one.",
         *([] if facts.doubts else _sensitivity(result)),
@@ -144,10 +148,14 @@ def _not_certified(result: Findings) -> list[str]:
     ]
 
 
+def _within_budget(facts: Settings) -> str:
+    return f" of up to {percent(facts.max_share)} of the population" if facts.max_share else ""
+
+
 def _sensitivity(result: Findings) -> list[str]:
     """For a run that certified nothing, the effect that it would have needed."""
     facts = result.facts
-    if not (facts.standard_error or 0) > 0:
+    if facts.max_share or not (facts.standard_error or 0) > 0:
         return []
     size = {"risk ratio": "a risk difference", "effect": "an effect"}.get(facts.size, f"a {facts.size}")
     whole = "the clusters" if result.region.clustered else "the population"
@@ -173,22 +181,27 @@ def _sensitivity(result: Findings) -> list[str]:
     ]
 
 
-def _certified(result: Findings) -> list[str]:
+def _certified(result: Findings, tables: bool) -> list[str]:
     facts = result.facts
     rule = result.region.rule
     if rule is not None and not rule.conditions:
         who = population(result).replace("the", "the whole", 1)
-        group = "population"
     else:
         who = f"a subgroup of {about(result.share)} of {population(result)}"
-        group = "subgroup"
-    lines = [
-        f"{_verdict(result)}: {_claim(facts)} in {who}.",
-        f"The {facts.size}{_of_main(facts)} in this {group} is {_bounded(facts, result.bound)}.",
-    ]
-    if rule and rule.conditions:
-        lines += [f"The subgroup is: {rule}.", *_caveats([rule])]
+    lines = [f"{_verdict(result)}: {_claim(facts)} in {who}.", bound_sentence(result)]
+    if rule and tables and str(rule) != rule.in_words():
+        lines.append(f"The subgroup is given by a score.\n{rule}")
+    elif rule and rule.conditions:
+        lines += [f"The subgroup is: {rule.in_words()}.", *_caveats([rule])]
     return [*lines, *_arms(facts), *_guarantee(facts), *_meaning(result), *_other_findings(result)]
+
+
+def bound_sentence(result: Findings) -> str:
+    """The bound of the leading finding."""
+    facts = result.facts
+    rule = result.region.rule
+    group = "population" if rule is not None and not rule.conditions else "subgroup"
+    return f"The {facts.size}{_of_main(facts)} in this {group} is {_bounded(facts, result.bound)}."
 
 
 def _of_main(facts: Settings) -> str:
@@ -211,7 +224,7 @@ def _slices(result: Findings) -> list[str]:
     for number, (each, rule) in enumerate(zip(result.findings, rules, strict=True), 1):
         size = f"Slice {number} holds {about(each.share)}"
         bound = f"its {facts.size} is {_bounded(facts, each.bound)}"
-        lines.append(f"{size}, and {bound}." + (f" It is: {rule}." if rule else ""))
+        lines.append(f"{size}, and {bound}." + (f" It is: {rule.in_words()}." if rule else ""))
     guarantee = _guarantee(facts)
     if result.guaranteed and not facts.observational:
         guarantee = [f"The chance that any of this is false is at most {facts.alpha:g}, by {_basis(facts)}."]
@@ -273,7 +286,8 @@ def _other_findings(result: Findings) -> list[str]:
     start = "Also certified, within the same alpha" if result.guaranteed else "Also claimed"
     lines = []
     for other in result.findings[1:]:
-        name = other.region.rule or f"a subgroup of {about(other.share)}"
+        rule = other.region.rule
+        name = rule.in_words() if rule else f"a subgroup of {about(other.share)}"
         lines.append(f"{start}: {name}, where the {facts.size} is {_bounded(facts, other.bound)}.")
     return lines
 

@@ -10,12 +10,14 @@ from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.encoders.finetune import FineTuned
 from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.models import Model, Prediction
+from chisel_torch.scorers.needs import Needs
 from chisel_torch.scorers.neural.backbones import mlp, small_cnn
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.quick import QuickScorer
 from chisel_torch.scorers.rules.box import BoxScorer
 from chisel_torch.scorers.rules.concepts import Concepts
+from chisel_torch.scorers.rules.points import PointsScorer
 from chisel_torch.scorers.rules.topics import Topics
 from chisel_torch.scorers.targets import pseudo_outcomes
 
@@ -35,7 +37,9 @@ __all__ = [
     "Hardware",
     "Head",
     "Model",
+    "Needs",
     "NeuralScorer",
+    "PointsScorer",
     "Prediction",
     "QuickScorer",
     "RLearner",

@@ -3,19 +3,36 @@
 import copy
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.freezing import Snapshot
+from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Score
+from chisel_torch.scorers.alternatives import Draws
+from chisel_torch.scorers.clusters import embedding_columns
 from chisel_torch.scorers.guardrails import Guarded
 from chisel_torch.scorers.models import FixedModel, Model
+from chisel_torch.scorers.needs import OF_MEDIA, Needs
 from chisel_torch.scorers.overlap import within_overlap
 from chisel_torch.scorers.policy import with_policy
+
+#: The estimators and layers of these packages keep all that they learn in their own attributes.
+_TRUSTED = ("chisel_torch", "sklearn", "timm", "torch", "transformers")
+
+
+def is_trusted(part: Any) -> bool:
+    """Whether an object or a function is of a library whose deep copies share nothing that they learn."""
+    return str(part.__module__).partition(".")[0] in _TRUSTED
+
+
+def has_media(schema: Schema) -> bool:
+    """Whether a study's own covariates hold texts, images or embeddings."""
+    return not schema.is_table or bool(embedding_columns(schema))
 
 
 @runtime_checkable
@@ -38,6 +55,8 @@ class Scorer(ABC):
     _untouched: "Scorer | None" = None
     #: Whether it distils another scorer, which has then allowed for guardrails and overlap.
     _distils: ClassVar[bool] = False
+    #: Whether texts that are not embedded are to be read as words. A rule sets it on its teacher.
+    from_words = False
 
     def fit(self, chiseler: Chiseler) -> Model:
         """Learn from the rows that ``chiseler`` has revealed. A new one gets a fresh start."""
@@ -54,6 +73,41 @@ class Scorer(ABC):
         # Each is fitted afresh, so that a checkpoint need not hold it.
         others = [copy.deepcopy(self._untouched).fit(each) for each in chiseler.guardrails]
         return Guarded.of(model, others, chiseler)
+
+    def needs(self, schema: Schema) -> Needs:
+        """Which searches suit this scorer, for covariates of this ``schema``."""
+        return OF_MEDIA if has_media(schema) else Needs()
+
+    def plausible_scores(self, chiseler: Chiseler, draws: Draws) -> Sequence[Score]:
+        """The scores of the ``chiseler``'s family of regions, the likeliest first, from some ``draws``."""
+        return draws.alternatives()
+
+    def clone(self) -> Self:
+        """A copy that shares nothing that it learns."""
+        unchanging = self._unchanging_parts() if is_trusted(self) else ()
+        return copy.deepcopy(self, {id(part): part for part in (*unchanging, *self._loggers())})
+
+    def effect_scorer(self) -> "Scorer":
+        """The scorer that models the effect: that which a rule distils, or else this one."""
+        return self
+
+    def set_up_search(self, *, logs: bool, normal_scores: bool) -> None:  # noqa: B027
+        """Tell a clone whether it ``logs``, and whether it may learn from the outcome's ``normal_scores``."""
+
+    def is_self_contained(self) -> bool:
+        """Whether it learns by library code alone, so that its clones cannot share a memory."""
+        return all(map(is_trusted, (self, *self._learning_parts())))
+
+    def _learning_parts(self) -> Iterable[Any]:
+        """The networks, estimators and functions that it was given to learn with."""
+        return ()
+
+    def _unchanging_parts(self) -> Iterable[Any]:
+        """What it was given and never changes, which its clones share."""
+        return ()
+
+    def _loggers(self) -> Iterable[Any]:
+        return ()
 
     def for_a_guardrail(self) -> "Scorer | None":
         """A scorer that has learned nothing yet, for a guardrail's outcome; or None to leave those out."""
@@ -117,6 +171,13 @@ class FixedScorer(Scorer):
     """
 
     function: Score
+
+    def needs(self, schema: Schema) -> Needs:
+        """All searches would be one. Its few revealed rows only place the thresholds."""
+        return Needs(first_split=0.1, last_split=0.1, searches=1, cuts=False)
+
+    def _unchanging_parts(self) -> Iterable[Any]:
+        return [self.function]
 
     def for_a_guardrail(self) -> None:
         """It predicts one outcome only."""

@@ -1,5 +1,6 @@
 """The default scorer: a preset of the pipeline (docs/default.md)."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,8 +49,6 @@ class DefaultScorer(Pipeline):
     hardware: Hardware = field(default_factory=Hardware)
     without: tuple[str, ...] = ()
     loggers: Any = field(default=None, repr=False)
-    #: Whether texts that are not embedded are read as words. A box sets it.
-    from_words = False
 
     def __post_init__(self) -> None:
         if unknown := set(self.without) - set(PARTS):
@@ -62,6 +61,9 @@ class DefaultScorer(Pipeline):
         )
         check_usable(study.x, study.schema)
         return study
+
+    def _unchanging_parts(self) -> Iterable[Any]:
+        return [self.text_encoder, self.image_encoder]
 
     def start(self, chiseler: Chiseler) -> None:
         if not (chiseler.schema.is_sparse or (self.from_words and chiseler.schema.media)):

@@ -1,6 +1,8 @@
 """Any scikit-learn estimator as a scorer."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from chisel_torch.core.rows import Rows
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Tabulator
 from chisel_torch.errors import InputError
-from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.base import Scorer, is_trusted
 from chisel_torch.scorers.derived import WordColumns
 from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.scorers.models import Model, Prediction
@@ -55,8 +57,6 @@ class EstimatorScorer(Scorer):
     estimator: Any
     target: str = "centred"
     raw: bool = False
-    #: Whether texts that are not embedded are read as words. A box sets it.
-    from_words = False
 
     def __post_init__(self) -> None:
         if self.target not in ("centred", "ipw", "arms"):
@@ -64,6 +64,9 @@ class EstimatorScorer(Scorer):
 
     def prepare(self, study: Study, progress: bool = False) -> Study:
         return study if self.raw else encode(study, progress=progress)
+
+    def _learning_parts(self) -> Iterable[Any]:
+        return _estimators_in(self.estimator)
 
     def update(self, chiseler: Chiseler) -> Model:
         from sklearn.dummy import DummyRegressor
@@ -91,3 +94,13 @@ class EstimatorScorer(Scorer):
             return EstimatorModel(tabulator, (fit(trial, pseudo_outcomes(trial, self.target == "centred")),))
 
         return for_each_arm(chiseler, model)
+
+
+def _estimators_in(value: Any) -> Iterator[Any]:
+    """An estimator, and any others or functions among its parameters."""
+    if isinstance(value, list | tuple):
+        yield from (found for each in value for found in _estimators_in(each))
+    elif isinstance(value, FunctionType) or ("fit" in dir(value) and not isinstance(value, type)):
+        yield value
+        if is_trusted(value) and not isinstance(value, FunctionType):
+            yield from _estimators_in(list(vars(value).values()))

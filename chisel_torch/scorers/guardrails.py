@@ -49,6 +49,10 @@ class Harm:
             model, guardrail.cutoff, guardrail.sign, min(float(np.quantile(gains, _SAFEST)), 0.0), price
         )
 
+    def shortfall(self, effect: np.ndarray) -> np.ndarray:
+        """How far the gain of each such effect is under what is tolerated."""
+        return (self.tolerated - self.sign * (effect - self.cutoff)).clip(0)
+
 
 @stored("guarded")
 @dataclass(frozen=True)
@@ -86,14 +90,27 @@ class Guarded(Model):
         raise not_traceable("has guardrails, or a cut on overlap")
 
     def predict(self, x: Any) -> Prediction:
-        effect, spread, outcomes = self.model.predict(x)
-        for each in self.guardrails:
-            predicted = each.model.predict(x)
-            shortfall = (each.tolerated - each.sign * (predicted.effect - each.cutoff)).clip(0)
+        return self._marked_down(self.model.predict(x), [each.model.predict(x) for each in self.guardrails])
+
+    def predict_with_draws(self, x: Any) -> tuple[Prediction, np.ndarray | None]:
+        """Each draw of the outcome goes with one draw of every guardrail that has as many."""
+        prediction, deviations = self.model.predict_with_draws(x)
+        harms = [each.model.predict_with_draws(x) for each in self.guardrails]
+        for each, (harm, of_harm) in zip(self.guardrails, harms, strict=True):
+            if deviations is not None and of_harm is not None and of_harm.shape == deviations.shape:
+                mean = harm.effect[:, None]
+                further = each.shortfall(mean + of_harm) - each.shortfall(mean)
+                deviations = deviations - self.sign * each.price * further
+        return self._marked_down(prediction, [harm for harm, _ in harms]), deviations
+
+    def _marked_down(self, prediction: Prediction, harms: list[Prediction]) -> Prediction:
+        effect, spread, outcomes = prediction
+        for each, harm in zip(self.guardrails, harms, strict=True):
+            shortfall = each.shortfall(harm.effect)
             effect = effect - self.sign * each.price * shortfall
-            if spread is not None and predicted.spread is not None:
+            if spread is not None and harm.spread is not None:
                 # The mark may be wrong by the model's spread, but cannot be under 0.
-                spread = np.hypot(spread, each.price * np.minimum(predicted.spread, shortfall))
+                spread = np.hypot(spread, each.price * np.minimum(harm.spread, shortfall))
         return Prediction(effect, spread, outcomes)
 
 

@@ -68,16 +68,20 @@ class Model(Evaluable, ABC):
         """The predicted gain over the ``chiseler``'s cutoff, plus ``optimism`` spreads. Higher is better."""
         return Gain.of_run(self, chiseler, optimism)
 
-    def deviations(self, x: Any) -> np.ndarray | None:
-        """How far each posterior draw, if there are any, moves the effect of each row of ``x``.
+    def predict_with_draws(self, x: Any) -> tuple[Prediction, np.ndarray | None]:
+        """The prediction for ``x``, and how far each posterior draw, if there are any, moves each effect.
 
-        The shape is (rows, draws). A draw must be the same function in every call.
+        The shape of those deviations is (rows, draws). A draw must be the same function in every call.
         """
-        return None
+        return self.predict(x), None
 
     def deviations_on_tensors(self, x: torch.Tensor) -> torch.Tensor:
-        """The same for the rows ``x`` as one tensor, by operations that ``torch.export`` can trace."""
+        """Those deviations for the rows ``x`` as one tensor, in a way that ``torch.export`` can trace."""
         raise not_traceable(f"uses the draws of {type(self).__name__}, which are not computed in torch")
+
+    def without_rows(self) -> "Model":
+        """A model that predicts the same, and holds nothing that was kept of the rows to fit a rule."""
+        return self
 
     def arm_score(self) -> Score | None:
         """For ``Chiseler.choose_arms``. With ``choose_arm``, any model from ``Scorer.fit`` has one."""
@@ -91,7 +95,12 @@ class ModelReadout(Readout):
     model: Model
 
     def outputs(self, x: Any) -> np.ndarray:
-        effect, *rest = (np.asarray(part) for part in self.model.predict(x) if part is not None)
+        return self.columns(self.model.predict(x))
+
+    @staticmethod
+    def columns(prediction: Prediction) -> np.ndarray:
+        """A prediction as ``outputs`` gives it."""
+        effect, *rest = (np.asarray(part) for part in prediction if part is not None)
         if effect.size != len(effect):
             raise InputError(f"A model predicts one effect for each row, but the shape is {effect.shape}.")
         return np.column_stack(

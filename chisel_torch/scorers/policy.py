@@ -63,7 +63,15 @@ class Policy(_Wrapper):
     rows_wanted: int = 0
 
     def predict(self, x: Any) -> Prediction:
-        effect, spread, outcomes = self.model.predict(x)
+        return self._of_best_arms(self.model.predict(x))
+
+    def predict_with_draws(self, x: Any) -> tuple[Prediction, np.ndarray | None]:
+        """A draw moves all treated arms alike, as each row's arm is fixed before any test."""
+        prediction, deviations = self.model.predict_with_draws(x)
+        return self._of_best_arms(prediction), deviations
+
+    def _of_best_arms(self, by_arm: Prediction) -> Prediction:
+        effect, spread, outcomes = by_arm
         rows = np.arange(len(effect))
         best = best_arms(self.sign * effect)
         return Prediction(

@@ -54,7 +54,7 @@ class Prior:
     #: An alternative with a smaller posterior chance is dropped, as it would move no prediction.
     negligible: float = 5e-4
     #: The prior chance that a rule has one condition, and not two.
-    one_condition: float = 0.4
+    one_condition: float = 0.2
     #: The prior odds that an arm is stronger or weaker by a factor, and that it is so by a constant. Most
     #: revealed rows are harmed, and there a stronger arm looks worse, so a constant is the riskier guess.
     arm_odds: tuple[float, float] = (2.0, 0.3)
@@ -78,6 +78,8 @@ class Prior:
     typical_shift: float = 0.25
     #: The scores must be worth this many times the rows, which a normal sample seldom seems to be by chance.
     worth_normal_scores: float = 1.15
+    #: They are not used if the outcome itself shows an effect whose z-score is higher by this much.
+    lost_by_normal_scores: float = 0.75
     #: Where the noise is less, in standard deviations of the outcome, its shape is that of the baseline.
     #: Normal scores would then bend the model of the outcome, which the test needs.
     noise_for_normal_scores: float = 0.8
@@ -89,8 +91,8 @@ class Prior:
 class LayerSizes:
     """How many features the last layer has and tries, and the rows that each kind needs."""
 
-    #: Enough posterior draws to give a spread within about 15%.
-    draws: int = 24
+    #: Enough posterior draws to give a spread within about 10%. A family gains little from more.
+    draws: int = 48
     #: Rounds of refitting the noise. Each fit starts from the one before, so few are needed.
     rounds: int = 2
     #: Newton's steps fall short, so logits get up to this many rounds.
@@ -197,6 +199,70 @@ class BoxTuning:
 
 
 @dataclass(frozen=True)
+class PointsTuning:
+    """How a points score is searched for."""
+
+    #: The most points for one condition, which people can add in their heads.
+    most_points: int = 3
+    #: The points that the strongest condition gets before rounding, in each of the ways that are tried.
+    scales: tuple[float, ...] = (1.0, 1.6, 2.2, 2.8, 3.4)
+    #: A shorter score is taken if it loses no more than this share of the gain.
+    as_good: float = 0.02
+    #: Larger points must gain this share more.
+    worth_more_points: float = 0.003
+    #: A step may drop a condition, so the search takes up to so many more than it has places.
+    spare_steps: int = 2
+    #: Gains are flattened from about this many times their mean size.
+    soft_clip: float = 1.5
+    #: Passes in which each condition is set again, given the others.
+    passes: int = 2
+    #: What a row counts for in placing a condition that does not decide its membership.
+    other_rows: float = 0.01
+    #: A range with two ends must gain this share more than one with a single end.
+    worth_a_second_end: float = 0.1
+    #: Two conditions that differ in a smaller share of rows say the same. Rounding may move one by half of
+    #: it.
+    alike: float = 0.08
+
+
+@dataclass(frozen=True)
+class FamilyTuning:
+    """How a family of regions is made. These were chosen by replaying the posteriors of some 650 trials."""
+
+    #: How far the posterior mean is moved towards each draw. A draw is a poorer region than one short of it.
+    part: float = 0.55
+    #: Each draw costs a search for its rule, so a shape uses only so many.
+    draws_for_a_shape: int = 16
+    #: In a larger study, only some draws are used, which bounds the memory. The next is the least share.
+    rows_for_every_draw: int = 100_000
+    sparsest_draws: int = 8
+    #: The shares of the population, or of a budget, that the regions of the curve aim at.
+    curve: tuple[float, ...] = (0.05, 0.1, 0.2, 0.3, 0.45, 0.65, 1.0)
+    #: Revealed rows give a share only roughly, so each score is tried at these multiples of a budget.
+    around_a_budget: tuple[float, float] = (0.85, 1.1)
+    #: Cuts keep so many times a budget, so that the family can still differ about who is best.
+    room_for_a_budget: float = 2.5
+    #: A score with at most so many values, as one of points has, is tested at each.
+    few_values: int = 19
+    #: A region's critical value rises by this many standard errors for each factor of e less that it is
+    #: expected to gain.
+    handicap: float = 0.35
+    #: A region whose critical value would rise by more is left out.
+    most_handicap: float = 1.5
+    #: That of a region of the first curve rises by no more than this, which costs under 0.005 in utility.
+    handicap_of_the_curve: float = 0.8
+    #: Two regions are alike if this share of their union is in both.
+    alike: float = 0.85
+    #: About the critical z-score of a family, for the chance that a region passes.
+    usual_bar: float = 2.5
+    #: The family is judged on this share of the region's random rows, but on a number between the next two.
+    share_of_rows: float = 0.2
+    most_rows: tuple[int, int] = (2000, 20_000)
+    #: With fewer random rows in the region, it is judged on any that were revealed.
+    fewest_rows: int = 10
+
+
+@dataclass(frozen=True)
 class NetworkTuning:
     """How the default's small network and a user's own are trained."""
 
@@ -223,4 +289,6 @@ ROWS = Rows()
 PRIOR = Prior()
 LAYER = LayerSizes()
 BOX = BoxTuning()
+POINTS = PointsTuning()
+FAMILY = FamilyTuning()
 NETWORK = NetworkTuning()

@@ -10,7 +10,7 @@ from joblib import parallel_config
 from joblib.parallel import ParallelBackendBase
 
 from chisel_torch.errors import InputError, require
-from chisel_torch.strategies.instances import processes
+from chisel_torch.strategies.workers import processes
 
 
 @contextmanager

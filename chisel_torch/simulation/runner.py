@@ -188,14 +188,15 @@ def _judge(result: Result, fresh: Draw, noisy: bool) -> dict[str, Any]:
     # For each finding, the weight of its members, and their total gain under the arms that it gives them.
     sizes = []
     totals = []
-    for finding in result.findings:
+    claims = [*result.findings, *result.nested]
+    for finding in claims:
         region = finding.region
         arm = (region.best_arm if region.arms else region.contains)(fresh.x, fresh.cluster).astype(int)
         inside = weight * (arm > 0)
         sizes.append(float(inside.sum()))
         totals.append(float(inside @ gains[np.arange(len(arm)), arm - 1]))
     scale = weight.sum() if noisy else float(weight @ gains.max(axis=1).clip(0))
-    bounds = np.array([sign * (finding.bound - cutoff) for finding in result.findings])
+    bounds = np.array([sign * (finding.bound - cutoff) for finding in claims])
     return {
         "bound_error": None if noisy else float((totals - bounds * sizes <= 1e-9).any()),
         "error": None if noisy else float(min(totals) <= 1e-9),

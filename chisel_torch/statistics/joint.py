@@ -1,4 +1,4 @@
-"""The levels at which several regions can be tested together, by the max-T method (docs/proofs.md)."""
+"""The critical value of several regions that are tested together, by the max-T method (docs/proofs.md)."""
 
 import math
 from collections.abc import Iterator
@@ -38,27 +38,23 @@ class Regions:
         return (self._bits[:, units >> 3] >> (7 - units & 7).astype(np.uint8)) & 1
 
 
-def union_levels(alpha: float, handicaps: np.ndarray) -> np.ndarray:
-    """Levels that add up to ``alpha``, whose normal quantiles differ as the ``handicaps`` do."""
-    return ndtr(-_union_quantile(alpha, handicaps) - handicaps)
-
-
-def _union_quantile(alpha: float, handicaps: np.ndarray) -> float:
+def union_bar(alpha: float, handicaps: np.ndarray) -> float:
+    """The z-score at which the normal tails beyond it and each of the ``handicaps`` add up to ``alpha``."""
     lowest = -ndtri(alpha) - handicaps.min()
     highest = -ndtri(alpha / len(handicaps)) - handicaps.min()
     return float(optimize.brentq(lambda bar: ndtr(-bar - handicaps).sum() - alpha, lowest - 1, highest + 1))
 
 
-def joint_levels(
+def joint_bar(
     sample: Sample, regions: Regions, alpha: float, handicaps: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Each region's level, such that any of their normal statistics passes by chance with ``alpha``.
+) -> float:
+    """The z-score that any of the regions' statistics, less its handicap, passes by chance with ``alpha``.
 
     Args:
         sample: the units that the regions are made of, with any guardrails.
         handicaps: how many standard errors each region's bar is raised by.
     """
-    bar = _union_quantile(alpha, handicaps)
+    bar = union_bar(alpha, handicaps)
     draws = math.ceil(_IN_THE_TAIL / alpha)
     if draws <= _MOST_DRAWS:
         # A claim may be false for any one outcome, so each outcome of each region enters the maximum.
@@ -74,7 +70,7 @@ def joint_levels(
         # The real maximum is exchangeable with these, so it passes this one with chance at most alpha.
         simulated = float(np.sort(maxima)[-math.floor(alpha * (draws + 1))])
         bar = max(min(bar, simulated), -ndtri(alpha) - handicaps.min())
-    return ndtr(-bar - handicaps)
+    return float(bar)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

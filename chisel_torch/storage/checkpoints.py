@@ -12,6 +12,9 @@ from chisel_torch.errors import InputError, warn
 from chisel_torch.storage import folders
 from chisel_torch.storage.atomic import NO_SPACE
 from chisel_torch.storage.migrations import checkpoints as earlier
+from chisel_torch.storage.migrations.searches import Begun, begun_searches
+
+__all__ = ["Begun", "Saved", "begun_searches", "read", "resumed", "write"]
 
 #: A number with so many digits was computed, and not given.
 _COMPUTED = re.compile(r"(0\.\d{12,})")

@@ -17,7 +17,8 @@ T = TypeVar("T", bound=type)
 KEYS = {
     kind: keys.split()
     for kind, keys in {
-        "result": "findings nowhere tests estimates reveal_step settings notes path searches predictor",
+        "result": "findings nowhere tests estimates reveal_step settings notes path searches predictor "
+        "nested",
         "predictor": "schema encoder model module reason",
         "finding": "region estimate share n bound confounding",
         "region": "schema cuts encoder clustered cluster_name joined arms arm_score cluster_specs where",
@@ -44,7 +45,8 @@ KEYS = {
         "nearest cell": "features centres place",
         "features": "model columns",
         "gain": "model cutoff sign ratio optimism control",
-        "alternative": "model draw part floor",
+        "alternative": "model draw part every",
+        "points": "conditions total",
         # Models
         "guarded": "model guardrails sign",
         "overlap": "tabulator slopes intercept",
@@ -54,6 +56,7 @@ KEYS = {
         "estimator model": "tabulator fitted",
         "box model": "grids positions admitted gain spread max_columns teacher cutoff sign rows_wanted "
         "weight policy",
+        "points model": "model max_conditions rows_wanted",
         "box effect": "box cutoff sign",
         "pipeline model": "network layer calibration rows_wanted contrasts",
         "policy": "model sign rows_wanted",
@@ -88,7 +91,8 @@ KEYS = {
         "ledger": "alpha charged sequence",
         "verdict": "n alpha estimate critical_value rejected margin accepted counts",
         "claim": "step cuts level verdict bits",
-        "family": "claims most",
+        "member": "claim cell curve",
+        "family": "members most",
         "examination": "ledger offset gain tests first_truncating nominated nominated_gain lender intervals "
         "cautions adjusted arm_score chosen guardrail_gains family",
     }.items()

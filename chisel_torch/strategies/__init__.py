@@ -1,6 +1,7 @@
 """What to reveal, cut and spend next. A mistake in a strategy can cost power, but not validity."""
 
 from chisel_torch.core.checkpoint import Checkpoint
+from chisel_torch.core.family import Candidate
 from chisel_torch.results.rule import ByColumn
 from chisel_torch.strategies.adaptive import Adaptive
 from chisel_torch.strategies.base import Strategy
@@ -16,6 +17,7 @@ __all__ = [
     "Adaptive",
     "Bonferroni",
     "ByColumn",
+    "Candidate",
     "Checkpoint",
     "ClosedTesting",
     "CrossScreening",

@@ -1,7 +1,8 @@
 """The full-data model. It ranks, skips, predicts and describes, and never steers a search (rule 12)."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from torch import nn
@@ -13,7 +14,6 @@ from chisel_torch.data.study import Study
 from chisel_torch.results.contents import as_stored
 from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.region import Region, best_arms, members_among
-from chisel_torch.results.result import Result
 from chisel_torch.results.scores import evaluate
 from chisel_torch.scorers.base import module_of
 from chisel_torch.scorers.guardrails import unguarded
@@ -21,17 +21,17 @@ from chisel_torch.scorers.models import Gain, Model
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.neural.network import Network
 from chisel_torch.scorers.policy import pooled_model
-from chisel_torch.scorers.rules.box import BoxModel
-from chisel_torch.scorers.targets import pseudo_outcomes
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.strategies.base import Job
-from chisel_torch.strategies.copies import fresh_learner
 from chisel_torch.strategies.naming import identified
+from chisel_torch.strategies.records import SearchRecord
 
 #: Enough units to tell apart two regions whose gains differ by a percent.
 _RANKED_UNITS = 4000
 #: The same for texts and images that a network reads, where each row costs more.
 _RANKED_ITEMS = 1000
+#: A share is counted again on the ranked rows if those are this many times the rows that estimated it.
+_MORE_ROWS = 2
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,17 @@ class Ranker:
     Attributes:
         gains: over the cutoff, under each treated arm, (rows, arms). None if there is no model.
         weight: what each row counts for in the population.
-        z_score: about that of the model's best region, if all rows were to test it.
+        max_share: the largest share of it that a region may have.
     """
 
     study: Study
     rows: np.ndarray
     weight: np.ndarray
+    max_share: float
     gains: np.ndarray | None = None
-    z_score: float = 0.0
 
     @classmethod
-    def of(cls, study: Study, seed: int) -> "Ranker":
+    def of(cls, study: Study, seed: int, max_share: float) -> "Ranker":
         """Whole units at random, with no model yet."""
         units = study.design.units
         most = _RANKED_UNITS if study.schema.is_table else _RANKED_ITEMS
@@ -59,7 +59,7 @@ class Ranker:
         rank = study.rank if units.codes is None else study.ranked_cluster
         rows = study.order[np.isin(rank[study.order], drawn)]
         unit = units.of_rows(rows)
-        return cls(study, rows, study.design.weights.per_row[rows] / np.bincount(unit)[unit])
+        return cls(study, rows, study.design.weights.per_row[rows] / np.bincount(unit)[unit], max_share)
 
     @property
     def n_units(self) -> int:
@@ -76,12 +76,7 @@ class Ranker:
             gains = evaluate(Gain.of_run(model, chiseler), self.study.x, self.rows, None)
         if not np.isfinite(gains).all():
             raise ValueError("its predictions are not finite")
-        gains = gains.astype(float)
-        best = gains.max(axis=1).clip(0)
-        share = np.average(best > 0, weights=self.weight)
-        error = pseudo_outcomes(chiseler.revealed()).std() * math.sqrt(share / chiseler.n)
-        z_score = np.average(best, weights=self.weight) / max(error, TINY)
-        return replace(self, gains=gains, z_score=float(z_score))
+        return replace(self, gains=gains.astype(float))
 
     def by_row(self) -> np.ndarray | None:
         """The gain of each row of the study under its best arm, or 0 if it is not ranked."""
@@ -89,16 +84,40 @@ class Ranker:
             return None
         return np.bincount(self.rows, self.gains.max(axis=1), len(self.study))
 
-    def members(self, result: Result) -> np.ndarray:
-        """Which of the rows are in the result's region. Those that were never revealed need no scoring."""
-        inside = np.full(len(self.rows), result.certified)
-        revealed = result.reveal_step[self.rows] >= 0
-        if result.region.cuts and revealed.any():
-            rows = self.rows[revealed]
-            unit = self.study.design.units.of_rows(rows)
+    def ranked(self, record: SearchRecord, agree: Callable[[Any], Any]) -> SearchRecord:
+        """The record with its members and their gain, on which all ranks of a run are made to ``agree``."""
+        if not record.findings:
+            return record
+        leader, *others = record.disjoint_findings
+        # Rows that were never revealed are in the leading region, and need no scoring.
+        revealed = record.reveal_step[self.rows] >= 0
+        leading = ~revealed | self._members(leader.region, revealed)
+        members = np.any([leading, *(self._members(each.region, revealed) for each in others)], axis=0)
+        record = replace(record, members=members, gain=agree(self.gain(leader.region, members)))
+        # A search estimates shares from the rows that it left to test, which may be few.
+        if others or not leading.any() or _MORE_ROWS * leader.n > leader.share * self.n_units:
+            return record
+        share = float(np.average(leading, weights=self.weight))
+        everyone = np.ones(len(self.rows), dtype=bool)
+        nested = (
+            replace(each, share=float(np.average(self._members(each.region, everyone), weights=self.weight)))
+            for each in record.nested
+        )
+        return replace(
+            record,
+            findings=(replace(leader, share=share), *record.findings[1:]),
+            nested=tuple(nested),
+            tests=tuple((*row[:-1], share) if row[-1] == leader.share else row for row in record.tests),
+        )
+
+    def _members(self, region: Region, among: np.ndarray) -> np.ndarray:
+        """Which of the rows are both ``among`` these and in the region."""
+        inside = among.copy()
+        if region.cuts and among.any():
+            rows = self.rows[among]
             # Texts and images are read a batch at a time.
             x = take(self.study.x, rows) if self.study.schema.is_table else Selection(self.study.x, rows)
-            inside[revealed] = members_among(result.region, x, unit)
+            inside[among] = members_among(region, x, self.study.design.units.of_rows(rows))
         return inside
 
     def gain(self, region: Region, inside: np.ndarray) -> float | None:
@@ -108,14 +127,19 @@ class Ranker:
         arm = np.zeros(inside.sum(), dtype=int)
         if region.arm_score is not None and inside.any():
             arm = best_arms(evaluate(region.arm_score, self.study.x, self.rows[inside], None))
-        most = self.weight @ self.gains.max(axis=1).clip(0)
+        best = self.gains.max(axis=1).clip(0)
+        order = np.argsort(-best)
+        within_budget = order[self.weight[order].cumsum() <= self.max_share * self.weight.sum() * (1 + 1e-9)]
+        most = self.weight[within_budget] @ best[within_budget]
         # Where the model sees nothing to gain, the ratio must still order the regions.
         scale = most or self.weight @ np.abs(self.gains).max(axis=1)
         return float(self.weight[inside] @ self.gains[inside, arm] / max(scale, TINY))
 
-    def overlap(self, one: np.ndarray, other: np.ndarray) -> float:
-        """The intersection of two sets of members over their union."""
-        return float(self.weight @ (one & other) / max(self.weight @ (one | other), TINY))
+    def overlap(self, one: SearchRecord, other: SearchRecord) -> float:
+        """The intersection of the members of two records over their union."""
+        assert one.members is not None and other.members is not None
+        either = self.weight @ (one.members | other.members)
+        return float(self.weight @ (one.members & other.members) / max(either, TINY))
 
 
 def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
@@ -123,8 +147,9 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
     job = replace(job, seed=draw_seed(stream(job.seed, "all rows")))
     study = job.study
     predictor = Predictor(as_stored(study.source.schema, []), study.encoder)
-    ranker = Ranker.of(study, job.seed)
-    scorer = fresh_learner(job.scorer)
+    ranker = Ranker.of(study, job.seed, job.max_share)
+    scorer = job.scorer.clone().effect_scorer()
+    scorer.set_up_search(logs=False, normal_scores=True)
     chiseler = job.chiseler()
     scorer.attach(chiseler)
     settings = identified(job.scorer)
@@ -141,17 +166,10 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
         return replace(predictor, reason=reason), ranker
     if job.checkpoint and saved is None:
         job.checkpoint.save(chiseler, model, settings)
-    model = unguarded(model)
-    if isinstance(model, BoxModel):
-        model = model.without_rows()
+    model = unguarded(model).without_rows()
     return Predictor(
         as_stored(study.source.schema, [model]), study.encoder, model, _trained_module(model)
     ), ranker
-
-
-def without_model(result: Result, reason: str) -> Result:
-    """The result, with the ``reason`` why it cannot predict."""
-    return replace(result, predictor=Predictor(result.region.schema, reason=reason))
 
 
 def _trained_module(model: Model) -> nn.Module | None:

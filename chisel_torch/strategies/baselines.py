@@ -8,11 +8,12 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.designs.part import Method
 from chisel_torch.errors import InputError
 from chisel_torch.results.region import Region
-from chisel_torch.results.result import Finding, Result
+from chisel_torch.results.result import Finding
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_centre
 from chisel_torch.statistics.simultaneous import simultaneous_binary, simultaneous_bootstrap
-from chisel_torch.strategies.base import Job, Procedure, State, Strategy, check_shares
+from chisel_torch.strategies.base import Job, Runnable, State, Strategy, check_shares
+from chisel_torch.strategies.records import SearchRecord
 from chisel_torch.strategies.spending import adjust, first_split, learn_arms, spare_rows, spend_up_to
 
 #: The smallest region that simultaneous splitting tests, as in the paper.
@@ -51,7 +52,7 @@ class DataSplitting(Strategy):
 
 
 @dataclass(frozen=True)
-class SimultaneousSplitting(Procedure):
+class SimultaneousSplitting(Runnable):
     """Fit on a random ``split``, test nested regions at once on the rest, and report the largest that passes.
 
     One binary arm is calibrated by simulation at the cutoff, and anything else by the bootstrap. Both are
@@ -68,7 +69,7 @@ class SimultaneousSplitting(Procedure):
     def __post_init__(self) -> None:
         check_shares(self, "split")
 
-    def run(self, job: Job) -> Result:
+    def run(self, job: Job) -> SearchRecord:
         job.study.design.require(Method.SIMULTANEOUS_SPLITTING, "Use DataSplitting.")
         chiseler = job.chiseler()
         if chiseler.ratio:
@@ -77,16 +78,16 @@ class SimultaneousSplitting(Procedure):
         held_out = chiseler.n_masked
         rng = chiseler.rng("simultaneous")
         nested = self._nested_regions(chiseler, job.scorer)
-        result = chiseler.finish()
-        facts = result.facts.updated(
+        record = SearchRecord.of(chiseler.finish())
+        facts = record.facts.updated(
             test="simultaneous", exact=False, guarantee="approximate", alpha_spent=job.alpha
         )
-        result = replace(result, settings=facts.as_dict())
+        record = replace(record, facts=facts)
         if not nested:
-            return result
+            return record
 
         # Rows that left last, or never, come first: each region is then a run of leading rows.
-        step = np.where(result.reveal_step < 0, np.inf, result.reveal_step)
+        step = np.where(record.reveal_step < 0, np.inf, record.reveal_step)
         values = _pseudo_outcomes(job, np.argsort(-step, kind="stable")[:held_out], rng)
         sizes = np.array(sorted(nested))
         means = np.cumsum(values)[sizes - 1] / sizes
@@ -110,7 +111,7 @@ class SimultaneousSplitting(Procedure):
             tests.append((n, job.alpha, mean, bar, bool(passed[k]), n / held_out))
             if passed[k]:
                 found.append(Finding(nested[n], mean, n / held_out, n, job.cutoff + mean - bar))
-        return replace(result, tests=tests, findings=found[:1])
+        return replace(record, tests=tuple(tests), findings=tuple(found[:1]))
 
     def _nested_regions(self, chiseler: Chiseler, scorer: Scorer) -> dict[int, Region]:
         """Ever smaller regions under one score, by their number of masked rows."""

@@ -11,40 +11,32 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import stream
 from chisel_torch.designs.made_up import made_up
 from chisel_torch.errors import InputError, warn
-from chisel_torch.results.result import Finding, Result
+from chisel_torch.results.result import Finding
 from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.scorers.base import Scorer
 from chisel_torch.strategies.adaptive import pilot_rows
-from chisel_torch.strategies.base import Job, Pilot, Procedure, State, Strategy
-from chisel_torch.strategies.copies import can_be_copied, is_self_contained, why_copies_may_share
-from chisel_torch.strategies.instances import Finished, Search, check_folder, merge, run_searches, share_of
+from chisel_torch.strategies.base import Job, Pilot, Plan, Procedure, Search, State, Strategy, refuse_budget
+from chisel_torch.strategies.choice import first_certified
+from chisel_torch.strategies.copies import why_one_search
 from chisel_torch.strategies.paper import Paper
+from chisel_torch.strategies.records import SearchRecord
 from chisel_torch.strategies.within_clusters import require_revealing_cuts
 
 
-def _run_each(job: Job, strategies: Sequence[Strategy], jobs: int) -> list[Finished]:
-    """Run each strategy with an equal share of alpha; or the first alone, if they might share a scorer."""
-    check_folder(job.checkpoint, map(str, range(len(strategies))))
-    searches = [Search(place, each, job.alpha / len(strategies)) for place, each in enumerate(strategies)]
-    reason = "The scorer or strategy cannot be copied"
-    if can_be_copied(job.scorer, strategies) and not (reason := _why_runs_may_share(job)):
-        return run_searches(job, searches, jobs)
-    warn(f"{reason}, and runs must not share one. So only the first is run.")
-    return [Finished(strategies[0].run(share_of(job, searches[0])), [])]
-
-
-def _why_runs_may_share(job: Job) -> str:
-    """These runs have no pilot in common, so the scorer's copies are checked on made-up outcomes."""
-    if is_self_contained(job.scorer):
-        return ""
+def _equal_shares(job: Job, strategies: Sequence[Strategy], jobs: int) -> Plan:
+    """Each strategy with an equal share of alpha; or the first alone, if they might share a scorer."""
+    refuse_budget(job, strategies[0])
+    searches = tuple(
+        Search(each, job.alpha / len(strategies), place) for place, each in enumerate(strategies)
+    )
+    # These runs have no pilot in common, so the scorer's copies are checked on made-up outcomes.
     study = job.study.with_design(made_up(job.study.design, stream(job.seed, "copies")))
     blind = replace(job, study=study, cutoff=0.5, test="auto", outcome="model")
-    return why_copies_may_share(blind, Pilot(pilot_rows(blind.chiseler()), job.seed)) or ""
-
-
-def _with_every_test(job: Job, runs: Sequence[Finished], findings: list[Finding]) -> Result:
-    tests = [test for each in runs for test in each.result.tests]
-    return replace(merge(job, runs, findings), tests=tests)
+    rows = 0 if job.scorer.is_self_contained() else pilot_rows(blind.chiseler())
+    if reason := why_one_search(blind, Pilot(job.seed, rows), strategies):
+        warn(f"{reason}, and runs must not share one. So only the first is run.")
+        return Plan(searches[:1])
+    return Plan(searches, first_certified, copies=True, jobs=jobs)
 
 
 @dataclass(frozen=True)
@@ -61,13 +53,11 @@ class Bonferroni(Procedure):
     base: Paper = Paper()  # noqa: RUF009
     jobs: int = 1
 
-    def run(self, job: Job) -> Result:
+    def plan_searches(self, job: Job) -> Plan:
         if not self.splits:
             raise InputError("Bonferroni needs at least one split.")
         strategies = [replace(self.base, split=split) for split in sorted(self.splits, reverse=True)]
-        runs = _run_each(job, strategies, self.jobs)
-        runs.sort(key=lambda each: not each.result.certified)
-        return _with_every_test(job, runs, runs[0].result.findings)
+        return _equal_shares(job, strategies, self.jobs)
 
 
 @dataclass(frozen=True)
@@ -104,7 +94,7 @@ class CrossScreening(Procedure):
     base: Paper = Paper()  # noqa: RUF009
     jobs: int = 1
 
-    def run(self, job: Job) -> Result:
+    def plan_searches(self, job: Job) -> Plan:
         kinds = job.study.schema.columns
         if kinds.get(self.column) not in (NUMBER, CATEGORY):
             raise InputError(
@@ -121,14 +111,19 @@ class CrossScreening(Procedure):
         sides = [
             Steps(self.column, kinds[self.column], edges, tuple(sign * values), -sign) for sign in (1.0, -1.0)
         ]
-        runs = _run_each(job, [_Half(BoxScore((side,)), self.base) for side in sides], self.jobs)
-        found = [finding for each in runs for finding in each.result.findings]
-        if len(found) == 2:
-            one, two = found
-            share = one.share + two.share
-            estimate = (one.share * one.estimate + two.share * two.estimate) / share
-            bound = (min if job.direction == "above" else max)(one.bound, two.bound)
-            found.insert(
-                0, Finding(replace(one.region, joined=two.region), estimate, share, one.n + two.n, bound)
-            )
-        return _with_every_test(job, sorted(runs, key=lambda each: not each.result.certified), found)
+        halves = [_Half(BoxScore((side,)), self.base) for side in sides]
+        return replace(_equal_shares(job, halves, self.jobs), choose=_joined)
+
+
+def _joined(records: Sequence[SearchRecord]) -> SearchRecord:
+    """If both halves certify a region, their union leads."""
+    found = [finding for each in records for finding in each.findings]
+    if len(found) == 2:
+        one, two = found
+        share = one.share + two.share
+        estimate = (one.share * one.estimate + two.share * two.estimate) / share
+        bound = (min if records[0].facts.direction == "above" else max)(one.bound, two.bound)
+        found.insert(
+            0, Finding(replace(one.region, joined=two.region), estimate, share, one.n + two.n, bound)
+        )
+    return replace(first_certified(records), findings=tuple(found))

@@ -5,8 +5,7 @@ import numpy as np
 from chisel_torch.designs.part import Method
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.statistics.base import skewness
-from chisel_torch.strategies.base import Job, Procedure
-from chisel_torch.strategies.searches import Searches
+from chisel_torch.strategies.base import Job
 
 #: A smaller subgroup of a normal outcome in equal arms leaves too few rows both to learn from and to test.
 _FEWEST_ROWS = 200
@@ -15,10 +14,10 @@ _LEAST_SHARE = 0.1
 _MOST_COLUMNS = 50
 
 
-def findable_share(job: Job, strategy: Procedure) -> float | None:
-    """The smallest share of the population that it may be said of, or None if there is none."""
+def findable_share(job: Job) -> float | None:
+    """For the default strategy, the smallest share of the population that it may be said of, or None."""
     study = job.study
-    is_default = strategy == Searches() and type(job.scorer) is DefaultScorer
+    is_default = type(job.scorer) is DefaultScorer and job.max_share == 1
     is_narrow = study.source.schema.is_table and len(study.schema.columns) <= _MOST_COLUMNS
     if not (is_default and is_narrow and study.design.permits(Method.FINDABLE_EFFECT)):
         return None

@@ -9,7 +9,7 @@ from typing import Any
 from torch import nn
 
 from chisel_torch.core.checkpoint import Checkpoint
-from chisel_torch.core.question import NO_CUTOFF, require_cutoff
+from chisel_torch.core.question import NO_CUTOFF, check_max_share, require_cutoff
 from chisel_torch.core.randomness import stream
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError, warn
@@ -22,11 +22,12 @@ from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
 from chisel_torch.scorers.rules.box import BoxScorer
+from chisel_torch.scorers.rules.points import PointsScorer
 from chisel_torch.statistics.base import SequentialTest
 from chisel_torch.statistics.estimators import Estimator
 from chisel_torch.storage.checkpoints import resumed
 from chisel_torch.strategies.base import Job, as_procedure
-from chisel_torch.strategies.findable import findable_share
+from chisel_torch.strategies.driver import drive
 from chisel_torch.strategies.naming import named
 from chisel_torch.strategies.searches import Searches
 
@@ -43,6 +44,7 @@ def chisel(
     progress: bool = True,
     *,
     shape: str = "free",
+    max_share: float = 1.0,
     outcome: Any = "model",
     hardware: Hardware | None = None,
     checkpoint: Checkpoint | str | os.PathLike[str] | None = None,
@@ -65,23 +67,21 @@ def chisel(
         test: ``"auto"``, the name of a test, or a ``SequentialTest``.
         seed: the source of all randomness. Choose it once.
         progress: show a progress bar.
-        shape: ``"box"`` for a region that is a short rule on single columns.
+        shape: ``"box"`` for a short rule on single columns, or ``"points"`` for a score of a few points.
+        max_share: look for the best region of about this share of the population, or less.
         outcome: see ``Chiseler``.
         hardware: where the default scorer, or your module, trains.
         checkpoint: a folder. The run is saved there after each step, and resumes from it.
     """
-    if shape not in ("free", "box"):
-        raise InputError(f"shape is 'free' or 'box', not {shape!r}.")
-    scorer = as_scorer(scorer, hardware)
-    if shape == "box" and not isinstance(scorer, BoxScorer):
-        scorer = BoxScorer(scorer)
+    check_max_share(max_share)
+    scorer = in_shape(as_scorer(scorer, hardware), shape)
     strategy = Searches() if strategy is None else as_procedure(strategy)
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     if isinstance(study, Study):
         require_cutoff(study, cutoff)
         study, has_plain_recipes = resumed(study, Path(checkpoint.folder) if checkpoint else None)
-    job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint)
+    job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint, max_share)
     is_observational = isinstance(study, Study) and study.design.assignment.is_observational
     if not isinstance(study, Study) or not (study.schema.is_table or is_observational):
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
@@ -92,14 +92,24 @@ def chisel(
         prepared = copy.copy(prepared)
         prepared.confounders = encode(study.source, progress=progress)
     job = replace(job, study=prepared.against(-1.0 if direction == "below" else 1.0))
-    result = strategy.run(job)
-    facts = result.facts.updated(scorer=named(scorer), strategy=named(strategy), tested_outcome=str(outcome))
-    if not (result.certified or facts.ratio):
-        facts = facts.updated(findable_share=findable_share(job, strategy))
-    result.settings = facts.as_dict()
-    if facts.network_idle and result.region.cuts:
+    about = {"scorer": named(scorer), "strategy": named(strategy), "tested_outcome": str(outcome)}
+    result = drive(job, strategy, about)
+    if (facts := result.facts).network_idle and result.region.cuts:
         warn(network_sentence(facts))
     return result
+
+
+def in_shape(scorer: Scorer, shape: str) -> Scorer:
+    """The scorer, or one that distils it into a rule of this shape."""
+    if shape not in ("free", "box", "points"):
+        raise InputError(f"shape is 'free', 'box' or 'points', not {shape!r}.")
+    if shape == "free":
+        return scorer
+    if not isinstance(scorer, BoxScorer):
+        return BoxScorer(scorer) if shape == "box" else PointsScorer(scorer)
+    if (shape == "points") != isinstance(scorer, PointsScorer):
+        raise InputError(f"{type(scorer).__name__} gives a rule of its own kind. Leave out shape={shape!r}.")
+    return scorer
 
 
 def as_scorer(scorer: Any, hardware: Hardware | None) -> Scorer:

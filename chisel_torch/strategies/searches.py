@@ -1,48 +1,65 @@
-"""The default strategy: several searches divide alpha, and a full-data model chooses among them."""
+"""The default strategy: a few searches divide alpha, and a full-data model chooses among their regions."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.errors import InputError
-from chisel_torch.results.result import Result
-from chisel_torch.strategies.adaptive import Adaptive, pilot_rows
-from chisel_torch.strategies.all_rows import fit_all_rows, without_model
-from chisel_torch.strategies.base import Job, Pilot, Procedure, Strategy, as_procedure
-from chisel_torch.strategies.choice import Choice
-from chisel_torch.strategies.copies import can_be_copied, fresh_copy, is_self_contained, why_copies_may_share
-from chisel_torch.strategies.everyone import examine_everyone
-from chisel_torch.strategies.instances import (
+from chisel_torch.scorers.needs import Needs
+from chisel_torch.strategies.adaptive import Adaptive, Scheduled, pilot_rows, pilot_z_score
+from chisel_torch.strategies.base import (
+    Job,
+    Pilot,
+    Plan,
+    Procedure,
     Search,
-    check_folder,
-    part_of,
-    processes,
-    run_searches,
+    Strategy,
+    as_procedure,
+    refuse_budget,
 )
-from chisel_torch.strategies.naming import identified
-from chisel_torch.strategies.plans import NEAR_THE_BEST, Plan
+from chisel_torch.strategies.baselines import GlobalTest
+from chisel_torch.strategies.choice import best_of
+from chisel_torch.strategies.copies import why_one_search
+from chisel_torch.strategies.findable import findable_share
+from chisel_torch.strategies.learning import Schedule
+from chisel_torch.strategies.records import EVERYONE
+from chisel_torch.strategies.resuming import earlier_plan
+from chisel_torch.strategies.spending import spare_rows
+from chisel_torch.strategies.together import Together
+from chisel_torch.strategies.workers import processes
 
-#: The folders of a checkpoint, beside one for each search.
-_SETTINGS = "settings"
-_ALL_ROWS = "all-rows"
+#: The overall test's share of alpha where the pilot is at the cutoff, the more for each standard error, and
+#: the most. It is small, as the families have everyone too.
+_OVERALL_SHARE = 0.2
+_OVERALL_SHARE_A_STANDARD_ERROR = 0.2
+_MOST_OVERALL_SHARE = 0.5
+#: With less, it would hardly ever pass.
+_LEAST_OVERALL_SHARE = 0.1
+#: A search's share of alpha goes by the share of rows that it keeps for its test, but by at least this.
+_LEAST_WEIGHT = 0.3
+#: A pilot this many standard errors short of the cutoff shows that most rows lose. Cuts then teach every
+#: search about the same, and what limits them is the level of the test.
+_MOST_ROWS_LOSE = -3.5
+#: There the search that reveals fewest rows starts with this part of them, and has so many times its weight.
+_PART_OF_THE_SPLIT = 0.5
+_TIMES_THE_WEIGHT = 7
 
 
 @dataclass(frozen=True)
 class Searches(Procedure):
-    """Divide alpha among an overall test and several searches, and report the best certified region.
+    """Divide alpha among an overall test and a few searches, and report the best certified region.
 
     Each search has its own seed, mask and copy of the scorer. One more copy is fitted on all rows. It ranks
     the certified regions, skips later searches once one is near the best, and gives ``result.predict``.
     A scorer that learns by code of your own is fitted on all rows last, and so saves no time by skipping.
 
     Args:
-        count: the most searches to run. A number of them share alpha equally. "auto" goes by the study and
-            the scorer, and adds two that reveal most rows, with small shares.
-        base: the strategy of every search. By default they are ``Adaptive``, and reveal different shares.
-            With ``Adaptive(whole=False)``, or any other strategy, no alpha goes to an overall test.
+        count: the most searches to run. By default, the scorer says how many it needs.
+        base: the strategy of every search, which then share alpha equally. By default they are ``Together``,
+            and reveal different shares. With ``Together()`` they are the same. No alpha goes to an overall
+            test if a base is given, unless it is ``Adaptive()``.
         jobs: how many searches run at once, each in a process. It does not change the result.
     """
 
@@ -59,72 +76,96 @@ class Searches(Procedure):
                 f"The base of Searches is one search, such as Adaptive() or Paper(), not {self.base!r}."
             )
 
-    def run(self, job: Job) -> Result:
-        if not can_be_copied(job.scorer, self.base):
-            why = "Its scorer or its base strategy cannot be copied, so it ran one search."
-            return without_model(self._alone(job), why)
-        chiseler = job.chiseler()
+    def plan_searches(self, job: Job) -> Plan:
         base: Any = self.base and as_procedure(self.base)
-        plan = Plan.of(job, self.count, base, chiseler.cuts_reveal)
-        pilot = Pilot(pilot_rows(chiseler), job.seed)
-        if self._resumes_one_search(job) or not pilot.rows or len(plan.searches) == 1:
-            result = self._alone(replace(job, scorer=fresh_copy(job.scorer, logs=True)))
-            return replace(result, predictor=fit_all_rows(replace(job, checkpoint=None))[0])
-        fresh_copy(job.scorer).attach(chiseler)  # It refuses what it cannot do, and joins any other ranks.
-        check_folder(job.checkpoint, [_SETTINGS, _ALL_ROWS, *map(str, range(len(plan.searches)))])
-        _keep_settings(job, chiseler, identified((self, job.scorer)))
-        # Whether to adjust for covariates is decided once, so that all searches share one kind of guarantee.
-        job = replace(job, pilot=pilot, test=chiseler.test_name if job.test == "auto" else job.test)
-        if reason := why_copies_may_share(job, pilot):
-            result = self._alone(replace(job, checkpoint=part_of(job.checkpoint, "0")))
-            return without_model(result, f"{reason}, so it ran one search.")
-        return self._several(job, plan, chiseler.agree)
+        if base is not None and not isinstance(base, Together):
+            refuse_budget(job, base)
+        chiseler = job.chiseler()
+        pilot = Pilot(job.seed, pilot_rows(chiseler))
+        reason = why_one_search(job, pilot, base)
+        if plan := earlier_plan(job, self.count, base, reason):
+            return replace(plan, jobs=self.jobs)
+        facts = {"findable_share": findable_share(job) if self == Searches() else None}
+        if reason or not pilot.rows:
+            # With no pilot, there are only enough rows for one overall test.
+            alone = base or (Together() if pilot.rows or job.max_share < 1 else Adaptive())
+            plan = replace(alone.plan_searches(job), facts=facts)
+            if reason:
+                return replace(plan, why_no_model=f"{reason}, so it ran one search.")
+            return replace(plan, copies=True, predicts=True)
 
-    def _alone(self, job: Job) -> Result:
-        return as_procedure(self.base or Adaptive()).run(job)
-
-    def _resumes_one_search(self, job: Job) -> bool:
-        """Whether the checkpoint is of one search, as all were before there were several."""
-        is_default = self == Searches()
-        return is_default and bool(job.checkpoint and Path(job.checkpoint.folder, "checkpoint.json").exists())
-
-    def _several(self, job: Job, plan: Plan, agree: Callable[[Any], Any]) -> Result:
-        """Fix every level from the pilot. Then test, search and choose, with any ranks made to ``agree``."""
-        everyone, level, pilot_z_score = examine_everyone(job, plan.whole)
-        plan = plan.after_pilot(agree(pilot_z_score))
-        level, passed = agree((level, everyone.result.certified or bool(everyone.result.doubts)))
-        # Once it has passed, the searches have only the half of its level that its bound leaves.
-        levels = plan.levels(min(job.alpha - level, level / 2) if passed else job.alpha - level)
-
-        failed_level = level if job.study.design.truncates and not passed else 0.0
-        planned = [each.at(place, levels[place], failed_level) for place, each in enumerate(plan.searches)]
-        # A user's code might remember what the full-data model saw, so every search then comes before it.
-        done = [] if is_self_contained(job.scorer) else run_searches(job, planned, self.jobs)
-
-        predictor, ranker = fit_all_rows(replace(job, checkpoint=part_of(job.checkpoint, _ALL_ROWS)))
-        choice = Choice(ranker, agree)
-        searches = [planned[place] for place in plan.order(agree(ranker.z_score))]
-
-        def is_enough(search: Search, result: Result) -> bool:
-            return choice.offer(result, search.alpha) >= plan.searches[search.place].enough
-
-        runs = []
-        if choice.offer(everyone.result, level) < NEAR_THE_BEST:
-            if not done:
-                runs = run_searches(
-                    replace(job, gains=agree(ranker.by_row())), searches, self.jobs, is_enough
-                )
-            for search in searches if done else ():
-                runs.append(done[search.place])
-                if is_enough(search, runs[-1].result):
-                    break
-        result = choice.result(job, [everyone, *runs])
-        settings = result.facts.updated(searches=len(levels)).as_dict()
-        return replace(result, settings=settings, predictor=predictor)
+        pilot.reveal(chiseler)
+        wants_everyone = base is None or (isinstance(base, Adaptive) and base.whole)
+        level = job.alpha * _overall_share(chiseler) if wants_everyone and job.max_share == 1 else 0.0
+        needs = job.scorer.needs(job.study.source.schema)
+        count = needs.searches if self.count == "auto" else int(self.count)
+        searches = _searches(replace(job, alpha=job.alpha - level), chiseler, pilot, needs, count, base)
+        overall = [Search(GlobalTest(), level, EVERYONE, pilot)] if level else []
+        return Plan(
+            searches=(*overall, *searches),
+            choose=best_of,
+            copies=True,
+            predicts=True,
+            enough=needs.enough,
+            jobs=self.jobs,
+            test=chiseler.test_name,
+            facts=facts | {"searches": len(searches)},
+        )
 
 
-def _keep_settings(job: Job, chiseler: Chiseler, settings: str) -> None:
-    """Save what a resumed run must share, or refuse one that does not. The levels follow from it."""
-    checkpoint = part_of(job.checkpoint, _SETTINGS)
-    if checkpoint and not checkpoint.restore(chiseler, settings):
-        checkpoint.save(chiseler, True, settings)
+def _overall_share(chiseler: Chiseler) -> float:
+    """The overall test's share of alpha, once the pilot is revealed."""
+    # A pilot is too small to choose arms by, and an overall test would need them.
+    if chiseler.needs_arms or chiseler.n_masked < chiseler.min_rows:
+        return 0.0
+    # It is rounded, so that processors which differ in the last digits give one level.
+    share = round(_OVERALL_SHARE + _OVERALL_SHARE_A_STANDARD_ERROR * pilot_z_score(chiseler), 2)
+    return min(share, _MOST_OVERALL_SHARE) if share >= _LEAST_OVERALL_SHARE else 0.0
+
+
+def _searches(
+    job: Job, chiseler: Chiseler, pilot: Pilot, needs: Needs, count: int, base: Strategy | None
+) -> list[Search]:
+    """So many searches that divide the job's alpha, for a ``chiseler`` that has revealed the ``pilot``."""
+    if isinstance(base, Adaptive):
+        base = replace(base, whole=False)
+    if base is not None and not (isinstance(base, Together) and base.split is None):
+        aimed = base.aimed(job) if isinstance(base, Together) else base
+        return [Search(aimed, job.alpha / count, place, pilot) for place in range(count)]
+
+    splits = needs.splits(count)
+    weights = [max(1 - split, _LEAST_WEIGHT) for split in splits]
+    learns_by_cuts = needs.cuts and chiseler.cuts_reveal and not (base and base.slices)
+    if learns_by_cuts and splits[0] < splits[-1] and pilot_z_score(chiseler) < _MOST_ROWS_LOSE:
+        splits[0] *= _PART_OF_THE_SPLIT
+        weights[0] *= _TIMES_THE_WEIGHT
+    together = (base or Together()).aimed(job)
+    strategies: list[Strategy] = [replace(together, split=split) for split in splits]
+    # An exact test divides its level among a family, and guardrails add their own tests to it. A sequence of
+    # tests then loses less, so only the middle search keeps its family. It runs first, as it gives the curve.
+    is_dear = not chiseler.asymptotic or bool(chiseler.guardrails)
+    if is_dear and base is None and needs.cuts and job.max_share == 1:
+        splits.insert(0, splits.pop(count // 2))
+        weights.insert(0, weights.pop(count // 2))
+        strategies = [Scheduled(schedule=Schedule.among_others(split)) for split in splits]
+        strategies[0] = replace(together, split=splits[0])
+    pilots = _in_turn(pilot, splits, chiseler)
+    return [
+        Search(strategy, job.alpha * weight / sum(weights), place, own, normal_scores=True)
+        for place, (strategy, weight, own) in enumerate(zip(strategies, weights, pilots, strict=True))
+    ]
+
+
+def _in_turn(pilot: Pilot, splits: Sequence[float], chiseler: Chiseler) -> list[Pilot]:
+    """Each search reveals rows that the others keep, as far as there are any.
+
+    Rows that mislead one search are then not those that the next one learns from.
+    """
+    pilots = []
+    start = pilot.rows
+    for split in splits:
+        size = min(max(round(split * chiseler.n) - pilot.rows, 0), spare_rows(chiseler))
+        start = min(start, chiseler.n - size)
+        pilots.append(replace(pilot, own=range(start, start + size)))
+        start = start + size if start + size < chiseler.n else pilot.rows
+    return pilots

@@ -10,9 +10,14 @@ def spare_rows(chiseler: Chiseler) -> int:
     return max(chiseler.n_masked - chiseler.min_rows, 0)
 
 
+def revealed_count(chiseler: Chiseler) -> int:
+    """How many rows have left the mask."""
+    return chiseler.n - chiseler.n_masked
+
+
 def reveal_up_to(chiseler: Chiseler, share: float) -> None:
     """Reveal rows at random until this ``share`` of all is revealed, or no more can be spared."""
-    wanted = round(share * chiseler.n) - (chiseler.n - chiseler.n_masked)
+    wanted = round(share * chiseler.n) - revealed_count(chiseler)
     chiseler.reveal_random(min(max(wanted, 0), spare_rows(chiseler)))
 
 

@@ -14,15 +14,20 @@ _FURTHER_SHARE = 0.15
 _KEPT = 0.6
 
 
+def split_within_clusters(least: float) -> float:
+    """The share to reveal at random, for a search that would reveal ``least`` if its cuts revealed rows."""
+    return least + _FURTHER_SHARE * (1 - least)
+
+
 def split_and_test(chiseler: Chiseler, scorer: Scorer, least: float, first_test: float) -> None:
     """Fit once, cut to the cutoff and test; then test the better part of that region.
 
     Args:
-        least: the share of rows that a search would reveal at random if its cuts revealed rows too.
+        least: as for ``split_within_clusters``.
         first_test: the share of the alpha that is left that the first test gets.
     """
     if not chiseler.region.cuts:
-        reveal_up_to(chiseler, least + _FURTHER_SHARE * (1 - least))
+        reveal_up_to(chiseler, split_within_clusters(least))
     model = scorer.fit(chiseler)
     score = model.score(chiseler)
     rows = chiseler.revealed()

@@ -11,13 +11,20 @@ import chisel_torch as ct
 from benchmarks.validity.families import ALONE, Scattering, all_of_alpha
 from chisel_torch.errors import BudgetError, ChiselError, ProtocolError
 from chisel_torch.statistics import Sample, joint
-from chisel_torch.statistics.joint import Regions, joint_levels, union_levels
+from chisel_torch.statistics.joint import Regions, joint_bar, union_bar
+from chisel_torch.strategies import Candidate
 
 
 def levels_of(members, gain, handicaps=None, alpha=0.05, **parts):
     sample = Sample(gain, gain, None, None, 0.0, 1.0, **parts)
     handicaps = np.zeros(len(members)) if handicaps is None else np.array(handicaps)
-    return joint_levels(sample, Regions(iter(members), len(gain)), alpha, handicaps, rng())
+    return stats.norm.sf(
+        joint_bar(sample, Regions(iter(members), len(gain)), alpha, handicaps, rng()) + handicaps
+    )
+
+
+def union_levels(alpha, handicaps):
+    return stats.norm.sf(union_bar(alpha, handicaps) + handicaps)
 
 
 def above(column, threshold, sign=1):
@@ -125,13 +132,47 @@ def test_an_exact_test_stays_exact_and_divides_its_level():
     assert result.exact and len(result.findings) == 4 and (result.history["alpha"] <= 0.01 + 1e-9).all()
 
 
+def test_the_levels_of_an_exact_test_do_not_depend_on_which_regions_have_masked_rows():
+    x = rng().standard_normal((600, 2))
+    chiseler = ct.Chiseler(ct.Study(x, rng(1).random(600) < np.where(x[:, 0] > 0, 0.9, 0.1)), cutoff=0.5)
+    assert chiseler.test_together([first, first, above(0, 9), above(0, 10)], 0.04)
+    assert chiseler.finish().history["alpha"].tolist() == pytest.approx([0.01])
+
+
+def test_one_score_at_several_floors_makes_the_curve_from_those_that_pass():
+    study = trial(3000)
+    chiseler = ct.Chiseler(study)
+    floors = [-np.inf, 0.2, 1.5, 0.8]
+    chiseler.test_together([above(1, 0), *(Candidate(first, each) for each in floors)], 0.05, most=1)
+    result = chiseler.finish()
+    assert len(result.findings) == 1 and list(result.curve) == ["share", "bound", "region"]
+    for row, floor in zip(result.curve.itertuples(), [1.5, 0.8, 0.2], strict=True):
+        inside = study.x[:, 0] > floor
+        assert np.array_equal(row.region.contains(study.x), inside) and row.share == pytest.approx(
+            inside.mean()
+        )
+        assert 0 < row.bound < (study.x[inside, 0] - 0.2).mean()
+
+
+def test_the_best_of_each_cell_is_reported_and_none_past_the_budget():
+    study = trial(3000)
+    chiseler = ct.Chiseler(study)
+    cells = [above(1, 0), above(1, 0, -1)]
+    family = [Candidate(first, floor, cell=cell) for cell in cells for floor in (0.2, 1, 1.5)]
+    chiseler.test_together(family, 0.05, most=1, max_share=0.1)
+    members = [each.region.contains(study.x) for each in chiseler.finish().findings]
+    assert len(members) == 2 and np.array_equal(sum(members), study.x[:, 0] > 1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "why"),
     [
         ({"scores": first}, "list of 1 to"),
         ({"scores": []}, "list of 1 to"),
         ({"scores": [first] * 2001}, "list of 1 to 2,000"),
-        ({"scores": [first], "handicaps": [0, 1]}, "one finite handicap"),
+        ({"scores": [Candidate(first, handicap=np.nan)]}, "finite handicap"),
+        ({"scores": [Candidate(first, floor=np.nan)]}, "a floor"),
+        ({"scores": [first], "max_share": 10}, "up to 1"),
         ({"scores": [first], "most": 0}, "1 or more"),
         ({"scores": [lambda x: x[:, 0] * np.nan]}, "not finite"),
         ({"scores": [lambda x: x[:, 0] - x[:, 0].mean()]}, "other rows in its batch"),
@@ -160,5 +201,5 @@ def test_the_error_is_kept_and_would_not_be_if_each_region_had_all_of_alpha(monk
 
     options = {"scorer": Scattering(), "strategy": ALONE}
     assert error_rate(null, 80, **options) < 0.05 + margin(80)
-    monkeypatch.setattr("chisel_torch.core.family.joint_levels", all_of_alpha)
+    monkeypatch.setattr("chisel_torch.core.family.joint_bar", all_of_alpha)
     assert error_rate(null, 20, **options) > 0.05 + margin(20)

@@ -45,7 +45,7 @@ def test_1_prepare_is_shown_no_true_outcome_or_arm():
 
     study = trial()
     assert run(study, scorer=Rebuilding()).estimate == pytest.approx(
-        run(study, scorer=QuickScorer()).estimate
+        run(study, scorer=type("Plain", (QuickScorer,), {})()).estimate
     )
     run(trial(seed=1), scorer=Rebuilding())
     assert all(map(np.array_equal, shown[:4], shown[4:]))

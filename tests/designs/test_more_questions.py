@@ -106,7 +106,7 @@ def test_regions_are_tested_together_under_each_design(design, tmp_path):
     if design == "Clusters":
         frame["school"] = 2 * (np.arange(len(frame)) // 3) + frame["young"]
     scorer = scorers.DefaultScorer(without=("network",))
-    result = run(study_of(frame, design), 0.1, scorer=scorer, strategy=strategies.Together(whole=False))
+    result = run(study_of(frame, design), 0.1, scorer=scorer, strategy=strategies.Together())
     inside = result.region.contains(frame)
     assert np.mean(inside == wanted(frame, design)) > 0.8 and 0.1 <= result.bound < result.estimate
     assert result.share == pytest.approx(inside.mean(), abs=0.06)

@@ -127,7 +127,7 @@ def test_no_saved_array_or_file_holds_a_row(case, tmp_path):
     )
     assert N not in {size for each in arrays if each.ndim > 1 for size in each.shape}
     everything = b"".join(path.read_bytes() for path in (tmp_path / "run").iterdir())
-    assert b"secret" not in everything and b"73519" not in everything and b"48211" not in everything
+    assert not re.search(rb"secret|(?<![\d.])(73519|48211)", everything)
     pictures = re.findall(rb"base64,([^\"]+)", everything)
     assert all(max(Image.open(io.BytesIO(base64.b64decode(each))).size) > 96 for each in pictures)
 

@@ -92,15 +92,13 @@ def test_a_run_that_is_interrupted_resumes_to_the_same_result(kind, scorer, tmp_
         torch.manual_seed(0)
         return run(draw.study(), 0.2, scorer=SCORERS[scorer](), strategy=strategies.Searches(2), **options)
 
-    def failing(self, level, test=Chiseler.test):
-        if self.share < 1:
-            raise KeyboardInterrupt
-        return test(self, level)
+    def failing(self, *arguments, **options):
+        raise KeyboardInterrupt
 
     whole = attempt()
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Chiseler, "test", failing)
+        patch.setattr(Chiseler, "test_together", failing)
         attempt(checkpoint=tmp_path)
     assert attempt(checkpoint=tmp_path).history.equals(whole.history)
 

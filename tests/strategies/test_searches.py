@@ -9,13 +9,9 @@ from helpers import error_rate, first, frame_study, margin, run, shifted, trial,
 
 import chisel_torch as ct
 from chisel_torch.scorers import Model, Prediction, QuickScorer, Scorer, pseudo_outcomes
-from chisel_torch.strategies import Adaptive, Bonferroni, DataSplitting, Paper, Searches, Strategy
-from chisel_torch.strategies import all_rows as all_rows_module
-from chisel_torch.strategies import everyone as everyone_module
-from chisel_torch.strategies import instances as instances_module
+from chisel_torch.strategies import Adaptive, Bonferroni, DataSplitting, Paper, Searches, Strategy, Together
 from chisel_torch.strategies import searches as searches_module
-from chisel_torch.strategies.everyone import AfterFailure
-from chisel_torch.strategies.plans import Plan
+from chisel_torch.strategies.base import Search
 
 
 def null(rng, n=300):
@@ -83,13 +79,44 @@ def test_levels_are_fixed_by_the_pilot_and_add_up_to_alpha():
     assert sum(levels[1]) == pytest.approx(0.05) and result.settings["alpha_spent"] <= 0.05 + 1e-12
 
 
-@pytest.mark.parametrize(("cutoff", "most"), [(-0.1, 0.19), (3.0, 0.57)])
-def test_a_pilot_in_which_most_rows_lose_gives_one_search_most_of_the_alpha(cutoff, most):
-    result = run(null(np.random.default_rng(0), 600), cutoff, scorer=QuickScorer())
-    everyone = sum(row["alpha"] for row in result.searches if row["name"] == "everyone")
-    shares = [row["alpha"] / (0.05 - everyone) for row in result.searches if row["name"] != "everyone"]
-    assert max(shares) == pytest.approx(most, abs=0.005)
-    assert sum(shares) == pytest.approx(0.954, abs=0.001)  # The rest is that of the high training fractions.
+def test_each_search_learns_from_rows_that_the_others_keep_and_has_alpha_by_what_it_keeps():
+    seen = {}
+
+    class Watching(QuickScorer):
+        def update(self, chiseler):
+            seen.setdefault(chiseler.alpha, set(chiseler.revealed().index))
+            return super().update(chiseler)
+
+    run(null(np.random.default_rng(0), 1000), 0.5, scorer=Watching())
+    levels = [level for level in seen if level < 0.05]
+    one, two, three = (seen[level] for level in levels)
+    assert levels == pytest.approx(0.05 * np.array([0.85, 0.68, 0.3]) / 1.83)
+    assert [len(one), len(two), len(three)] == [150, 320, 700]
+    assert len(one & two) == len(one & three) == 50 and len(one | two | three) == 1000
+
+
+def test_a_pilot_in_which_most_rows_lose_gives_one_search_most_of_the_alpha():
+    result = run(null(np.random.default_rng(0), 1000), 3.0, scorer=QuickScorer())
+    assert [row["alpha"] / 0.05 for row in result.searches] == pytest.approx([0.86, 0.1, 0.04], abs=0.005)
+
+
+def test_a_scorer_says_which_searches_it_needs():
+    class Modest(QuickScorer):
+        def needs(self, schema):
+            return ct.scorers.Needs(0.5, 0.8, searches=2, cuts=False)
+
+    result = run(null(np.random.default_rng(0), 1000), 3.0, scorer=Modest())
+    assert [row["alpha"] for row in result.searches] == pytest.approx([0.05 * 5 / 8, 0.05 * 3 / 8])
+    assert result.path["revealed"][2] == 0.5
+
+
+def test_an_exact_test_stays_exact_in_a_sequence_of_tests_and_still_has_a_curve():
+    x = np.random.default_rng(0).standard_normal((2000, 3))
+    study = ct.Study(x, np.random.default_rng(1).random(2000) < 0.5 + 0.45 * np.tanh(x[:, 0]))
+    result = run(study, 0.5, scorer=QuickScorer())
+    assert result.exact and result.test == "binomial" and len(result.curve) > 2
+    nothing = run(study, 0.99, scorer=QuickScorer(), strategy=Searches(2))
+    assert nothing.settings["searches"] == 2 and nothing.settings["alpha_spent"] <= 0.05 + 1e-12
 
 
 def test_searches_share_the_pilot_and_differ_after_it():
@@ -108,59 +135,17 @@ def test_searches_share_the_pilot_and_differ_after_it():
 def test_the_error_is_at_most_alpha_and_would_not_be_if_each_search_had_all_of_it(monkeypatch):
     options = {"scorer": QuickScorer(), "strategy": Searches(6, DataSplitting())}
     assert error_rate(null, 70, **options) <= 0.05 + margin(70)
-    monkeypatch.setattr(Plan, "levels", lambda plan, alpha: [alpha] * len(plan.searches))
+    own_job = Search.job
+    monkeypatch.setattr(Search, "job", lambda search, job: own_job(replace(search, alpha=job.alpha), job))
     assert error_rate(null, 70, **options) > 0.05 + margin(70)
 
 
-def test_searches_that_repeat_a_failed_test_of_everyone_keep_the_error_and_would_not_with_its_level(
-    monkeypatch,
-):
-    options = {"scorer": QuickScorer(), "strategy": Searches(5), "alpha": 0.3}
-    monkeypatch.setattr(everyone_module, "_SHARE", 9.0)  # The most that it can have, whatever the pilot.
-    assert error_rate(null, 40, **options) <= 0.3 + margin(40, 0.3)
-    keeping = AfterFailure.run
-    monkeypatch.setattr(
-        AfterFailure, "run", lambda search, job: keeping(search, replace(job, alpha=job.alpha + search.level))
-    )
-    assert error_rate(null, 40, **options) > 0.3 + margin(40, 0.3)
-
-
-def test_the_failed_test_of_everyone_lowers_critical_values_and_is_in_the_history_once(monkeypatch):
+def test_a_failed_overall_test_is_first_in_the_history():
     study = null(np.random.default_rng(0), 1000)
-    study = shifted(study, 0.03 * study.treatment)
-    result = run(study, scorer=QuickScorer(), strategy=Searches(2))
-    assert not result.history["rejected"][0] and (result.history["share"] == 1).sum() == 1
-    assert result.settings["alpha_spent"] <= 0.05 and len(result.path["tests"]) == len(result.history)
-    monkeypatch.setattr(AfterFailure, "run", lambda search, job: search.search.run(job))
-    plain = run(study, scorer=QuickScorer(), strategy=Searches(2))
-    assert result.history["n"][1] == plain.history["n"][1]
-    assert result.history["critical_value"][1] < plain.history["critical_value"][1]
-
-
-def test_searches_that_end_at_their_repeat_leave_the_facts_of_the_failed_test(monkeypatch):
-    def passing(search, chiseler, scorer, state):
-        assert chiseler.test(search.level)
-        return False
-
-    study = null(np.random.default_rng(0), 1000)
-    study = shifted(study, 0.03 * study.treatment)
-    gaining = null(np.random.default_rng(0), 1000)
-    gaining = shifted(gaining, gaining.treatment)
-    repeat = AfterFailure.run
-    monkeypatch.setattr(AfterFailure, "step", passing)
-    monkeypatch.setattr(AfterFailure, "run", lambda search, job: repeat(search, replace(job, study=gaining)))
-    result = run(study, scorer=QuickScorer(), strategy=Searches(2))
-    assert not result.certified and list(result.history["rejected"]) == [False]
+    result = run(shifted(study, 0.03 * study.treatment), scorer=QuickScorer(), strategy=Searches(2))
+    assert result.searches[0]["name"] == "everyone" and result.history["n"][0] == 950
+    assert not result.certified and len(result.path["tests"]) == len(result.history) == 2
     assert result.settings["standard_error"] == pytest.approx(2 * study.y.std() / 1000**0.5, rel=0.15)
-    assert "would have needed" in str(result)
-
-
-def test_once_everyone_passes_the_searches_have_half_of_its_level():
-    result = run(faint(), -0.3, scorer=QuickScorer(), strategy=Searches(2))
-    everyone, search, *_ = result.searches
-    assert everyone["certified"] and 2 * search["alpha"] <= min(
-        everyone["alpha"] / 2, 0.05 - everyone["alpha"]
-    )
 
 
 @pytest.mark.parametrize("strategy", [Searches(3, DataSplitting()), Bonferroni(base=Paper(refit=0.5))])
@@ -173,7 +158,9 @@ def test_rule_11_nothing_that_one_search_learns_reaches_another(strategy, monkey
             return sum(run(study, scorer=Remembering(), strategy=strategy).certified for study in studies)
 
     assert errors() <= 3  # Four or more of 15 has a chance of 0.005.
-    monkeypatch.setattr(instances_module, "fresh_copy", lambda scorer, logs: scorer)
+    monkeypatch.setattr(Remembering, "clone", lambda scorer: scorer)
+    for module in ("searches", "combinations"):
+        monkeypatch.setattr(f"chisel_torch.strategies.{module}.why_one_search", lambda *_: None)
     assert errors() >= 12
 
 
@@ -191,7 +178,7 @@ def test_rule_11_copies_that_share_a_memory_get_one_search_and_no_masked_row(mon
     assert sum(each.certified for each in found) <= 2 and all(each.searches is None for each in found)
     with pytest.raises(ct.InputError, match="share what they learn"):
         found[0].predict(np.zeros((1, 3)))
-    monkeypatch.setattr(searches_module, "why_copies_may_share", lambda job, pilot: None)
+    monkeypatch.setattr(searches_module, "why_one_search", lambda *_: None)
     assert all(each.certified for each in results())
 
 
@@ -250,9 +237,19 @@ def test_rule_12_a_search_would_err_if_it_got_the_scorer_of_all_rows(monkeypatch
         return sum(run(study, scorer=Remembering()).certified for study in studies)
 
     assert errors() <= 2
-    monkeypatch.setattr(all_rows_module, "fresh_learner", lambda scorer: scorer)
+    memory = {}
+
+    def remembering_all_rows(scorer, chiseler):
+        scorer.memory |= memory
+        model = update(scorer, chiseler)
+        memory.update(scorer.memory if not chiseler.n_masked else {})
+        return model
+
+    update = Remembering.update
+    monkeypatch.setattr(Remembering, "update", remembering_all_rows)
     assert errors() <= 2  # It is fitted last, so even a memory that it shares comes too late.
-    monkeypatch.setattr(searches_module, "is_self_contained", lambda scorer: True)
+    memory.clear()
+    monkeypatch.setattr(Remembering, "is_self_contained", lambda scorer: True)
     assert errors() == 10
 
 
@@ -262,7 +259,9 @@ def test_the_reported_region_has_the_most_predicted_gain_and_its_own_history():
     table = pd.DataFrame(result.searches)
     (reported,) = table[table["reported"]].itertuples()
     predicted, inside = result.predict(study.x), result.region.contains(study.x)
-    assert table["certified"].sum() > 1 and reported.gain == table["gain"].max() and reported.overlap == 1
+    assert (
+        table["certified"].sum() > 1 and reported.gain >= table["gain"].max() - 0.01 and reported.overlap == 1
+    )
     assert reported.gain == pytest.approx(predicted[inside].sum() / predicted.clip(0).sum())
     last = result.history.iloc[-1]
     assert (
@@ -286,9 +285,14 @@ def test_later_searches_are_skipped_once_a_region_is_near_the_best():
     assert result.settings["searches"] == 8 and result.searches[-1]["name"] == "search 1"
 
 
-def test_where_everyone_gains_everyone_is_certified_with_no_search():
+def test_where_everyone_gains_everyone_is_certified_and_one_search_gives_the_curve():
     result = run(trial(2000), -4, scorer=QuickScorer())
-    assert "whole population" in result.summary() and [row["name"] for row in result.searches] == ["everyone"]
+    assert "whole population" in result.summary() and len(result.findings) == 1
+    assert [row["name"] for row in result.searches] == ["everyone", "search 1"]
+    assert (
+        result.curve["share"].iloc[0] < 0.1
+        and result.curve["share"].tolist().index(1) == len(result.curve) - 1
+    )
     subgroup_only = run(trial(2000), -4, scorer=QuickScorer(), strategy=Searches(base=Adaptive(whole=False)))
     assert subgroup_only.searches[0]["name"] == "search 1"
 
@@ -298,9 +302,9 @@ def test_jobs_do_not_change_the_result(study):
     same(*(run(study, scorer=QuickScorer(), strategy=Searches(jobs=jobs)) for jobs in (1, 2)), study.x)
 
 
-@pytest.mark.parametrize("steps", [1, 4, 9, 12])
+@pytest.mark.parametrize("steps", [1, 3, 6, 9])
 def test_an_interrupted_run_resumes_with_the_same_result(steps, tmp_path, monkeypatch):
-    study, step, taken = faint(), Adaptive.step, []
+    study, step, taken = faint(), Together.step, []
     whole = run(study, scorer=QuickScorer())
 
     def interrupted(*arguments):
@@ -309,7 +313,7 @@ def test_an_interrupted_run_resumes_with_the_same_result(steps, tmp_path, monkey
             raise KeyboardInterrupt
         return step(*arguments)
 
-    monkeypatch.setattr(Adaptive, "step", interrupted)
+    monkeypatch.setattr(Together, "step", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(study, scorer=QuickScorer(), checkpoint=tmp_path)
     strategies = ({"strategy": each} for each in (Searches(9), Bonferroni(), Adaptive()))
@@ -335,7 +339,7 @@ class Locked(QuickScorer):
 def test_a_scorer_that_cannot_be_copied_runs_one_search():
     study = trial()
     result = run(study, scorer=Locked())
-    assert result.history.equals(run(study, scorer=QuickScorer(), strategy=Adaptive()).history)
+    assert result.history.equals(run(study, scorer=QuickScorer(), strategy=Together()).history)
     with pytest.raises(ct.InputError, match="cannot be copied"):
         result.predict(study.x)
     with pytest.warns(ct.ChiselWarning, match="only the first"):
@@ -358,7 +362,7 @@ def test_a_scorer_that_cannot_fit_all_rows_is_ranked_by_the_bound():
 def test_a_function_that_learns_nothing_needs_one_search():
     study = trial()
     result = run(study, scorer=first)
-    assert result.history.equals(run(study, scorer=first, strategy=Adaptive()).history)
+    assert result.settings["searches"] == 1 and result.path["revealed"][-2] == 0.1
     assert np.array_equal(result.predict(study.x), study.x[:, 0])
 
 

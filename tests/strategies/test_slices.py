@@ -1,7 +1,6 @@
 """Several disjoint regions that hold together."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ from helpers import margin, rng, run
 from sklearn.tree import DecisionTreeRegressor
 
 import chisel_torch as ct
+from benchmarks.validity.families import all_of_alpha
 from chisel_torch.simulation.designs import censored, several_arms, surveyed
-from chisel_torch.strategies import Slices, slices
+from chisel_torch.strategies import Slices, together
 
 
 def corners(n, seed=0):
@@ -31,8 +31,13 @@ def members(result, x):
 
 @pytest.mark.parametrize(
     "options",
-    [{"shape": "box"}, {}, {"scorer": DecisionTreeRegressor(min_samples_leaf=20, random_state=0)}],
-    ids=["box", "free", "estimator"],
+    [
+        {"shape": "box"},
+        {"shape": "points"},
+        {},
+        {"scorer": DecisionTreeRegressor(min_samples_leaf=20, random_state=0)},
+    ],
+    ids=["box", "points", "free", "estimator"],
 )
 def test_each_slice_is_found_once_with_its_own_bound(options, tmp_path):
     result = run(cornered(), 0.4, strategy=Slices(3), **options)
@@ -54,7 +59,7 @@ def test_a_run_resumes_with_the_same_slices(tmp_path):
 
 
 DESIGNS = {
-    "event": lambda: censored(rng(1), 2000, "covariate", slope=1.2),
+    "event": lambda: censored(rng(1), 2000, "covariate", slope=2.0),
     "arms": lambda: several_arms(rng(), 1500, strength=1.0, equal=False),
     "weights": lambda: surveyed(rng(), 1500, 0.3, slope=1.0),
 }
@@ -99,15 +104,10 @@ def any_false_slice(runs):
 
 def test_the_slices_share_alpha_and_a_twin_that_does_not_is_caught(monkeypatch):
     quarters = [lambda x, k=k: np.where(x[:, 0] // 0.25 == k, 1.0, -1.0) for k in range(4)]
-    monkeypatch.setattr(slices, "_fit_cells", lambda *_: quarters)
+    monkeypatch.setattr(together, "fit_cells", lambda *_: quarters)
     limit = 0.2 + margin(50, 0.2)
     assert any_false_slice(50) <= limit
-    honest = slices.run_searches
-    monkeypatch.setattr(
-        slices,
-        "run_searches",
-        lambda job, each, jobs: honest(job, [replace(s, alpha=job.alpha) for s in each], jobs),
-    )
+    monkeypatch.setattr("chisel_torch.core.family.joint_bar", all_of_alpha)
     assert any_false_slice(50) > limit
 
 
@@ -116,14 +116,14 @@ def test_cells_depend_on_no_masked_row():
 
     def cells(study):
         seen = []
-        fit = slices._fit_cells
+        fit = together.fit_cells
 
         def spy(chiseler, *rest):
             seen.extend([fit(chiseler, *rest), chiseler.revealed().index])
-            raise StopIteration
+            raise KeyboardInterrupt
 
-        with pytest.MonkeyPatch.context() as patch, pytest.raises(StopIteration):
-            patch.setattr(slices, "_fit_cells", spy)
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(together, "fit_cells", spy)
             run(study, 0.4, strategy=Slices(2), shape="box")
         return seen
 

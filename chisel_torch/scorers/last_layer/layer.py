@@ -88,6 +88,10 @@ class LastLayer:
             for key, chance, _ in self.known()
         )
 
+    def is_noisy(self) -> bool:
+        """Whether the last fit left so much of the outcome that its shape is that of the noise."""
+        return self.noise > PRIOR.noise_for_normal_scores
+
     def is_thin(self) -> bool:
         """Whether the last fit leans on the kernel, and is sure of no single term."""
         known = self.known()

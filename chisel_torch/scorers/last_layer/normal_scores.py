@@ -1,23 +1,29 @@
 """A trial's outcome as normal scores (van der Waerden), which show a shift in fewer rows than the mean does.
 
 They are never much worse at that, and far better where the noise is skewed or long-tailed (Chernoff and
-Savage 1958). But they can miss an effect that lies in the tail alone, so only some searches learn from them.
+Savage 1958). But they can miss an effect that lies in the tail alone, so they are not used where the outcome
+itself shows a much clearer one.
 """
 
 from dataclasses import replace
 
 import numpy as np
+import torch
 from scipy.special import ndtri
 
 from chisel_torch.core.rows import Rows
+from chisel_torch.scorers.last_layer.table import tensor_like, to_numpy
 from chisel_torch.scorers.last_layer.target import Target
 from chisel_torch.scorers.tuning import PRIOR
 
 
-def with_normal_scores(target: Target, rows: Rows, cutoff: float) -> Target:
+def with_normal_scores(target: Target, rows: Rows, cutoff: float, z: torch.Tensor) -> Target:
     """The target as normal scores, if the outcome suits them; or else as it is.
 
     The cutoff is first taken from treated outcomes, so that a shift at the cutoff is no shift in the scores.
+
+    Args:
+        z: the standardized inputs of the rows.
     """
     if rows.treatment is None or rows.event is not None or target.logistic:
         return target
@@ -35,4 +41,18 @@ def with_normal_scores(target: Target, rows: Rows, cutoff: float) -> Target:
     spread = score(y).std()
     if (slope * target.scale) ** 2 <= PRIOR.worth_normal_scores * spread**2:
         return target
+    contrast = target.weight * target.coding[:, -1]
+    if (
+        _clearest_effect(z, contrast, y)
+        > _clearest_effect(z, contrast, score(y)) + PRIOR.lost_by_normal_scores
+    ):
+        return target
     return replace(target, y=score(y) / spread, centre=float(y.mean()), scale=spread / slope, offset=cutoff)
+
+
+def _clearest_effect(z: torch.Tensor, contrast: np.ndarray, y: np.ndarray) -> float:
+    """About the largest z-score of the average effect on ``y``, and of its slope on any one input."""
+    terms = contrast * (y - y.mean())
+    sums = np.r_[terms.sum(), to_numpy(tensor_like(z, terms) @ z)]
+    variances = np.r_[terms @ terms, to_numpy(tensor_like(z, terms**2) @ z.square())]
+    return float(np.max(np.abs(sums) / np.sqrt(variances + 1e-30)))

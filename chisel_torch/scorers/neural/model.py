@@ -78,25 +78,28 @@ class PipelineModel(Model, Frozen):
         return z, self.network(x, z) if self.network else None
 
     def predict(self, x: Any) -> Prediction:
-        _, layer, contrasts = self.resident()
         with evaluating():
-            z, activations = self._inputs(x)
-            pooled = pooled_prediction(layer, self.calibration, z, activations)
-            if contrasts is not None:
-                return contrasts(z, activations, pooled)
-            if activations is not None and activations.arms is not None:
-                return with_contrasts(pooled, activations.arms.cpu().numpy(), 0.0)
-            return pooled
+            return self._prediction(*self._inputs(x))
+
+    def _prediction(self, z: torch.Tensor, activations: Activations | None) -> Prediction:
+        _, layer, contrasts = self.resident()
+        pooled = pooled_prediction(layer, self.calibration, z, activations)
+        if contrasts is not None:
+            return contrasts(z, activations, pooled)
+        if activations is not None and activations.arms is not None:
+            return with_contrasts(pooled, activations.arms.cpu().numpy(), 0.0)
+        return pooled
 
     def on_tensors(self, x: torch.Tensor) -> TensorPrediction:
         return _pooled(self.layer, self.calibration, *self._inputs_on_tensors(x))
 
-    def deviations(self, x: Any) -> np.ndarray | None:
+    def predict_with_draws(self, x: Any) -> tuple[Prediction, np.ndarray | None]:
         layer = self.resident()[1]
         if layer is None or self.calibration is not None:
-            return None
+            return self.predict(x), None
         with evaluating():
-            return layer.deviations(*self._inputs(x)).cpu().numpy()
+            inputs = self._inputs(x)
+            return self._prediction(*inputs), layer.deviations(*inputs).cpu().numpy()
 
     def deviations_on_tensors(self, x: torch.Tensor) -> torch.Tensor:
         assert self.layer is not None

@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -28,7 +29,7 @@ from chisel_torch.scorers.neural.feed import read
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.model import PipelineModel, moved, pooled_prediction
 from chisel_torch.scorers.neural.network import Ensemble, Network
-from chisel_torch.scorers.tuning import LAYER, PRIOR
+from chisel_torch.scorers.tuning import LAYER
 
 #: Names the layout of ``state``. A checkpoint with another is refitted from the revealed rows.
 _LAYOUT = 2
@@ -61,6 +62,14 @@ class Pipeline(Scorer):
     def _load_network(self, state: Any) -> None:
         """Take back what ``_network_state`` gave."""
 
+    def set_up_search(self, *, logs: bool, normal_scores: bool) -> None:
+        self.normal_scores = normal_scores
+        if not logs:
+            self.loggers = None
+
+    def _loggers(self) -> Iterable[Any]:
+        return [self.loggers]
+
     def for_a_guardrail(self) -> Scorer | None:
         twin = copy.copy(self)
         twin.loggers = None
@@ -86,16 +95,21 @@ class Pipeline(Scorer):
         positions = layer_positions(chiseler)
         device = self._device
 
-        def tabulate(rows: Rows) -> tuple[Table, Target]:
-            target = Target.of(rows, chiseler.binary)
+        def tabulate(rows: Rows) -> tuple[Table, list[Target]]:
+            """The inputs, and the outcome: first as normal scores, if those suit it, and then as it is."""
+            raw = Target.of(rows, chiseler.binary)
+            table = Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema))
             is_a_shift = not (chiseler.relative or chiseler.observational)
-            if self.normal_scores and self._layer.noise > PRIOR.noise_for_normal_scores and is_a_shift:
-                target = with_normal_scores(target, rows, chiseler.cutoff)
-            return Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema)), target
+            if self.normal_scores and is_a_shift and self._layer.is_noisy():
+                return table, [with_normal_scores(raw, rows, chiseler.cutoff, table.z), raw]
+            return table, [raw, raw]
 
-        table, target = next(read(chiseler, [positions], tabulate))
+        table, (target, raw) = next(read(chiseler, [positions], tabulate))
         with evaluating():
             screening = self._layer.screen(table, target)
+            if target is not raw and not self._layer.is_noisy():  # Only a first fit can show that.
+                target = raw
+                screening = self._layer.screen(table, target)
         network, network_fit = self._learn(chiseler, positions, table, screening) or (None, None)
         with evaluating():
             layer = self._layer.fit(table, screening, network_fit, target, chiseler.rng("layer"))

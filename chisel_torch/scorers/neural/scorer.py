@@ -1,6 +1,6 @@
 """Any network as a scorer: the pipeline, with a user's backbone or module in it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -10,16 +10,19 @@ from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.randomness import seeded_globals
+from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import check_usable
 from chisel_torch.errors import InputError
 from chisel_torch.results.precision import evaluating
+from chisel_torch.scorers.base import has_media
 from chisel_torch.scorers.encoders.finetune import FineTuned
 from chisel_torch.scorers.last_layer.fitted import Activations, Layer
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.table import Table
 from chisel_torch.scorers.models import Model
+from chisel_torch.scorers.needs import Needs
 from chisel_torch.scorers.neural.batching import Batching
 from chisel_torch.scorers.neural.feed import Feed
 from chisel_torch.scorers.neural.hardware import Hardware
@@ -95,6 +98,16 @@ class NeuralScorer(Pipeline):
             )
         batching = Batching(self.collate_fn, self.num_workers)
         return study.source.encoded(batching, batching(study.source.x))
+
+    def needs(self, schema: Schema) -> Needs:
+        """Training on texts or images costs so much that it gets two searches, and stops sooner."""
+        return Needs(0.85, 0.4, searches=2, enough=0.85) if has_media(schema) else Needs()
+
+    def _learning_parts(self) -> Iterable[Any]:
+        return () if self.module is None else self.module.modules()
+
+    def _unchanging_parts(self) -> Iterable[Any]:
+        return [self.module, self.collate_fn]  # It trains a copy of its own.
 
     def start(self, chiseler: Chiseler) -> None:
         self._check(chiseler)

@@ -3,8 +3,9 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,24 +13,26 @@ from chisel_torch.columns.values import NUMBER, TEXT
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data import words
-from chisel_torch.data.covariates import texts_of
+from chisel_torch.data.covariates import Schema, texts_of
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.conditions import Condition
-from chisel_torch.results.rule import BoxScore, Steps, lists_of
+from chisel_torch.results.points import PointsScore
+from chisel_torch.results.rule import BoxScore, Steps
 from chisel_torch.results.scores import Score
 from chisel_torch.results.terms import AnyOf, Words
-from chisel_torch.scorers.base import Scorer, module_of
+from chisel_torch.scorers.alternatives import Draws
+from chisel_torch.scorers.base import Scorer, is_trusted, module_of
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.last_layer.sparse import LeadingColumns
 from chisel_torch.scorers.models import FixedModel, Gain, Model, Prediction
+from chisel_torch.scorers.needs import Needs
 from chisel_torch.scorers.policy import as_tested, with_policy
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
 from chisel_torch.scorers.targets import gains_of, row_weights
-from chisel_torch.scorers.tuning import BOX, LAYER, ROWS
+from chisel_torch.scorers.tuning import BOX, FAMILY, LAYER, ROWS
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
 
@@ -78,17 +81,27 @@ class BoxModel(Model):
     def predict(self, x: Any) -> Prediction:
         return self.without_rows().predict(x)
 
+    def predict_with_draws(self, x: Any) -> tuple[Prediction, np.ndarray | None]:
+        return self.without_rows().predict_with_draws(x)
+
     def without_rows(self) -> Model:
-        """A model that predicts the same, and holds nothing of the rows."""
         if self.teacher:
             return self.teacher
         return BoxEffect(self._box(self._marginal([], self.gain)), self.cutoff, self.sign)
 
     def score(self, chiseler: Chiseler, optimism: float = 0.0) -> Score:
-        made = _conditions_made(chiseler)
-        used = [j for j, steps in enumerate(self.grids) if any(map(steps.bears_on, made))]
-        fit = self._distilled if self.teacher and self.grids else self._marginal
-        return self._box(fit(used, self.gain + optimism * self.spread))
+        used = self._used(_conditions_made(chiseler))
+        gain = self.gain + optimism * self.spread
+        if not (self.teacher and self.grids):
+            return self._box(self._marginal(used, gain))
+        return self._box(self._distilled(used, gain, at_once=False))
+
+    def best_box(self, made: Sequence[Condition | AnyOf]) -> BoxScore:
+        """The score that is positive in the box with the most gain, given the conditions ``made``."""
+        return self._box(self._distilled(self._used(made), self.gain, at_once=True) if self.grids else [])
+
+    def _used(self, made: Sequence[Condition | AnyOf]) -> list[int]:
+        return [j for j, steps in enumerate(self.grids) if any(map(steps.bears_on, made))]
 
     def _box(self, fits: list[tuple[Steps, np.ndarray]]) -> BoxScore:
         top = max([*(values.max() for _, values in fits), 1e-3 * np.abs(self.gain).mean() + 1e-12])
@@ -108,22 +121,30 @@ class BoxModel(Model):
         shift = excess[inside].sum() / (weight[inside].sum() + 10)
         return [(self.grids[j], fits[j] + shift) for j in ranked[: self.max_columns]]
 
-    def _distilled(self, used: list[int], gain: np.ndarray) -> list[tuple[Steps, np.ndarray]]:
-        """Aim for the box with the most expected gain, and fit each of its columns within the others."""
+    def _distilled(self, used: list[int], gain: np.ndarray, at_once: bool) -> list[tuple[Steps, np.ndarray]]:
+        """Aim for the box with the most expected gain, and fit each of its columns within the others.
+
+        Args:
+            at_once: whether one cut must reach that box, as no later fit will narrow it.
+        """
         weight = self.weight * _weights(list(self.admitted))
         low, high = np.quantile(
             self.gain, [BOX.extreme, 1 - BOX.extreme], weights=weight, method="inverted_cdf"
         )
         mean = np.average(self.gain, weights=weight)
         # If hardly any row beats the cutoff, the aim is the best rows; if nearly all do, to drop the worst.
-        excess = self.gain - np.clip(0.0, (low + mean) / 2, (high + mean) / 2)
+        aims_at_the_cutoff = at_once and low < 0 < high
+        excess = self.gain - (
+            0.0 if aims_at_the_cutoff else np.clip(0.0, (low + mean) / 2, (high + mean) / 2)
+        )
         aim = BoxSearch(self.grids, self.positions).best(weight * excess, used, self.max_columns).conditions
         fits = []
         for j in aim:
             others = [rows & self.admitted[k] for k, rows in aim.items() if k != j]
             weight = self.weight * _weights([self.admitted[j], *others])
-            if self.grids[j].trend < 0 and others:
-                # A rare term must not be barred for losses in rows that other conditions drop anyway.
+            if others and (at_once or self.grids[j].trend < 0):
+                # A step, such as a rare term, must not go for losses in rows that other conditions drop
+                # anyway.
                 weight = weight * np.where(np.all(others, axis=0), 1.0, TINY)
             steps, positions = rounded(self.grids[j], self.positions[j], weight * excess)
             fits.append((steps, fit_steps(steps, positions, gain, weight, 0.5)))
@@ -131,7 +152,8 @@ class BoxModel(Model):
 
 
 def _conditions_made(chiseler: Chiseler) -> Sequence[Condition | AnyOf]:
-    rule = chiseler.region.rule
+    boxes = [cut for cut in chiseler.region.cuts or () if not isinstance(cut.scores[0], PointsScore)]
+    rule = replace(chiseler.region, cuts=tuple(boxes)).rule
     return rule.conditions if rule else ()
 
 
@@ -139,18 +161,10 @@ def refuse_clusters(study: Study) -> None:
     """Refuse a study whose regions are of whole clusters."""
     if study.design.units.codes is not None:
         raise InputError(
-            "A box needs a study with no clusters (a cluster's score is a mean over its rows, which no rule "
-            "on one row expresses). Use shape='free', or within_clusters=True (--within-clusters) for a rule "
-            "on rows."
+            "A box needs a study with no clusters, and so does a points score (a cluster's score is a mean "
+            "over its rows, which no rule on one row expresses). Use shape='free', or within_clusters=True "
+            "(--within-clusters) for a rule on rows."
         )
-
-
-def under_a_box(teacher: Scorer) -> Scorer:
-    """A shallow copy that learns from the words of any texts, if it would otherwise need them embedded."""
-    teacher = copy.copy(teacher)
-    if isinstance(teacher, DefaultScorer | EstimatorScorer):
-        teacher.from_words = True
-    return teacher
 
 
 def _weights(conditions: list[np.ndarray]) -> np.ndarray:
@@ -224,8 +238,42 @@ class BoxScorer(Scorer):
             words.check_script(texts_of(study.x, name), name)
         return study
 
+    def needs(self, schema: Schema) -> Needs:
+        """A rule is fitted on random rows alone, and so wants more of them."""
+        return Needs(first_split=0.25, cuts=False)
+
+    def effect_scorer(self) -> Scorer:
+        """A shallow copy of the teacher, which learns from the words of any texts that are not embedded."""
+        teacher = copy.copy(self.teacher or DefaultScorer())
+        teacher.from_words = True
+        return teacher
+
+    def clone(self) -> Self:
+        teacher = self.teacher and self.teacher.clone()
+        return copy.deepcopy(self, {id(self.teacher): teacher})
+
+    def set_up_search(self, *, logs: bool, normal_scores: bool) -> None:
+        if self.teacher:
+            self.teacher.set_up_search(logs=logs, normal_scores=normal_scores)
+
+    def is_self_contained(self) -> bool:
+        return is_trusted(self) and self.effect_scorer().is_self_contained()
+
+    def plausible_scores(self, chiseler: Chiseler, draws: Draws) -> Sequence[Score]:
+        """The rule that is best by the teacher's posterior mean, and by each of some draws."""
+        if not self.teacher:
+            return [chiseler.agree(draws.model.score(chiseler))]
+        made = draws.cell.above(0.0).conditions if isinstance(draws.cell, BoxScore) else ()
+        grids = Grids.of(self, chiseler, draws.rows, made)
+        targets = draws.targets(FAMILY.draws_for_a_shape)
+        return chiseler.agree([self._distilled(grids, draws, gain) for gain in targets])
+
+    def _distilled(self, grids: "Grids", draws: Draws, gain: np.ndarray) -> Score:
+        gains = _Gains(gain, np.zeros(len(gain)), row_weights(draws.rows))
+        return self._model(grids, gains, draws.model).best_box(grids.made)
+
     def start(self, chiseler: Chiseler) -> None:
-        self._teacher = self.teacher and under_a_box(self.teacher)
+        self._teacher = self.teacher and self.effect_scorer()
         if self._teacher:
             self._teacher.attach(chiseler)
 
@@ -240,29 +288,36 @@ class BoxScorer(Scorer):
             _predicted(teacher, rows, chiseler) if teacher else _observed(as_tested(rows, policy), chiseler)
         )
 
-        admits = [(each, each.admits(rows.x)) for each in _conditions_made(chiseler)]
-        everyone = np.ones(len(rows), dtype=bool)
-        weight = gains.weight * _weights([everyone, *(admitted for _, admitted in admits)])
-        grids = Grids.of(self, chiseler, rows)(gains.mean + BOX.benefit_of_doubt * gains.spread, weight)
-        admitted = [
-            np.all([everyone, *(admitted for each, admitted in admits if steps.bears_on(each))], axis=0)
-            for steps in grids
-        ]
-        positions = [steps.positions(rows.x) for steps in grids]
         has_terms = bool(chiseler.region.schema.media)
-        return BoxModel(
-            grids=grids,
-            positions=np.array(positions, dtype=np.int16).reshape(len(grids), len(rows)),
-            admitted=np.array(admitted, dtype=bool).reshape(len(grids), len(rows)),
-            gain=gains.mean,
-            spread=gains.spread,
-            max_columns=min(self.max_columns or len(grids), len(grids)),
-            teacher=teacher,
+        return replace(
+            self._model(Grids.of(self, chiseler, rows, _conditions_made(chiseler)), gains, teacher),
             cutoff=chiseler.cutoff,
             sign=chiseler.sign,
             rows_wanted=round((BOX.random_share_for_terms if has_terms else BOX.random_share) * chiseler.n),
-            weight=gains.weight,
             policy=None if policy.arm_score() is None else policy,
+        )
+
+    def _model(self, grids: "Grids", gains: _Gains, teacher: Model | None) -> BoxModel:
+        """What a box is fitted from. Its effect is the gain itself, until it is given a cutoff."""
+        everyone = np.ones(len(gains.mean), dtype=bool)
+        weight = gains.weight * _weights([everyone, *grids.admitted])
+        steps, positions = grids.with_positions(gains.mean + BOX.benefit_of_doubt * gains.spread, weight)
+        admits = list(zip(grids.made, grids.admitted, strict=True))
+        admitted = [
+            np.all([everyone, *(rows for condition, rows in admits if each.bears_on(condition))], axis=0)
+            for each in steps
+        ]
+        return BoxModel(
+            grids=steps,
+            positions=positions,
+            admitted=np.array(admitted, dtype=bool).reshape(positions.shape),
+            gain=gains.mean,
+            spread=gains.spread,
+            max_columns=min(self.max_columns or len(steps), len(steps)),
+            teacher=teacher,
+            cutoff=0.0,
+            sign=1.0,
+            weight=gains.weight,
         )
 
     def _candidates(self, chiseler: Chiseler, rows: Rows, made: Sequence[AnyOf]) -> Iterator[Candidates]:
@@ -295,24 +350,45 @@ class BoxScorer(Scorer):
 
 @dataclass(frozen=True)
 class Grids:
-    """The step functions that a box may use. Those of texts and images depend on the gains."""
+    """The step functions that a rule may use on some ``rows``. Those of texts and images depend on the gains.
 
+    Attributes:
+        made: the conditions that the region has already.
+    """
+
+    rows: Rows
     of_columns: list[Steps]
     candidates: list[Candidates]
-    made: list[AnyOf]
+    made: Sequence[Condition | AnyOf]
 
     @classmethod
-    def of(cls, scorer: BoxScorer, chiseler: Chiseler, rows: Rows) -> "Grids":
-        region = chiseler.region
-        made = lists_of(region.rule)
-        kinds = {
-            name: kind for name, kind in region.schema.by_name.items() if name not in region.schema.media
-        }
-        if region.schema.is_sparse:
-            kinds = LeadingColumns.fit(rows).kinds | dict.fromkeys(region.columns, NUMBER)
+    def of(cls, scorer: BoxScorer, chiseler: Chiseler, rows: Rows, made: Sequence[Condition | AnyOf]) -> Self:
+        schema = chiseler.region.schema
+        kinds = {name: kind for name, kind in schema.by_name.items() if name not in schema.media}
+        if schema.is_sparse:
+            kinds = LeadingColumns.fit(rows).kinds | {each.column: NUMBER for each in made}
         of_columns = [grid(rows.x, name, kind) for name, kind in kinds.items()]
-        return cls(of_columns, list(scorer._candidates(chiseler, rows, made)), made)
+        return cls(rows, of_columns, list(scorer._candidates(chiseler, rows, _lists(made))), made)
 
-    def __call__(self, gain: np.ndarray, weight: np.ndarray) -> tuple[Steps, ...]:
-        of_terms = [steps for each in self.candidates for steps in each.grids(gain, weight, self.made)]
-        return (*self.of_columns, *of_terms)
+    @cached_property
+    def admitted(self) -> list[np.ndarray]:
+        """Whether each row meets each of the conditions that are made."""
+        return [each.admits(self.rows.x) for each in self.made]
+
+    @cached_property
+    def _positions_in_columns(self) -> list[np.ndarray]:
+        return [each.positions(self.rows.x) for each in self.of_columns]
+
+    def with_positions(self, gain: np.ndarray, weight: np.ndarray) -> tuple[tuple[Steps, ...], np.ndarray]:
+        """The grids, and each row's step in each of them, (grids, rows)."""
+        of_terms = [
+            (steps, each.positions(steps))
+            for each in self.candidates
+            for steps in each.grids(gain, weight, _lists(self.made))
+        ]
+        positions = np.array([*self._positions_in_columns, *(each for _, each in of_terms)], dtype=np.int16)
+        return (*self.of_columns, *(steps for steps, _ in of_terms)), positions.reshape(-1, len(gain))
+
+
+def _lists(conditions: Sequence[Condition | AnyOf]) -> list[AnyOf]:
+    return [each for each in conditions if isinstance(each, AnyOf)]

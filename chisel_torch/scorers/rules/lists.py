@@ -32,6 +32,10 @@ class Candidates:
         """What each term is about. A concept has a term for each threshold."""
         return np.array([self.reader.name(term) for term in self.terms], dtype=object)
 
+    @cached_property
+    def _as_numbers(self) -> np.ndarray:
+        return self.met.astype(np.float32)
+
     def grids(self, gain: np.ndarray, weight: np.ndarray, made: Sequence[AnyOf]) -> list[TermSteps]:
         """A grid that narrows each list that is already ``made``, then new ones, then those to bar."""
         made = [each for each in made if each.reader == self.reader]
@@ -61,6 +65,11 @@ class Candidates:
             if names := [*self.names[self._cover(free, -gain, rows, room)], *barred]:
                 grids.append(self._grid(np.isin(self.names, names), -gain, rows, negated=True))
         return grids
+
+    def positions(self, steps: TermSteps) -> np.ndarray:
+        """Each row's step in one of the grids, with no need to read the rows again."""
+        met = self.met[:, [self.terms.index(term) for term in steps.edges]]
+        return (met * np.arange(1, len(steps.edges) + 1)).max(axis=1, initial=0)
 
     def _meet_all(self, lists: Sequence[AnyOf]) -> np.ndarray:
         """Whether each row meets some term of each list."""
@@ -102,11 +111,10 @@ class Candidates:
     def _greedy(self, allowed: np.ndarray, excess: np.ndarray, most: int) -> list[int]:
         """Each time, the term whose new rows have the largest sum of ``excess``."""
         excess = excess.astype(np.float32)
-        met = self.met.astype(np.float32)
         chosen: list[int] = []
         total = 0.0
         while len(set(self.names[chosen])) < most:
-            added = np.where(allowed, excess @ met, 0.0)
+            added = np.where(allowed, excess @ self._as_numbers, 0.0)
             best = int(added.argmax())
             if added[best] <= BOX.worth_a_term * total:
                 break

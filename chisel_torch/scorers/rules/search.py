@@ -26,11 +26,11 @@ class BoxSearch:
     """
 
     def __init__(self, grids: Sequence[Steps], positions: np.ndarray) -> None:
-        self._sizes = np.array([len(steps.edges) + 2 for steps in grids])
+        self._sizes = np.array([len(steps.edges) + 2 for steps in grids], dtype=int)
         self._starts = self._sizes.cumsum() - self._sizes
         self._cells = positions % self._sizes[:, None] + self._starts[:, None]
-        self._ordered = np.array([steps.kind != CATEGORY for steps in grids])
-        self._trends = [steps.trend for steps in grids]
+        self._ordered = np.array([steps.kind != CATEGORY for steps in grids], dtype=bool)
+        self._trends = np.array([steps.trend for steps in grids])
 
     def best(self, gain: np.ndarray, required: Sequence[int], most: int) -> Box:
         """The best box on at most ``most`` columns, which include the ``required`` ones."""
@@ -42,7 +42,7 @@ class BoxSearch:
             optimistic = _optimistic(gain, size, most)
             larger: dict[frozenset[int], Box] = {}
             for box in beam:
-                gains = self._gains(optimistic, _inside(box.conditions, len(gain)))
+                gains = self.gains(optimistic, _inside(box.conditions, len(gain)))
                 for j in [j for j in np.argsort(-gains, kind="stable").tolist() if j not in box.conditions][
                     : BOX.beam
                 ]:
@@ -72,14 +72,22 @@ class BoxSearch:
             kept[best_run(sums[:-1], self._trends[j])] = True
         return kept
 
-    def _gains(self, gain: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    def gains(self, gain: np.ndarray, inside: np.ndarray) -> np.ndarray:
         """For each column, the gain of the rows ``inside`` that its best condition keeps."""
+        if not len(self._cells):
+            return np.zeros(0)
         weights = np.tile(gain[inside], len(self._cells))
         sums = np.bincount(self._cells[:, inside].ravel(), weights, self._sizes.sum())
         gains = np.add.reduceat(sums.clip(0), self._starts)
-        for j in np.flatnonzero(self._ordered):
-            steps = sums[self._starts[j] : self._starts[j] + self._sizes[j]]
-            gains[j] = steps[best_run(steps[:-1], self._trends[j])].sum() + max(steps[-1], 0)
+        # The best run of steps of every ordered column at once, as in ``best_run``.
+        starts, steps = self._starts[self._ordered, None], self._sizes[self._ordered, None] - 1
+        totals = np.r_[0, sums.cumsum()][starts + np.minimum(np.arange(steps.max(initial=0) + 1), steps)]
+        runs = np.select(
+            [self._trends[self._ordered] > 0, self._trends[self._ordered] < 0],
+            [totals[:, -1] - totals.min(axis=1), totals.max(axis=1) - totals[:, 0]],
+            (totals - np.minimum.accumulate(totals, axis=1)).max(axis=1),
+        )
+        gains[self._ordered] = runs + sums[starts + steps][:, 0].clip(0)
         return gains
 
 

@@ -43,3 +43,25 @@ def test_the_default_still_finds_an_effect_that_lies_in_the_tail_alone():
     result = run(ct.Study(x, draws.standard_normal(n) + arm * change, arm, 0.5))
     assert np.mean(result.region.contains(x) == high) > 0.9
     assert result.predict(x)[high].mean() == pytest.approx(0.5, abs=0.2)
+
+
+def predicted(x, y, arm, normal_scores):
+    chiseler = ct.Chiseler(ct.Study(x, y, arm, 0.5))
+    chiseler.reveal_random(len(x))
+    scorer = ct.scorers.DefaultScorer(without=("network",))
+    scorer.normal_scores = normal_scores
+    return scorer.fit(chiseler).predict(x).effect
+
+
+def test_they_are_not_used_where_the_effect_lies_in_the_tail():
+    rng = np.random.default_rng(0)
+    x, arm = rng.standard_normal((4000, 3)), rng.integers(2, size=4000)
+    y = rng.standard_normal(4000) + 12 * arm * (x[:, 0] > 0) * (rng.random(4000) < 0.06)
+    assert np.array_equal(predicted(x, y, arm, True), predicted(x, y, arm, False))
+
+
+def test_they_do_not_bend_a_constant_effect_where_a_skewed_baseline_gives_the_outcome_its_shape():
+    rng = np.random.default_rng(0)
+    x, arm = rng.exponential(size=(2000, 2)), rng.integers(2, size=2000)
+    effect = predicted(x, 3 * x[:, 0] + 0.5 * arm + 0.3 * rng.standard_normal(2000), arm, True)
+    assert np.quantile(effect, [0.05, 0.95]) == pytest.approx([0.5, 0.5], abs=0.06)

@@ -263,4 +263,4 @@ def test_a_large_network_sees_every_revealed_row_unless_a_budget_is_given():
     fitted(head, (30,) * 6, epochs=1)
     assert len(set(SEEN)) == 180
     result = run(trial(), scorer=scorers.NeuralScorer(epochs=1, max_fits=1))
-    assert "With max_fits=1, the network trained on only the first 240 of" in result.summary()
+    assert "With max_fits=1, the network trained on only the first 90 of" in result.summary()

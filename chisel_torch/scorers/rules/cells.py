@@ -12,17 +12,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from chisel_torch.columns.values import CATEGORY
+from chisel_torch.core.chiseler import Chiseler
+from chisel_torch.core.freezing import Snapshot
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.words import FEWEST_UNITS
 from chisel_torch.results.rule import BoxScore, Steps, TermSteps
 from chisel_torch.results.scores import Evaluable, Frozen, Score, evaluate, is_foreign, on_device
-from chisel_torch.scorers.clusters import unit_length
+from chisel_torch.scorers.alternatives import Draws
+from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.clusters import embedding_columns, unit_length
 from chisel_torch.scorers.models import Model
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.policy import pooled_model
-from chisel_torch.scorers.rules.box import Grids
+from chisel_torch.scorers.rules.box import BoxScorer, Grids
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import digits
+from chisel_torch.scorers.targets import pseudo_outcomes, row_weights
+from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
 
 #: A further slice takes alpha from the others, so it must be expected to reach this z-score in its test.
@@ -61,7 +67,25 @@ class _Core(NamedTuple):
     grids: list[Steps]
 
 
-def box_cells(grids: Grids, rows: Rows, evidence: Evidence, count: int, max_columns: int) -> list[Score]:
+def fit_cells(chiseler: Chiseler, scorer: Scorer, draws: Draws, count: int) -> list[Score]:
+    """Up to ``count`` cells: boxes for a rule or a table, and else the nearest of some centres."""
+    rows = draws.rows
+    gain = draws.gains[:, 0]
+    weight = row_weights(rows)
+    noise = float(np.std(weight * (chiseler.sign * pseudo_outcomes(rows) - gain)))
+    evidence = Evidence(weight * gain, max(noise, TINY) * math.sqrt(len(rows) / max(chiseler.n_masked, 1)))
+    schema = chiseler.region.schema
+    if isinstance(scorer, BoxScorer) or schema.is_table or schema.is_sparse:
+        box = scorer if isinstance(scorer, BoxScorer) else BoxScorer()
+        return _box_cells(
+            Grids.of(box, chiseler, rows, ()), rows, evidence, count, box.max_columns or len(rows)
+        )
+    columns = tuple(name for each in embedding_columns(chiseler.schema).values() for name in each)
+    features = Features(None, columns) if columns else Snapshot(Features(draws.model)).freeze(None)
+    return _nearest_cells(features, rows, evidence, count)
+
+
+def _box_cells(grids: Grids, rows: Rows, evidence: Evidence, count: int, max_columns: int) -> list[Score]:
     """Up to ``count`` cells that are boxes. Every two are on the two sides of a condition."""
     cores = _cores(grids, rows, evidence, count, max_columns)
     while len(cores) < count and (divided := _divided(cores, rows, evidence)):
@@ -78,8 +102,10 @@ def _cores(grids: Grids, rows: Rows, evidence: Evidence, count: int, max_columns
     """The box with the most gain, then the best among the rows that are left, and so on."""
     cores: list[_Core] = []
     free = np.ones(len(rows), dtype=bool)
-    while len(cores) < count and (usable := grids(evidence.gain, free * 1.0)):
-        positions = np.array([steps.positions(rows.x) for steps in usable])
+    while len(cores) < count:
+        usable, positions = grids.with_positions(evidence.gain, free * 1.0)
+        if not usable:
+            break
         # Rows of an earlier slice count against this one, so that it does not reach across them.
         gain = np.where(free, evidence.gain, -np.abs(evidence.gain))
         gain = np.where(gain > 0, gain, _WEIGHT_OF_A_LOSS * gain)
@@ -204,7 +230,7 @@ class NearestCell(Frozen):
         return replace(self, features=replace(self.features, model=on_device(self.features.model, device)))
 
 
-def nearest_cells(features: Features, rows: Rows, evidence: Evidence, count: int) -> list[Score]:
+def _nearest_cells(features: Features, rows: Rows, evidence: Evidence, count: int) -> list[Score]:
     """Cells around the centres of the rows that gain: as many as can each be expected to pass a test."""
     from sklearn.cluster import KMeans
 
