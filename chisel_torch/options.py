@@ -45,6 +45,10 @@ def _as_list(value: Any) -> Any:
     return [str(each) for each in ([value] if is_one else value)]
 
 
+def _as_parts(value: Any) -> Any:
+    return [value] if isinstance(value, str | dict) else value
+
+
 def _by_arm(value: Any) -> Any:
     """On the command line, each arm's chance is written as A=0.5,B=0.25,C=0.25."""
     pair = r"(.+?)=\s*([\d.]+)\s*(?:,|$)"
@@ -62,6 +66,8 @@ def code_and_column(given: str) -> tuple[str, str | None]:
 #: A name, or a mapping with the key "name" and that thing's arguments.
 Part = str | dict[str, Any]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
+Encoders = Annotated[list[Part] | None, BeforeValidator(_as_parts)]
+_MODEL = Flag("MODEL")
 _SEVERAL = Flag("A,B")
 _COLUMN = Flag("COLUMN")
 _COUNT = Flag("N")
@@ -198,8 +204,10 @@ class SearchOptions(Options):
         3, "The most columns in a box, or conditions in a score (there, 6)", _COUNT
     )
     max_share: float = option(1.0, "Find the best subgroup of about this share, or less", Flag("SHARE"))
-    text_encoder: Part | None = option(None, "A pretrained model for texts, by name or folder")
-    image_encoder: Part | None = option(None, "A pretrained model for images, by name or folder")
+    text_encoder: Encoders = option(
+        None, "A pretrained model for texts, by name or folder; or several", _MODEL
+    )
+    image_encoder: Encoders = option(None, "The same for images", _MODEL)
     topics: StrictBool | int = option(False, "Certify a list of topics, among N that are found", _COUNT)
     concepts: Names | None = option(None, "Certify a rule on how like a row is to these phrases", _SEVERAL)
     slices: int | None = option(None, "Certify up to N disjoint subgroups", _COUNT)

@@ -42,6 +42,10 @@ def kernel(seeds):
     compare("reviews", seeds, scorer=DefaultScorer(without=("kernel",)))
 
 
+def graph(seeds):
+    compare("reviews", seeds, scorer=DefaultScorer(without=("graph",)))
+
+
 def thumbnails(seeds):
     compare("digits", seeds, raw=True, scorer=DefaultScorer(without=("thumbnails",)))
 
@@ -100,6 +104,7 @@ RUNS = {
     pairs: 30,
     network: 30,
     kernel: 10,
+    graph: 10,
     thumbnails: 10,
     topics: 10,
     boxes: 30,

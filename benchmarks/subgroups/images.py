@@ -1,4 +1,4 @@
-"""Images in which the classes that gain are drawn anew in each run, or the effect follows blur or brightness."""
+"""Images whose effect follows classes that are drawn anew in each run, or blur, or brightness."""
 
 from functools import cache
 
@@ -16,19 +16,25 @@ ROWS = 2000
 
 @cache
 def patches(count=3000):
-    """Pieces of scikit-image's photographs, each with its photograph, and a blur and a brightness at random."""
+    """Pieces of scikit-image's photographs, each with a blur and a brightness at random."""
     from skimage import data
 
     rng = np.random.default_rng(SEED)
     photographs = [Image.fromarray(getattr(data, name)()).convert("RGB") for name in PHOTOGRAPHS]
-    marks = {"class": rng.integers(10, size=count), "blur": rng.random(count), "brightness": rng.random(count)}
+    marks = {
+        "class": rng.integers(10, size=count),
+        "blur": rng.random(count),
+        "brightness": rng.random(count),
+    }
     images = []
     for kind, blur, brightness in zip(*marks.values(), strict=True):
         whole = photographs[kind]
         side = min(whole.size) // 5
         left, top = (rng.integers(each - side) for each in whole.size)
         piece = whole.crop((left, top, left + side, top + side)).resize((28, 28))
-        images.append(np.asarray(piece.filter(ImageFilter.GaussianBlur(1.5 * float(blur)))) * (0.3 + 0.7 * brightness))
+        images.append(
+            np.asarray(piece.filter(ImageFilter.GaussianBlur(1.5 * float(blur)))) * (0.3 + 0.7 * brightness)
+        )
     return np.array(images).astype(np.uint8), marks
 
 

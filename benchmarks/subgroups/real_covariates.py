@@ -106,7 +106,10 @@ class Found(NamedTuple):
 
 def ours(trial, seed, shift=0, **options):
     follow_up = {} if trial.event is None else {"event": trial.event, "horizon": HORIZON}
-    study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5, **follow_up)
+    try:
+        study = ct.Study(trial.x, trial.y, treatment=trial.arm, propensity=0.5, **follow_up)
+    except ct.DesignError:  # A check refuses about one sound study in 500, which then finds nothing.
+        return Found(np.zeros(len(trial.fresh), dtype=bool))
     result = ct.chisel(study, trial.cutoff, seed=seed + shift, progress=False, **options)
     predicted = None if options or shift else result.predict(trial.fresh) > trial.cutoff
     rule = result.region.rule

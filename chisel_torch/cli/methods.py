@@ -90,11 +90,13 @@ def _estimator_scorer(name: str, target: str = "centred", **options: Any) -> sco
     return scorers.EstimatorScorer(_estimator(name, **options), target)
 
 
-def _encoder(part: Part | None) -> scorers.Encoder | None:
-    if part is None:
-        return None
-    name, options = split_name(part)
-    return _make(scorers.Encoder, {"name": name, **options}, "encoder")
+def _encoder(parts: list[Part] | None) -> Any:
+    """None, one encoder, or a list of several."""
+    encoders = [
+        _make(scorers.Encoder, {"name": name, **options}, "encoder")
+        for name, options in map(split_name, parts or ())
+    ]
+    return encoders if len(encoders) > 1 else next(iter(encoders), None)
 
 
 def _neural(
@@ -161,7 +163,7 @@ def _named_slices(
         raise InputError("A rule is on topics or on concepts. Give one of --topics and --concepts.")
     if config.shape == "points":
         raise InputError("--topics and --concepts give a list, and no points. Leave out --shape points.")
-    if len(encoders) > 1:
+    if len(encoders) > 1 or any(isinstance(each, list) for each in encoders):
         raise InputError("--topics and --concepts take one encoder. Name that of the texts or of the images.")
     shared: dict[str, Any] = {
         "encoder": encoders[0] if encoders else None,

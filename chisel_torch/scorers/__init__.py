@@ -8,6 +8,7 @@ from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.encoders.columns import encode
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.encoders.finetune import FineTuned
+from chisel_torch.scorers.encoders.views import Appearance, Gradients, View
 from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.models import Model, Prediction
 from chisel_torch.scorers.needs import Needs
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from chisel_torch.scorers.neural.heads import Direct, DRLearner, Head, RLearner, TARNet, TLearner
 
 __all__ = [
+    "Appearance",
     "BoxScorer",
     "Concepts",
     "DRLearner",
@@ -34,6 +36,7 @@ __all__ = [
     "EstimatorScorer",
     "FineTuned",
     "FixedScorer",
+    "Gradients",
     "Hardware",
     "Head",
     "Model",
@@ -47,6 +50,7 @@ __all__ = [
     "TARNet",
     "TLearner",
     "Topics",
+    "View",
     "encode",
     "mlp",
     "pseudo_outcomes",

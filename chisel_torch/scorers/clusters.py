@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
@@ -10,23 +10,31 @@ from chisel_torch.data.covariates import Schema
 from chisel_torch.data.words import FEWEST_UNITS
 from chisel_torch.scorers.tuning import ROWS
 
+Embeddings = dict[str, tuple[Hashable, ...]]
+
+#: What the names of columns have that are a further view of a text or an image, or coordinates of a graph.
+VIEW_MARK = "::view "
+GRAPH_MARK = "::graph among "
 #: Fewer entries are a few measurements, and not an embedding.
-_NARROWEST = 32
+NARROWEST = 32
 #: The clusters are found among so many leading components, which is quicker and less noisy.
 _COMPONENTS = 48
 
 
-def embedding_columns(schema: Schema) -> dict[str, tuple[Hashable, ...]]:
+def embedding_columns(schema: Schema) -> Embeddings:
     """By its name, the columns ``name::0``, ``name::1`` and so on of each embedding."""
+    return {
+        name: columns for name, columns in numbered_columns(schema.kinds).items() if len(columns) >= NARROWEST
+    }
+
+
+def numbered_columns(names: Iterable[Hashable]) -> Embeddings:
+    """The same among these ``names``, however few each has."""
     found: dict[str, dict[int, Hashable]] = {}
-    for column in schema.kinds:
+    for column in names:
         if match := re.fullmatch(r"(.*)::(\d+)", str(column), re.DOTALL):
             found.setdefault(match[1], {})[int(match[2])] = column
-    return {
-        name: tuple(columns[place] for place in sorted(columns))
-        for name, columns in found.items()
-        if len(columns) >= _NARROWEST
-    }
+    return {name: tuple(columns[place] for place in sorted(columns)) for name, columns in found.items()}
 
 
 def unit_length(vectors: np.ndarray) -> np.ndarray:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
@@ -14,9 +13,8 @@ from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Derivation, check_usable, require_table
 from chisel_torch.errors import InputError
-from chisel_torch.scorers.derived import TopicColumns, WordColumns
-from chisel_torch.scorers.encoders.columns import encode_columns
-from chisel_torch.scorers.encoders.encoder import Encoder
+from chisel_torch.scorers.derived import EmbeddingColumns, WordColumns
+from chisel_torch.scorers.encoders.columns import Several, encode_columns
 from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
@@ -28,7 +26,19 @@ from chisel_torch.scorers.neural.network import Ensemble
 from chisel_torch.scorers.neural.pipeline import Pipeline
 from chisel_torch.scorers.tuning import NETWORK
 
-PARTS = ("curves", "pairs", "rules", "boxes", "network", "kernel", "factors", "ties", "thumbnails", "topics")
+PARTS = (
+    "curves",
+    "pairs",
+    "rules",
+    "boxes",
+    "network",
+    "kernel",
+    "factors",
+    "ties",
+    "thumbnails",
+    "topics",
+    "graph",
+)
 
 
 @dataclass(eq=False)
@@ -37,15 +47,15 @@ class DefaultScorer(Pipeline):
 
     Args:
         text_encoder: the pretrained model for texts, by name or folder; or a module of your own, from a list
-            of texts to their features. It is not trained.
-        image_encoder: the same for images.
+            of texts to their features. It is not trained. A list may hold several, and any ``View``.
+        image_encoder: the same for images, which also get the views ``Gradients`` and ``Appearance``.
         hardware: where it trains and scores.
-        without: parts to switch off, for ablations: any of ``PARTS``.
+        without: parts to switch off, for ablations: any of ``PARTS``. Those views are the "thumbnails".
         loggers: Lightning loggers. They get the network's held-out loss, of revealed rows only.
     """
 
-    text_encoder: Encoder | nn.Module | str | None = None
-    image_encoder: Encoder | nn.Module | str | None = None
+    text_encoder: Several = None
+    image_encoder: Several = None
     hardware: Hardware = field(default_factory=Hardware)
     without: tuple[str, ...] = ()
     loggers: Any = field(default=None, repr=False)
@@ -55,9 +65,9 @@ class DefaultScorer(Pipeline):
             raise InputError(f"The default scorer has no part {unknown.pop()!r}. Its parts are {PARTS}.")
 
     def prepare(self, study: Study, progress: bool = False) -> Study:
-        thumbnails = "thumbnails" not in self.without
+        with_views = "thumbnails" not in self.without
         study = encode_columns(
-            study, self.text_encoder, self.image_encoder, self.hardware, progress, thumbnails
+            study, self.text_encoder, self.image_encoder, self.hardware, progress, with_views
         )
         check_usable(study.x, study.schema)
         return study
@@ -78,8 +88,7 @@ class DefaultScorer(Pipeline):
     def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
         if schema.media:
             return WordColumns.fit(rows, schema)
-        topics = None if "topics" in self.without else TopicColumns.fit(rows, schema)
-        return topics or super()._derivation(rows, schema)
+        return EmbeddingColumns.fit(rows, schema, self.without) or super()._derivation(rows, schema)
 
     def _learn(
         self, chiseler: Chiseler, positions: np.ndarray, table: Table, screening: Screening

@@ -158,6 +158,28 @@ class LayerSizes:
 
 
 @dataclass(frozen=True)
+class GraphTuning:
+    """How the graph of an embedding's neighbours becomes coordinates."""
+
+    #: With fewer distinct rows, a row's nearest are hardly of its kind.
+    fewest_rows: int = 150
+    #: Distances are taken along so many principal axes, each of which rests on at least so many rows.
+    axes: int = 60
+    rows_an_axis: int = 10
+    #: Each row is joined to so many. Fewer did worse on digits.
+    neighbours: int = 8
+    #: The most bumps, and the rows for each, which leaves most clusters large enough to keep.
+    landmarks: int = 200
+    rows_a_landmark: int = 14
+    #: It keeps a sum that hardly varies from being scaled up.
+    ridge: float = 1e-4
+    #: Enough for a few dozen kinds of row.
+    coordinates: int = 32
+    #: Each coordinate is scaled by what so many steps of a random walk on the graph leave of it.
+    steps: int = 6
+
+
+@dataclass(frozen=True)
 class BoxTuning:
     """How a rule on columns, words, topics or concepts is searched for."""
 
@@ -288,6 +310,7 @@ class NetworkTuning:
 ROWS = Rows()
 PRIOR = Prior()
 LAYER = LayerSizes()
+GRAPH = GraphTuning()
 BOX = BoxTuning()
 POINTS = PointsTuning()
 FAMILY = FamilyTuning()

@@ -12,9 +12,10 @@ from chisel_torch.errors import InputError, warn
 from chisel_torch.storage import folders
 from chisel_torch.storage.atomic import NO_SPACE
 from chisel_torch.storage.migrations import checkpoints as earlier
+from chisel_torch.storage.migrations.checkpoints import SavedEncoding
 from chisel_torch.storage.migrations.searches import Begun, begun_searches
 
-__all__ = ["Begun", "Saved", "begun_searches", "read", "resumed", "write"]
+__all__ = ["Begun", "Saved", "SavedEncoding", "begun_searches", "read", "resumed", "write"]
 
 #: A number with so many digits was computed, and not given.
 _COMPUTED = re.compile(r"(0\.\d{12,})")
@@ -75,11 +76,11 @@ def read(
     return saved
 
 
-def resumed(study: Study, folder: Path | None) -> tuple[Study, bool]:
-    """The study as a run that resumes from this folder draws from it, and whether its recipes are plain."""
+def resumed(study: Study, folder: Path | None) -> tuple[Study, SavedEncoding]:
+    """The study as a run that resumes from this folder draws from it, and how it is to be encoded."""
     manifest = "" if folder is None else earlier.manifest_in(folder)
     study = earlier.study_for(manifest, study) if manifest else study.in_content_order()
-    return study, folder is not None and earlier.has_plain_recipes(folder)
+    return study, SavedEncoding() if folder is None else SavedEncoding.of(folder)
 
 
 def _agree(key: str, saved: Any, now: Any) -> bool:

@@ -17,7 +17,7 @@ from chisel_torch.results.result import Result
 from chisel_torch.results.wording import network_sentence
 from chisel_torch.scorers.base import FixedScorer, Scorer
 from chisel_torch.scorers.default import DefaultScorer
-from chisel_torch.scorers.encoders.columns import StudyEncoder, encode, plain_recipes
+from chisel_torch.scorers.encoders.columns import StudyEncoder, encode, encoding_as
 from chisel_torch.scorers.estimator import EstimatorScorer
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.scorer import NeuralScorer
@@ -80,12 +80,12 @@ def chisel(
         checkpoint = Checkpoint(checkpoint)
     if isinstance(study, Study):
         require_cutoff(study, cutoff)
-        study, has_plain_recipes = resumed(study, Path(checkpoint.folder) if checkpoint else None)
+        study, saved_encoding = resumed(study, Path(checkpoint.folder) if checkpoint else None)
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint, max_share)
     is_observational = isinstance(study, Study) and study.design.assignment.is_observational
     if not isinstance(study, Study) or not (study.schema.is_table or is_observational):
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
-    with plain_recipes(has_plain_recipes):
+    with encoding_as(saved_encoding):
         prepared = study.prepared_blind(lambda blind: scorer.prepare(blind, progress), stream(0, "blinding"))
     if is_observational and study.source.schema.media and not isinstance(prepared.encoder, StudyEncoder):
         # The scorer reads words, pixels or a few concepts, but the confounder may be anything in a row.

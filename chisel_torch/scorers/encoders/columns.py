@@ -1,14 +1,16 @@
 """Turn a study's texts and images into table columns."""
 
-from collections.abc import Callable, Hashable, Iterator
+import os
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import nn
 
 from chisel_torch.columns.values import IMAGE, TEXT
@@ -17,21 +19,26 @@ from chisel_torch.data.batches import take
 from chisel_torch.data.covariates import OTHER, Schema, media_column
 from chisel_torch.data.images import THUMBNAIL_MARK, thumbnails
 from chisel_torch.data.study import Study
+from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Frozen
-from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
+from chisel_torch.scorers.clusters import VIEW_MARK
+from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder, check_repeats
 from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.encoders.pretrained import PLAIN
+from chisel_torch.scorers.encoders.views import Appearance, Gradients, View
 from chisel_torch.scorers.neural.hardware import Hardware
+from chisel_torch.storage.checkpoints import SavedEncoding
 from chisel_torch.storage.records import stored
 
-#: Enough to show an image's layout, which pretrained encoders are made to ignore.
-_THUMBNAIL_SIDE = 14
-#: Images are decoded so many at a time, which bounds the memory.
-_IMAGES_AT_ONCE = 32
-_ALL_PLAIN = ContextVar("all_plain", default=False)
+#: Enough rows to show that a view depends on the rest of its batch.
+_CHECKED_ROWS = 4
+_SAVED = ContextVar("saved_encoding", default=SavedEncoding())  # noqa: B039
 
 #: An encoder as a user may name it.
 Given = Encoder | nn.Module | str | None
+#: One of those, or a list of them and of views.
+Several = Given | View | Sequence[Given | View]
+Embedder = Encoder | ModuleEncoder | View
 
 
 @stored("study encoder")
@@ -42,49 +49,54 @@ class StudyEncoder(Frozen):
     Covariates that are not a frame have the one name "text" or "image".
 
     Attributes:
-        thumbnail: the side of a grey thumbnail whose pixels follow an image's embedding, or 0 for none.
+        thumbnail: in a run of format 2 or 3, the side of a grey thumbnail that follows an image's embedding.
+        views: for each column, any further encoders and views. The first gives ``name::view 1::0`` and so on.
     """
 
-    encoders: dict[Hashable, Encoder | ModuleEncoder]
+    encoders: dict[Hashable, Any]
     thumbnail: int = 0
+    views: dict[Hashable, tuple[Embedder, ...]] = field(default_factory=dict)
 
     def __call__(self, x: Any, **options: Any) -> pd.DataFrame:
         framed = isinstance(x, pd.DataFrame)
         blocks = [x.drop(columns=list(self.encoders)).reset_index(drop=True)] if framed else []
         for name, encoder in self.encoders.items():
-            items = media_column(x, name)
-            parts = {"::": encoder(items, **options)}
+            parts = {"::": encoder}
+            parts |= {f"{VIEW_MARK}{k}::": each for k, each in enumerate(self.views.get(name, ()), 1)}
             if self.thumbnail and encoder.kind == IMAGE:
-                chunks = np.array_split(np.arange(len(items)), -(-len(items) // _IMAGES_AT_ONCE))
-                parts[THUMBNAIL_MARK] = np.concatenate(
-                    [thumbnails(take(items, rows), self.thumbnail) for rows in chunks]
-                )
-            for mark, values in parts.items():
-                blocks.append(
-                    pd.DataFrame(
-                        values, columns=[f"{name}{mark}{j}" for j in range(values.shape[1])], copy=False
-                    )
-                )
+                parts[THUMBNAIL_MARK] = _Thumbnail(self.thumbnail)
+            for mark, each in parts.items():
+                values = each(media_column(x, name), **options)
+                names = [f"{name}{mark}{j}" for j in range(values.shape[1])]
+                blocks.append(pd.DataFrame(values, columns=names, copy=False))
         return pd.concat(blocks, axis=1)
 
     def on_device(self, device: Any) -> Any:
         return partial(self, device=device)
 
 
+@dataclass(frozen=True)
+class _Thumbnail(View):
+    side: int
+
+    def features(self, items: Any) -> np.ndarray:
+        return thumbnails(items, self.side)
+
+
 @contextmanager
-def plain_recipes(wanted: bool) -> Iterator[None]:
-    """Encode by the plain recipe, if a checkpoint's cuts were made on such embeddings."""
-    token = _ALL_PLAIN.set(wanted)
+def encoding_as(saved: SavedEncoding) -> Iterator[None]:
+    """Encode as for the embeddings that a checkpoint's cuts were made on."""
+    token = _SAVED.set(saved)
     try:
         yield
     finally:
-        _ALL_PLAIN.reset(token)
+        _SAVED.reset(token)
 
 
 def encode(
     study: Study,
-    text: Given = None,
-    image: Given = None,
+    text: Several = None,
+    image: Several = None,
     *,
     hardware: Hardware | None = None,
     progress: bool = False,
@@ -95,12 +107,12 @@ def encode(
 
     Args:
         study: the data.
-        text: the pretrained model for texts, by name or folder; or a module of your own.
+        text: the pretrained model for texts, by name or folder; a module of your own; or a list of several.
         image: the same for images.
         hardware: where they run.
         progress: show a progress bar.
     """
-    return encode_columns(study, text, image, hardware or Hardware(), progress, with_thumbnails=False)
+    return encode_columns(study, text, image, hardware or Hardware(), progress, with_views=False)
 
 
 def media_of(schema: Schema, named_encoder: bool) -> dict[Hashable, str]:
@@ -110,36 +122,53 @@ def media_of(schema: Schema, named_encoder: bool) -> dict[Hashable, str]:
 
 
 def encode_columns(
-    study: Study,
-    text: Given,
-    image: Given,
-    hardware: Hardware,
-    progress: bool,
-    with_thumbnails: bool,
+    study: Study, text: Several, image: Several, hardware: Hardware, progress: bool, with_views: bool
 ) -> Study:
-    """As ``encode``. With thumbnails, an image's pixels follow its embedding."""
-    encoder = study_encoder(study, text, image, with_thumbnails)
+    """As ``encode``. With views, those of an image's pixels follow its embedding."""
+    encoder = study_encoder(study, text, image, with_views)
     return study if encoder is None else encoded_by(study, encoder, hardware, progress)
 
 
-def study_encoder(study: Study, text: Given, image: Given, with_thumbnails: bool) -> StudyEncoder | None:
+def study_encoder(study: Study, text: Several, image: Several, with_views: bool) -> StudyEncoder | None:
     """What embeds the texts and images of the study, or None if it has none."""
-    schema = study.schema
-    media = media_of(schema, image is not None or _ALL_PLAIN.get())
+    saved = _SAVED.get()
+    media = media_of(study.schema, image is not None or saved.plain)
     if not media:
         return None
-    chosen = {TEXT: DEFAULT_TEXT if text is None else text, IMAGE: DEFAULT_IMAGE if image is None else image}
+    chosen = {TEXT: _listed(text, DEFAULT_TEXT), IMAGE: _listed(image, DEFAULT_IMAGE)}
+    if with_views and saved.with_views:
+        kinds = set(map(type, chosen[IMAGE]))
+        chosen[IMAGE] += [each for each in (Gradients(), Appearance()) if type(each) not in kinds]
+    of_columns = {
+        name: [_embedder(given, kind, study, name) for given in chosen[kind]] for name, kind in media.items()
+    }
+    views = {name: tuple(each[1:]) for name, each in of_columns.items() if len(each) > 1}
+    return StudyEncoder({name: each[0] for name, each in of_columns.items()}, saved.thumbnail, views)
+
+
+def _listed(given: Several, default: str) -> list[Given | View]:
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    if not listed:
+        raise InputError("The list of encoders is empty. Name one, or leave it out for the default.")
+    return [default if each is None else each for each in listed]  # type: ignore[misc]
+
+
+def _embedder(given: Given | View, kind: str, study: Study, name: Hashable) -> Embedder:
+    """What a user has given, as it embeds the study's column of this ``name``."""
+    items = media_column(study.x, name)
+    if isinstance(given, nn.Module):
+        return ModuleEncoder.of(given, kind, items)
+    if isinstance(given, View):
+        some = np.arange(min(len(items), _CHECKED_ROWS))
+        together, alone = (torch.tensor(given(take(items, rows))) for rows in (some, some[-2:]))
+        check_repeats(together[-2:], alone, repr(given))
+        return given
+    if not isinstance(given, Encoder | str | os.PathLike):
+        raise InputError(f"An encoder is a name, a folder, a module or a scorers.View, not {given!r}.")
+    schema = study.schema
     side = max(schema.shape) if schema.form != "frame" and schema.shape else None
-    encoders: dict[Hashable, Encoder | ModuleEncoder] = {}
-    for name, kind in media.items():
-        given = chosen[kind]
-        if isinstance(given, nn.Module):
-            encoders[name] = ModuleEncoder.of(given, kind, media_column(study.x, name))
-            continue
-        each = given if isinstance(given, Encoder) else Encoder(str(given))
-        encoders[name] = (replace(each, recipe=PLAIN) if _ALL_PLAIN.get() else each).pinned(kind, side)
-    plain = all(isinstance(each, Encoder) and each.recipe == PLAIN for each in encoders.values())
-    return StudyEncoder(encoders, _THUMBNAIL_SIDE if with_thumbnails and not plain else 0)
+    encoder = given if isinstance(given, Encoder) else Encoder(str(given))
+    return (replace(encoder, recipe=PLAIN) if _SAVED.get().plain else encoder).pinned(kind, side)
 
 
 def encoded_by(

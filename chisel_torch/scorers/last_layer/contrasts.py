@@ -15,7 +15,13 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.scorers.last_layer.features import N_CURVES, curve, curves
 from chisel_torch.scorers.last_layer.fitted import Activations
-from chisel_torch.scorers.last_layer.kernel import Kernel, feature_stretches, fit_kernel, table_stretches
+from chisel_torch.scorers.last_layer.kernel import (
+    Kernel,
+    Targets,
+    feature_stretches,
+    fit_kernel,
+    table_stretches,
+)
 from chisel_torch.scorers.last_layer.layer import NetworkFit
 from chisel_torch.scorers.last_layer.table import Table, columns, tensor_like, to_numpy
 from chisel_torch.scorers.models import Prediction
@@ -166,13 +172,17 @@ def _experts(
     fits = []
     count = targets.shape[1]
     if len(table.z) >= LAYER.kernel_rows and table.n_filled > LAYER.lines:
-        fits.append(fit_kernel("table", table.z, table_stretches(table), targets, None, weight, count))
+        fits.append(
+            fit_kernel("table", table.z, table_stretches(table), Targets(targets), None, weight, count)
+        )
     if len(table.z) >= LAYER.kernel_rows and network_fit is not None:
         features = network_fit.activations.features
         if features is not None:
             stretches = feature_stretches(features)
             fits.append(
-                fit_kernel("backbone", features, stretches, targets, network_fit.honest, weight, count)
+                fit_kernel(
+                    "backbone", features, stretches, Targets(targets), network_fit.honest, weight, count
+                )
             )
     experts = [(fit[1].outputs, fit[1].honest) for fit in fits if fit]
     if network_fit is not None and network_fit.activations.arms is not None:

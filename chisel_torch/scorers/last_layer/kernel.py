@@ -1,14 +1,15 @@
 """Kernel ridge regression, for a signal that is spread thinly over many columns or learned features."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.linalg import eigh, solve_triangular
 
-from chisel_torch.data.images import THUMBNAIL_MARK
-from chisel_torch.scorers.last_layer.table import Table, tensor_like, to_numpy
+from chisel_torch.scorers.clusters import GRAPH_MARK, NARROWEST, VIEW_MARK, numbered_columns
+from chisel_torch.scorers.graphs import Graph
+from chisel_torch.scorers.last_layer.table import Table, columns, tensor_like, to_numpy
 from chisel_torch.scorers.tuning import LAYER, ROWS
 from chisel_torch.storage.records import stored
 
@@ -16,7 +17,27 @@ from chisel_torch.storage.records import stored
 _POWER_STEPS = 2
 #: It keeps a Gram matrix of entries near 1 invertible in single precision.
 _JITTER = 1e-3
+#: The variance that a distance spans over all views, and on a graph, whose kinds of row lie in tight
+#: clusters.
+_ALL_VIEWS = 1.5
+_ON_A_GRAPH = 2.0
+#: A baseline that explains more of the outcome's variance than this is seldom only that of an effect.
+_STRONG_BASELINE = 0.08
 _PENALTIES = np.logspace(-1, 2.5, 8)
+
+
+class Targets(NamedTuple):
+    """What a kernel may be fitted to, (rows, k).
+
+    Attributes:
+        contrast: in a trial, each row's treatment less its propensity. The first target is then the baseline.
+    """
+
+    values: np.ndarray
+    contrast: np.ndarray | None = None
+
+    def last(self, count: int) -> "Targets":
+        return Targets(self.values[-count:], None if self.contrast is None else self.contrast[-count:])
 
 
 class HeldOut(NamedTuple):
@@ -44,6 +65,8 @@ class Kernel:
         stretch: what each is then multiplied by, which sets how much it counts in a distance.
         landmarks: where the bumps lie, in half precision to keep saved runs small.
         slopes: those of the lines. Up to format 3 there were none, and the landmarks were rows.
+        columns: the places of the inputs that it uses, or None for all.
+        graph: what first turns the inputs into coordinates, if anything.
     """
 
     source: str
@@ -53,9 +76,12 @@ class Kernel:
     weights: torch.Tensor
     intercept: torch.Tensor
     slopes: torch.Tensor | None = None
+    columns: np.ndarray | None = None
+    graph: Graph | None = None
 
     def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
-        inputs = inputs - self.centre
+        inputs = inputs if self.graph is None else self.graph(inputs)
+        inputs = (inputs if self.columns is None else columns(inputs, self.columns)) - self.centre
         bumps = _similarity(inputs, self.landmarks, self.stretch) @ self.weights + self.intercept
         return bumps if self.slopes is None else bumps + _damped(inputs * self.stretch) @ self.slopes
 
@@ -73,15 +99,39 @@ def _similarity(inputs: torch.Tensor, landmarks: torch.Tensor, stretch: torch.Te
 
 
 def table_stretches(table: Table) -> list[np.ndarray]:
-    """The distances to choose from: all columns alike and, for images, the thumbnail as one half."""
+    """The distances to choose from: the table's own columns alike, each further view alone, and all."""
+    views = _groups(table, VIEW_MARK)
+    is_apart = np.any([np.zeros(len(table.names), dtype=bool), *views, *_groups(table, GRAPH_MARK)], axis=0)
     variance = to_numpy(table.z[:1000].var(0))
-    pixel = np.array([THUMBNAIL_MARK in name for name in table.names])
-    plain = _spanning(~pixel * 1.0, variance, 1.0)
-    if table.tabulator is None or not pixel.any():
-        return [plain]
-    # Pixels keep their own scale, as one that is nearly always blank should count for little.
-    scale = np.where(pixel & np.isfinite(table.tabulator.scale), table.tabulator.scale, 0.0)
-    return [plain, plain + _spanning(scale, variance, 1.0)]
+    alone = [_spanning(~is_apart * 1.0, variance, 1.0), *_in_own_scale(table, views, variance, 1.0)]
+    return [*alone, _spanning(np.sum(alone, axis=0), variance, _ALL_VIEWS)] if views else alone
+
+
+def graph_stretches(table: Table) -> list[np.ndarray]:
+    """The same for the coordinates of each graph, and of all."""
+    if not (graphs := _groups(table, GRAPH_MARK)):
+        return []
+    variance = to_numpy(table.z[:1000].var(0))
+    alone = _in_own_scale(table, graphs, variance, _ON_A_GRAPH)
+    return [*alone, _spanning(np.sum(alone, axis=0), variance, _ON_A_GRAPH)] if len(alone) > 1 else alone
+
+
+def _groups(table: Table, mark: str) -> list[np.ndarray]:
+    """Which inputs are of each graph, or of each further view that is as wide as an embedding."""
+    groups = numbered_columns(name for name in table.names if mark in name)
+    if mark == VIEW_MARK:
+        groups = {
+            name: each for name, each in groups.items() if GRAPH_MARK not in name and len(each) >= NARROWEST
+        }
+    return [np.isin(table.names, np.array(each)) for each in groups.values()]
+
+
+def _in_own_scale(
+    table: Table, groups: list[np.ndarray], variance: np.ndarray, total: float
+) -> list[np.ndarray]:
+    """Inputs keep their scales within a group, as one that hardly varies should count for little."""
+    scale = np.nan_to_num(table.tabulator.scale, posinf=0.0) if table.tabulator else 0.0
+    return [_spanning(group * scale, variance, total) for group in groups]
 
 
 def feature_stretches(features: torch.Tensor) -> list[np.ndarray]:
@@ -99,12 +149,12 @@ def fit_kernel(
     source: str,
     inputs: torch.Tensor,
     stretches: list[np.ndarray],
-    targets: np.ndarray,
+    targets: Targets,
     honest: np.ndarray | None,
     weight: np.ndarray,
     most: int = 2,
 ) -> tuple[Kernel, HeldOut] | None:
-    """Fit the ``most`` of ``targets``, (rows, k), that leave-one-out predicts best; None if none beats zero.
+    """Fit the ``most`` of ``targets`` that leave-one-out predicts best; None if none beats zero.
 
     Args:
         stretches: the distances to choose from, likewise by leave-one-out.
@@ -112,23 +162,45 @@ def fit_kernel(
     """
     judges = (weight if honest is None else weight * honest)[-ROWS.kernel :]
     last = inputs[-ROWS.kernel :]
-    goals = targets[-ROWS.kernel :]
+    goals = targets.last(ROWS.kernel)
     weight = weight[-ROWS.kernel :]
     fits = [
-        _ridge(source, last, tensor_like(inputs, stretch), goals, judges, weight, most)
+        (
+            _ridge(
+                source, columns(last, used), tensor_like(inputs, stretch[used]), goals, judges, weight, most
+            ),
+            used,
+        )
         for stretch in stretches
+        if len(used := np.flatnonzero(stretch))
     ]
-    explained, kernel, left_out, error = max(fits, key=lambda fit: fit[0])
+    if not fits:
+        return None
+    (explained, kernel, left_out, error), used = max(fits, key=lambda fit: fit[0][0])
     if explained <= 0:
         return None
+    kernel = replace(kernel, columns=None if len(used) == inputs.shape[1] else used)
     return kernel, HeldOut(torch.cat([kernel(inputs[: -ROWS.kernel]), left_out]), error, honest)
+
+
+def fit_graph_kernel(
+    features: torch.Tensor, unit: np.ndarray, targets: Targets, honest: np.ndarray | None, weight: np.ndarray
+) -> tuple[Kernel, HeldOut] | None:
+    """As ``fit_kernel``, on the graph of neighbours among a backbone's features."""
+    if (graph := Graph.fit(features.cpu().numpy(), unit)) is None:
+        return None
+    coordinates = graph(features)
+    variance = to_numpy(coordinates[:1000].var(0))
+    stretch = _spanning(np.ones(len(variance)), variance, _ON_A_GRAPH)
+    fit = fit_kernel("backbone", coordinates, [stretch], targets, honest, weight)
+    return fit and (replace(fit[0], graph=graph), fit[1])
 
 
 def _ridge(
     source: str,
     inputs: torch.Tensor,
     stretch: torch.Tensor,
-    targets: np.ndarray,
+    targets: Targets,
     judges: np.ndarray,
     weight: np.ndarray,
     most: int,
@@ -137,7 +209,6 @@ def _ridge(
     n = len(inputs)
     centre = inputs.mean(0)
     inputs = inputs - centre
-    goals = tensor_like(inputs, targets)
     landmarks, directions = _basis(inputs[torch.linspace(0, n - 1, min(n, LAYER.directions)).long()], stretch)
     whiten = _whitening(_similarity(landmarks.float(), landmarks, stretch))
     similarity = _similarity(inputs, landmarks, stretch)
@@ -150,23 +221,38 @@ def _ridge(
     axes = tensor_like(inputs, rotation)
     shrink = tensor_like(inputs, 1 / (spectrum.clip(0)[:, None] + _PENALTIES))
     features = features @ axes
-    along = features.T @ (root**2 * goals)
     leverage = (root**2 * (features**2 @ shrink))[:, :, None]
-    fitted = (features @ (shrink[:, :, None] * along[:, None]).flatten(1)).reshape(n, len(_PENALTIES), -1)
-    left_out = (fitted - leverage * goals[:, None]) / (1 - leverage)
-    missed = to_numpy(tensor_like(inputs, judges) @ (goals[:, None] - left_out).square().flatten(1))
-    explained = 1 - missed.reshape(len(_PENALTIES), -1) / (judges @ targets**2 + 1e-12)
+
+    def solve(values: np.ndarray) -> tuple[torch.Tensor, torch.Tensor, np.ndarray]:
+        """The moments, and under each penalty the leave-one-out predictions and what they explain."""
+        goals = tensor_like(inputs, values)
+        along = features.T @ (root**2 * goals)
+        fitted = (features @ (shrink[:, :, None] * along[:, None]).flatten(1)).reshape(n, len(_PENALTIES), -1)
+        left_out = (fitted - leverage * goals[:, None]) / (1 - leverage)
+        missed = to_numpy(tensor_like(inputs, judges) @ (goals[:, None] - left_out).square().flatten(1))
+        return along, left_out, 1 - missed.reshape(len(_PENALTIES), -1) / (judges @ values**2 + 1e-12)
+
+    values = targets.values
+    along, left_out, explained = solve(values)
     chosen = [int(k) for k in np.argsort(-explained.max(axis=0))[:most] if explained[:, k].max() > 0]
+    merit = float(explained.max())
+    if targets.contrast is not None and explained[:, 0].max() > _STRONG_BASELINE:
+        # Such a baseline would crowd out the effect and be its noise, so that is fitted on what it leaves.
+        baseline = to_numpy(left_out[:, int(explained[:, 0].argmax()), 0])
+        values = np.c_[values, (values[:, 0] - baseline) * targets.contrast]
+        along, left_out, explained = solve(values)
+        if explained[:, -1].max() > 0:
+            chosen = [0, values.shape[1] - 1]
     penalty = explained.argmax(axis=0)[chosen].tolist()
     solved = axes @ (shrink[:, penalty] * along[:, chosen])
     weights = whiten @ solved[: len(landmarks)]
     slopes = directions @ solved[len(landmarks) :]
     # The posterior variance of a Gaussian process is the noise variance times the leverage.
-    error = targets[:, chosen].std(axis=0) * np.sqrt(to_numpy(leverage[:, penalty, 0].mean(0)))
+    error = values[:, chosen].std(axis=0) * np.sqrt(to_numpy(leverage[:, penalty, 0].mean(0)))
     kernel = Kernel(
         source, centre, stretch, landmarks, weights, -typical[0] @ weights - typical[1] @ slopes, slopes
     )
-    return float(explained.max()), kernel, left_out[:, penalty, chosen], error
+    return merit, kernel, left_out[:, penalty, chosen], error
 
 
 def _basis(inputs: torch.Tensor, stretch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

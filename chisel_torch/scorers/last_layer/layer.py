@@ -14,8 +14,11 @@ from chisel_torch.scorers.last_layer.fitted import Activations, Layer, design
 from chisel_torch.scorers.last_layer.kernel import (
     HeldOut,
     Kernel,
+    Targets,
     feature_stretches,
+    fit_graph_kernel,
     fit_kernel,
+    graph_stretches,
     table_stretches,
 )
 from chisel_torch.scorers.last_layer.screening import CONSTANT, EXPERT, LINE, Known, Screening, screen
@@ -114,8 +117,8 @@ class LastLayer:
     ) -> Layer:
         """The fitted layer, whose weights are the posterior mean and then draws around it."""
         fitted = self._kernels(table, network_fit, target)
-        experts = {("kernel", kernel.source): held_out for kernel, held_out in fitted}
-        kernels: tuple[Kernel | Factors, ...] = tuple(kernel for kernel, _ in fitted)
+        experts = {("kernel", name): held_out for name, (_, held_out) in fitted.items()}
+        kernels: tuple[Kernel | Factors, ...] = tuple(kernel for kernel, _ in fitted.values())
         width = len(table.names)
         if (factors := self._factors(table)) is not None:
             scores = factors(table.z)
@@ -184,20 +187,26 @@ class LastLayer:
 
     def _kernels(
         self, table: Table, network_fit: NetworkFit | None, target: Target
-    ) -> list[tuple[Kernel, HeldOut]]:
-        """A kernel on a table with too many columns for lines, and one on a backbone's features."""
+    ) -> dict[str, tuple[Kernel, HeldOut]]:
+        """Kernels on a table with too many columns for lines, on a backbone's features, and on graphs."""
         if "kernel" in self.without or len(table.z) < LAYER.kernel_rows:
-            return []
-        fits = []
-        goals = target.contrasts()
+            return {}
+        fits = {}
+        goals = Targets(target.contrasts(), None if target.propensity is None else target.coding[:, 1])
         if table.n_filled > LAYER.lines:
-            fits.append(fit_kernel("table", table.z, table_stretches(table), goals, None, target.weight))
+            fits["table"] = fit_kernel("table", table.z, table_stretches(table), goals, None, target.weight)
+        if on_graphs := graph_stretches(table):
+            fits["graph"] = fit_kernel("table", table.z, on_graphs, goals, None, target.weight)
         if network_fit is not None and (features := network_fit.activations.features) is not None:
-            honest = network_fit.honest
-            fits.append(
-                fit_kernel("backbone", features, feature_stretches(features), goals, honest, target.weight)
+            stretches = feature_stretches(features)
+            fits["backbone"] = fit_kernel(
+                "backbone", features, stretches, goals, network_fit.honest, target.weight
             )
-        return [fit for fit in fits if fit]
+            if not table.names:  # Rows of a table fall into no kinds that a graph would show.
+                fits["graph"] = fit_graph_kernel(
+                    features, table.unit, goals, network_fit.honest, target.weight
+                )
+        return {name: fit for name, fit in fits.items() if fit}
 
     def _fit_weights(
         self, z: torch.Tensor, screening: Screening, experts: dict[tuple[str, str], HeldOut], target: Target

@@ -36,12 +36,14 @@ class Table:
     """Standardized inputs on the device, (rows, names). Covariates that are no table have none.
 
     Attributes:
+        unit: each row's cluster, or its own place.
         chosen_from: where the outcome chose the inputs, among how many.
     """
 
     tabulator: Tabulator | None
     z: torch.Tensor
     names: list[str]
+    unit: np.ndarray
     chosen_from: int = 0
 
     @property
@@ -53,10 +55,10 @@ class Table:
         if derive is None and schema.media and set(schema.kinds) - set(schema.media):
             derive = OtherColumns(tuple(name for name in schema.kinds if name not in schema.media))
         if not schema.is_table and derive is None:
-            return cls(None, torch.zeros(len(rows), 0, device=device), [])
+            return cls(None, torch.zeros(len(rows), 0, device=device), [], rows.unit)
         tabulator = Tabulator.fit(rows.x, schema, derive=derive)
         z = torch.from_numpy(tabulator(rows.x)).to(device)
-        return cls(tabulator, z, tabulator.names, schema.shape[0] if schema.is_sparse else 0)
+        return cls(tabulator, z, tabulator.names, rows.unit, schema.shape[0] if schema.is_sparse else 0)
 
 
 def tensor_like(tensor: torch.Tensor, values: Any) -> torch.Tensor:

@@ -20,7 +20,7 @@ from chisel_torch.results.rule import BoxScore, Steps, TermSteps
 from chisel_torch.results.scores import Evaluable, Frozen, Score, evaluate, is_foreign, on_device
 from chisel_torch.scorers.alternatives import Draws
 from chisel_torch.scorers.base import Scorer
-from chisel_torch.scorers.clusters import embedding_columns, unit_length
+from chisel_torch.scorers.clusters import VIEW_MARK, embedding_columns, unit_length
 from chisel_torch.scorers.models import Model
 from chisel_torch.scorers.neural.model import PipelineModel
 from chisel_torch.scorers.policy import pooled_model
@@ -80,7 +80,12 @@ def fit_cells(chiseler: Chiseler, scorer: Scorer, draws: Draws, count: int) -> l
         return _box_cells(
             Grids.of(box, chiseler, rows, ()), rows, evidence, count, box.max_columns or len(rows)
         )
-    columns = tuple(name for each in embedding_columns(chiseler.schema).values() for name in each)
+    columns = tuple(
+        name
+        for view, each in embedding_columns(chiseler.schema).items()
+        if VIEW_MARK not in view
+        for name in each
+    )
     features = Features(None, columns) if columns else Snapshot(Features(draws.model)).freeze(None)
     return _nearest_cells(features, rows, evidence, count)
 

@@ -1,7 +1,7 @@
 """Resume a checkpoint of formats 1 to 3, whose draws, fingerprint and settings were made in other ways."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +39,31 @@ def study_for(manifest: str, study: Study) -> Study:
     return filled if _fingerprint(filled.against(1.0)) in manifest else study
 
 
-def has_plain_recipes(folder: Path) -> bool:
-    """Whether a checkpoint in or under this folder was made on embeddings by the plain recipe alone."""
-    path = next(folder.glob("**/checkpoint.json"), None)
-    text = "" if path is None else path.read_text(errors="replace")
-    found = re.search(r'\["encoder", "(StudyEncoder\((?:[^"\\]|\\.)*)"', text)
-    return found is not None and "recipe='own'" not in found[1]
+@dataclass(frozen=True)
+class SavedEncoding:
+    """How the texts and images of a run are encoded, where its checkpoint decides that.
+
+    Attributes:
+        plain: whether by the plain recipe alone.
+        thumbnail: the side of the thumbnail that follows an image's embedding, or 0.
+        with_views: whether images may have today's further views.
+    """
+
+    plain: bool = False
+    thumbnail: int = 0
+    with_views: bool = True
+
+    @classmethod
+    def of(cls, folder: Path) -> "SavedEncoding":
+        """That of any checkpoint in or under this folder."""
+        path = next(folder.glob("**/checkpoint.json"), None)
+        text = "" if path is None else path.read_text(errors="replace")
+        found = re.search(r'\["encoder", "(StudyEncoder\((?:[^"\\]|\\.)*)"', text)
+        if found is None:
+            return cls()
+        thumbnail = re.search(r"thumbnail=(\d+)", found[1])
+        plain = "recipe='own'" not in found[1] and "Encoder(name=" in found[1]
+        return cls(plain, int(thumbnail[1]) if thumbnail else 0, "Gradients(" in found[1])
 
 
 def comparable(
@@ -56,7 +75,8 @@ def comparable(
         settings = re.sub(
             r", (\w+)=[^,()]*", lambda each: each[0] * (f"{each[1]}=" in saved["settings"]), settings
         )
-    both = [saved, now | {"settings": settings, "data": _fingerprint(study)}]
+    encoder = now["encoder"].replace(", views={}", "")
+    both = [saved, now | {"settings": settings, "data": _fingerprint(study), "encoder": encoder}]
     return list(map(_as_in_format_1, both)) if version == 1 else both
 
 
