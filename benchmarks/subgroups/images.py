@@ -10,7 +10,18 @@ from benchmarks.common import SEED, chosen_parts, resumed, run, utility, with_er
 from chisel_torch.data.batches import take
 from chisel_torch.simulation.real import load_digits
 
-PHOTOGRAPHS = "astronaut brick camera chelsea coffee grass gravel immunohistochemistry retina rocket".split()
+PHOTOGRAPHS = [
+    "astronaut",
+    "brick",
+    "camera",
+    "chelsea",
+    "coffee",
+    "grass",
+    "gravel",
+    "immunohistochemistry",
+    "retina",
+    "rocket",
+]
 ROWS = 2000
 
 
