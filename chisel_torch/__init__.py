@@ -3,7 +3,14 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from chisel_torch.errors import ChiselError, ChiselWarning, DesignError, InputError, ProtocolError
+from chisel_torch.errors import (
+    ChiselError,
+    ChiselWarning,
+    DesignError,
+    InputError,
+    OutOfMemoryError,
+    ProtocolError,
+)
 from chisel_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -22,6 +29,7 @@ __all__ = [
     "Chiseler",
     "DesignError",
     "InputError",
+    "OutOfMemoryError",
     "ProtocolError",
     "Region",
     "Result",

@@ -35,6 +35,10 @@ class MissingExtraError(ChiselError, ImportError):
     """An optional dependency is not installed."""
 
 
+class OutOfMemoryError(ChiselError, MemoryError):
+    """The memory of the host or of a device ran out. A checkpoint keeps all steps before."""
+
+
 class ChiselWarning(UserWarning):
     """The run goes on, but the result may not mean what was intended."""
 

@@ -139,7 +139,7 @@ def python(*arguments, cwd=None):
         text=True,
         cwd=cwd,
         timeout=400,
-        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        env=os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT)])},
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -49,3 +49,27 @@ def test_only_adapters_probe_for_attributes():
         if (ast.unparse(node.func), len(node.args)) in (("hasattr", 2), ("getattr", 3))
     }
     assert probing == ADAPTERS
+
+
+def test_every_new_tensor_names_its_device():
+    """Otherwise ``torch.set_default_device`` decides where it lies."""
+    makers = [
+        "tensor",
+        "as_tensor",
+        "zeros",
+        "ones",
+        "full",
+        "empty",
+        "eye",
+        "arange",
+        "linspace",
+        "rand",
+        "randn",
+    ]
+    found = [
+        f"{path.name}:{node.lineno}"
+        for path, node in nodes(ast.Call)
+        if ast.unparse(node.func) in [f"torch.{each}" for each in makers]
+        and "device" not in [each.arg for each in node.keywords]
+    ]
+    assert found == []

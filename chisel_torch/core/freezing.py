@@ -1,6 +1,7 @@
 """Frozen copies of scores, which training cannot change afterwards."""
 
 import io
+import operator
 import pickle
 import types
 from typing import Any
@@ -12,6 +13,7 @@ from torch.nn.utils.parametrize import is_parametrized
 
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import is_frozen, is_movable
+from chisel_torch.storage.modules import uncompiled_function
 
 
 class Snapshot:
@@ -45,6 +47,8 @@ class Snapshot:
             def reducer_override(self, obj: Any) -> Any:
                 if isinstance(obj, nn.Module) and is_parametrized(obj):  # Torch refuses to pickle these.
                     return object.__new__, (type(obj),), vars(obj)
+                if (plain := uncompiled_function(obj)) is not obj:  # What it has compiled cannot be copied.
+                    return operator.itemgetter(0), ((plain,),)
                 if isinstance(obj, types.FunctionType) and obj.__globals__ is home:
                     # A twin cannot be found by name, so it is taken by value, with its globals.
                     twin = types.FunctionType(

@@ -109,7 +109,7 @@ class Mask:
     def shared_log(self) -> torch.Tensor:
         """The log in shared memory, so that running DataLoader workers see it grow."""
         if self._shared is None:
-            self._shared = torch.tensor(self.log).share_memory_()
+            self._shared = torch.tensor(self.log, device="cpu").share_memory_()
             self.log = self._shared.numpy()
         return self._shared
 

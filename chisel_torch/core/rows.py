@@ -54,7 +54,13 @@ class Batch:
 
     def pin_memory(self) -> "Batch":
         """The batch in pinned memory, as a DataLoader asks for."""
-        return Batch(*tree_map_only(torch.Tensor, lambda part: part.pin_memory(), list(vars(self).values())))
+        return Batch(
+            *tree_map_only(
+                torch.Tensor,
+                lambda part: part.pin_memory() if part.is_cpu else part,
+                list(vars(self).values()),
+            )
+        )
 
 
 class Rows:
@@ -139,11 +145,11 @@ class Rows:
             y=as_tensor(self.y),
             treatment=as_tensor(self.treatment),
             propensity=as_tensor(self.propensity),
-            index=torch.tensor(self.index),
+            index=torch.tensor(self.index, device="cpu"),
             weight=as_tensor(self.weight),
             event=as_tensor(self.event),
             outcome=None if self._as_recorded else as_tensor(self.outcome),
-            arm=None if self.arm is None else torch.tensor(self.arm),
+            arm=None if self.arm is None else torch.tensor(self.arm, device="cpu"),
             extras=as_tensor(self.extras) or None,
         )
 

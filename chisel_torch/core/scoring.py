@@ -87,7 +87,10 @@ class Scoring:
         if not callable(score):
             raise InputError(f"A score is a module or a function of covariates, not {type(score).__name__}.")
         values = self._evaluator(score, rows, width)
-        allowed = _TOLERANCE.get(values.itemsize, _TOLERANCE[8])
+        # A module in half precision has its rounding, whatever the type of its output.
+        weights = (each for module in Snapshot(score).modules for each in module.parameters(recurse=False))
+        size = min([values.itemsize, *(each.itemsize for each in weights if each.is_floating_point())])
+        allowed = _TOLERANCE.get(size, _TOLERANCE[8])
         first = values.reshape(len(rows), -1)[:, 0]
         some = np.r_[first.argmax(), np.linspace(len(rows) - 1, 0, 6).astype(int), first.argmin()]
         again = np.concatenate([evaluate(score, self._x, rows[part], width) for part in (some[:2], some[2:])])

@@ -121,7 +121,13 @@ def batches(x: Any, parts: Sequence[np.ndarray]) -> Iterator[Any]:
         return (take(x, part) for part in parts)
     dataset: Any = _Parts(x, parts)
     loader = DataLoader(dataset, None, num_workers=workers, collate_fn=unchanged, generator=torch.Generator())
-    return iter(loader)
+    return started(loader)
+
+
+def started(loader: DataLoader[Any]) -> Iterator[Any]:
+    """Its iterator, which draws its seed on the host, whatever torch's default device is."""
+    with torch.device("cpu"):
+        return iter(loader)
 
 
 def is_array(item: Any) -> bool:
@@ -165,7 +171,7 @@ def as_tensor(x: Any) -> Any:
     if isinstance(x, Mapping):
         return {key: as_tensor(value) for key, value in x.items()}
     if isinstance(x, np.ndarray):
-        return torch.tensor(x, dtype=torch.float32)
+        return torch.tensor(x, dtype=torch.float32, device="cpu")
     return x.float() if isinstance(x, torch.Tensor) and x.is_floating_point() else x
 
 

@@ -289,7 +289,7 @@ class Schema:
         if self.form == "array" and isinstance(x, torch.Tensor):
             return x.cpu().numpy()
         if self.form != "array" and isinstance(x, np.ndarray):
-            return as_tensor(torch.tensor(x))
+            return as_tensor(torch.tensor(x, device="cpu"))
         return x
 
     @property

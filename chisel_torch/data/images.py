@@ -111,7 +111,9 @@ def image_tensor(images: Any, size: int | None, stretch: bool = True) -> torch.T
     """
     if isinstance(images, np.ndarray | torch.Tensor):
         return image_batch(
-            torch.tensor(images) if isinstance(images, np.ndarray) else images.cpu(), size, stretch
+            torch.tensor(images, device="cpu") if isinstance(images, np.ndarray) else images.cpu(),
+            size,
+            stretch,
         )
     items = (read_array(item) if is_array_file(item) else item for item in images)
     arrays = (item if is_array(item) else np.asarray(open_image(item, size, stretch)) for item in items)

@@ -17,6 +17,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import ChiselWarning, InputError, warn
 from chisel_torch.planning.planting import Pilot, Question
+from chisel_torch.strategies.inheriting import Parent
 from chisel_torch.strategies.run import chisel
 from chisel_torch.strategies.workers import processes
 
@@ -124,9 +125,13 @@ def plan(
     curve = _Curve(max(guess, _FEWEST_ROWS), power)
     rounds = zip(_ROUNDS, np.array_split(np.arange(runs), len(_ROUNDS)), strict=True)
     with progress_bar(total=runs, desc="Trials", unit="trial", disable=not progress, leave=False) as bar:
+        parent = Parent.here()
         for multiple, numbers in rounds:
             n = _rounded(np.clip(multiple * curve.size(0.5), _FEWEST_ROWS, _MOST_ROWS))
-            calls = (delayed(_certifies)(rows, n, question, options, seed, int(k)) for k in numbers)
+            calls = (
+                delayed(parent.call)(int(k), _certifies, rows, n, question, options, seed, int(k))
+                for k in numbers
+            )
             for certified in Parallel(processes(jobs), return_as="generator")(calls):
                 curve.trials.append((n, certified))
                 bar.update()

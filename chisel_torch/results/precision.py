@@ -35,14 +35,28 @@ def in_eval_mode(modules: Sequence[nn.Module]) -> Iterator[None]:
             part.training = mode
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Only CUDA has a class for it. The CPU and MPS say so in words."""
+    is_said = "out of memory" in str(error) or "can't allocate memory" in str(error)
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
+        type(error) is RuntimeError and is_said
+    )
+
+
+def precision_flags() -> list[Any]:
+    """Torch's switches for TF32, in the versions that have one for each kind of operation."""
+    backends: Any = torch.backends
+    if not hasattr(backends, "fp32_precision"):
+        return []
+    cudnn = backends.cudnn
+    mkldnn = backends.mkldnn
+    return [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+
+
 def _switch_off_tf32(stack: ExitStack) -> None:
     """Torch allows TF32 in convolutions unasked, and it moves a score by a thousandth."""
     backends: Any = torch.backends
-    flags = []
-    if hasattr(backends, "fp32_precision"):
-        cudnn = backends.cudnn
-        mkldnn = backends.mkldnn
-        flags = [backends.cuda.matmul, cudnn.conv, cudnn.rnn, mkldnn.matmul, mkldnn.conv, mkldnn.rnn]
+    flags = precision_flags()
     for flag in flags:
         stack.callback(_restore, flag, flag.fp32_precision)
     # Torch refuses to read an older switch once the newer ones disagree with it, so they move together.

@@ -233,7 +233,8 @@ class Region:
             raise not_traceable("uses an encoder or a collate_fn")
         parts = (self, self.joined) if self.joined else (self,)
         module = Membership(tuple(part.cuts for part in parts if part.cuts is not None))
-        module(torch.zeros(2, *self.schema.shape))  # Any score that torch cannot compute is refused now.
+        # Any score that torch cannot compute is refused now.
+        module(torch.zeros(2, *self.schema.shape, device="cpu"))
         return module
 
     def _evaluator(self, rows: Any, device: Any) -> Evaluator:

@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import nn
 
-from chisel_torch.data.batches import as_tensor, batches, to_device
-from chisel_torch.data.containers import SparseRows
+from chisel_torch.data.batches import as_tensor, batches, take, to_device
+from chisel_torch.data.containers import Collated, SparseRows
 from chisel_torch.errors import InputError
-from chisel_torch.results.precision import evaluating
+from chisel_torch.results.precision import evaluating, is_out_of_memory
 from chisel_torch.storage.modules import frozen_copy
 
 Score = Callable[[Any], Any]
@@ -160,7 +160,7 @@ def evaluate(function: Score, x: Any, rows: np.ndarray, width: int | None = 1) -
     parts = []
     batched = [rows[start : start + size] for start in range(0, len(rows), size)]
     for some, batch in zip(batched, batches(x, batched), strict=True):
-        values = apply(function, batch)
+        values = _in_parts_that_fit(function, batch, len(some))
         fits = values.size == len(some) * width if width else len(values) == len(some)
         if not fits:
             raise InputError(
@@ -169,6 +169,17 @@ def evaluate(function: Score, x: Any, rows: np.ndarray, width: int | None = 1) -
         parts.append(values.reshape(len(some), -1))
     values = np.concatenate(parts) if parts else np.zeros((0, width or 1), dtype=np.float32)
     return values[:, 0] if width == 1 else values
+
+
+def _in_parts_that_fit(function: Score, batch: Any, count: int) -> np.ndarray:
+    """``apply``, on halves of the batch if the memory runs out, as no setting decides its size."""
+    try:
+        return apply(function, batch)
+    except Exception as error:
+        if count < 2 or isinstance(batch, Collated) or not is_out_of_memory(error):
+            raise
+    halves = np.array_split(np.arange(count), 2)
+    return np.concatenate([_in_parts_that_fit(function, take(batch, half), len(half)) for half in halves])
 
 
 class Evaluator:

@@ -1,12 +1,14 @@
 """A region as an ``nn.Module`` that ``torch.export`` can trace."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
 
+from chisel_torch.results.precision import evaluating
 from chisel_torch.results.scores import on_tensors
 from chisel_torch.storage.modules import frozen_copy
 
@@ -55,6 +57,11 @@ class Membership(nn.Module):
         return super().train(False)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
+        # A traced program holds no settings, and so cannot switch off TF32 and autocast.
+        with nullcontext() if torch.compiler.is_compiling() else evaluating():
+            return self._members(x)
+
+    def _members(self, x: torch.Tensor) -> torch.Tensor:
         inside = x.new_zeros(x.shape[0], dtype=torch.bool)
         for cuts in with_tensors(self._regions, lambda name: getattr(self, str(name)), _Name):
             survives = torch.ones_like(inside)

@@ -22,7 +22,7 @@ from chisel_torch.scorers.overlap import within_overlap
 from chisel_torch.scorers.policy import with_policy
 
 #: The estimators and layers of these packages keep all that they learn in their own attributes.
-_TRUSTED = ("chisel_torch", "sklearn", "timm", "torch", "transformers")
+_TRUSTED = ("chisel_torch", "peft", "sklearn", "timm", "torch", "transformers")
 
 
 def is_trusted(part: Any) -> bool:
@@ -142,6 +142,10 @@ class Scorer(ABC):
     @abstractmethod
     def update(self, chiseler: Chiseler) -> Model:
         """Learn from the rows that ``chiseler`` has revealed."""
+
+    def memory_advice(self) -> str:
+        """What to do if the memory runs out."""
+        return "Use a smaller encoder or smaller images, or a device with more memory."
 
     def fit_notes(self) -> Sequence[str]:
         """What the run's notes should say about the last fit."""

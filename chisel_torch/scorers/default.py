@@ -78,8 +78,10 @@ class DefaultScorer(Pipeline):
     def start(self, chiseler: Chiseler) -> None:
         if not (chiseler.schema.is_sparse or (self.from_words and chiseler.schema.media)):
             require_table(chiseler.schema)
-        is_plain = self.hardware.is_plain and not self.loggers
-        fabric = None if is_plain else self.hardware.join(chiseler, loggers=self.loggers)
+        hardware = self.hardware.to_fit(small=True)
+        fabric = (
+            None if hardware.is_plain and not self.loggers else hardware.join(chiseler, loggers=self.loggers)
+        )
         self._device = fabric.device if fabric else torch.device("cpu")
         loggers = fabric.loggers if fabric and fabric.is_global_zero else []
         self._layer = LastLayer(self.without)

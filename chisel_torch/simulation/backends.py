@@ -1,5 +1,6 @@
 """Clusters for simulations, as joblib backends."""
 
+import math
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
@@ -49,7 +50,9 @@ class _RayBackend(ParallelBackendBase):
     def __init__(self, ray: Any) -> None:
         super().__init__(nesting_level=0)
         self._cores = int(ray.cluster_resources()["CPU"])
-        self._call = ray.remote(lambda work: work())
+        # A task that asks for no GPU is shown none. Each takes its share of them, as it does of the cores.
+        gpus = min(ray.cluster_resources().get("GPU", 0) / self._cores, 1)
+        self._call = ray.remote(num_gpus=math.floor(100 * gpus) / 100)(lambda work: work())
 
     def effective_n_jobs(self, n_jobs: int) -> int:
         return n_jobs if n_jobs > 0 else self._cores

@@ -22,6 +22,7 @@ from chisel_torch.errors import ChiselWarning, DesignError, InputError
 from chisel_torch.results.result import Result
 from chisel_torch.simulation.base import Draw, Scenario
 from chisel_torch.storage.migrations.logs import earlier_runs
+from chisel_torch.strategies.inheriting import Parent
 from chisel_torch.strategies.naming import identified, signature
 from chisel_torch.strategies.run import chisel
 from chisel_torch.strategies.threads import limited_threads
@@ -76,8 +77,9 @@ def simulate(
         tasks += [
             (scenarios[a], methods[b], seed, key, todo[i : i + size]) for i in range(0, len(todo), size)
         ]
+    parent = Parent.here()
     finished = Parallel(n_jobs=jobs, return_as="generator_unordered")(
-        delayed(_run_many)(*task) for task in tasks
+        delayed(parent.call)(turn, _run_many, *task) for turn, task in enumerate(tasks)
     )
     for records in progress_bar(
         finished, total=len(tasks), desc="Simulating", disable=not progress, leave=False

@@ -19,6 +19,8 @@ __all__ = ["Begun", "Saved", "SavedEncoding", "begun_searches", "read", "resumed
 
 #: A number with so many digits was computed, and not given.
 _COMPUTED = re.compile(r"(0\.\d{12,})")
+#: A run whose memory ran out goes on in smaller batches, which is as valid.
+_BATCH_SIZE = re.compile(r"(?<=, )batch_size=\d+(?=, augment=)")
 #: Processors differ in the last digits of a level that was computed in single precision.
 _ROUNDING = 1e-5
 
@@ -88,8 +90,7 @@ def _agree(key: str, saved: Any, now: Any) -> bool:
         return math.isclose(saved, now, rel_tol=_ROUNDING)
     if key != "settings":
         return bool(saved == now)
-    before = _COMPUTED.split(saved)
-    after = _COMPUTED.split(now)
+    before, after = (_COMPUTED.split(_BATCH_SIZE.sub("", each)) for each in (saved, now))
     levels = zip(before[1::2], after[1::2], strict=False)
     return before[::2] == after[::2] and all(
         _agree("alpha", float(one), float(other)) for one, other in levels

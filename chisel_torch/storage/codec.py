@@ -17,6 +17,8 @@ from chisel_torch.storage import modules, records
 
 _BLANK_MODULE = vars(nn.Module())
 _DTYPES = {name: value for name, value in vars(torch).items() if isinstance(value, torch.dtype)}
+#: In a pickle, it stands for any device but the CPU.
+_THE_DEVICE = -1
 _PLAIN: dict[str, Any] = {
     "float": float,
     "tuple": tuple,
@@ -95,9 +97,14 @@ class Packer:
         """A user's own object, as a pickle. A module also has its weights listed, to be opened without it."""
         pack = self.pack
         buffer = io.BytesIO()
+        devices: set[str] = set()
 
         class Pickler(cloudpickle.Pickler):
             def persistent_id(self, obj: Any) -> Any:
+                if isinstance(obj, torch.Tensor | torch.device) and (place := _device_of(obj)).type != "cpu":
+                    devices.add(str(place))
+                if isinstance(obj, torch.device):
+                    return _THE_DEVICE if obj.type != "cpu" else None
                 if isinstance(obj, torch.Tensor) or records.record_kind(obj) or _public_name(obj):
                     return pack(obj)["object"]
                 return None
@@ -109,8 +116,8 @@ class Packer:
         except (TypeError, RuntimeError, pickle.PicklingError):
             if not isinstance(value, nn.Module):  # Torch will not pickle a parametrized module, for one.
                 raise
-        if not isinstance(value, nn.Module):
-            return node
+        if not isinstance(value, nn.Module):  # A function may send its rows to where its weights were.
+            return node | {"devices": sorted(devices)}
         weights = pack(value.state_dict(keep_vars=True))
         rest = pack(modules.attributes(value))
         return node | {"path": self._paths[id(value)], "weights": weights, "attributes": rest}
@@ -130,6 +137,20 @@ def _identity(value: Any) -> Any:
     if isinstance(value, torch.Tensor) and value.is_cpu and value.numel():
         return type(value), value.data_ptr(), value.dtype, value.shape, value.stride()
     return id(value)
+
+
+def _device_of(value: torch.Tensor | torch.device) -> torch.device:
+    return value if isinstance(value, torch.device) else value.device
+
+
+def _home_of(devices: list[str]) -> torch.device:
+    """Where a user's function gets its weights back: on the one device that they had, if that is here."""
+    device = torch.device(devices[0] if len(devices) == 1 else "cpu")
+    present = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    is_here = (
+        present and present.type == device.type and (device.index or 0) < torch.accelerator.device_count()
+    )
+    return device if is_here else torch.device("cpu")
 
 
 def _public_name(value: Any) -> str | None:
@@ -235,10 +256,20 @@ class Unpacker:
                 f"it, pass {', or '.join(remedies)}."
             )
         unpacker = self
+        home = _home_of(node.get("devices", []))
+        moved: dict[int, torch.Tensor] = {}
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, place: int) -> Any:
-                return unpacker.within_a_pickle(unpacker.unpack({"object": place}))
+                if place == _THE_DEVICE:
+                    return home
+                found = unpacker.within_a_pickle(unpacker.unpack({"object": place}))
+                if not isinstance(found, torch.Tensor) or home.type == "cpu":
+                    return found
+                if place not in moved:
+                    is_weight = isinstance(found, nn.Parameter)
+                    moved[place] = nn.Parameter(found.to(home), False) if is_weight else found.to(home)
+                return moved[place]
 
             def find_class(self, module: str, name: str) -> Any:
                 return unpacker.pickled_class(module, name) or super().find_class(module, name)

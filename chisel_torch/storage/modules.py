@@ -1,49 +1,15 @@
-"""Copies of torch modules, in memory and as saved weights."""
+"""Frozen and trainable copies of torch modules, in memory and as saved weights."""
 
-import copy
-from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import torch
 from torch import nn
 from torch.nn.modules.lazy import LazyModuleMixin
-from torch.nn.parameter import is_lazy
-from torch.overrides import TorchFunctionMode
 
 from chisel_torch.errors import InputError
+from chisel_torch.storage.copying import Convert, copy_module
 from chisel_torch.storage.records import record_kind
-
-Convert = Callable[[torch.Tensor], torch.Tensor]
-
-
-class _Converting(TorchFunctionMode):
-    """Reaches tensors wherever a module keeps them, even those with a graph, which deepcopy refuses."""
-
-    def __init__(self, convert: Convert) -> None:
-        super().__init__()
-        self._convert = convert
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return self._convert(args[0]) if func is torch.Tensor.__deepcopy__ else func(*args, **(kwargs or {}))
-
-
-def copy_module(module: nn.Module, convert: Convert = lambda tensor: tensor.detach().clone()) -> nn.Module:
-    """A deep copy in which each tensor is ``convert`` of the original."""
-    memo: dict[int, Any] = {
-        id(weight): nn.Parameter(convert(weight), weight.requires_grad)
-        for weight in module.parameters()
-        if not is_lazy(weight)
-    }
-    # Torch cannot copy the buffers of a lazy layer.
-    blank: Any = nn.UninitializedBuffer
-    memo |= {id(lazy): blank(dtype=lazy.dtype) for lazy in module.buffers() if is_lazy(lazy)}
-    try:
-        with _Converting(convert):
-            return copy.deepcopy(module, memo)
-    except (TypeError, RuntimeError) as error:
-        raise InputError(
-            f"The module cannot be copied: {error}. Keep files, locks and connections out of it."
-        ) from error
 
 
 def frozen_copy(module: nn.Module, device: Any, convert: Convert | None = None) -> nn.Module:
@@ -56,6 +22,26 @@ def frozen_copy(module: nn.Module, device: Any, convert: Convert | None = None) 
     for weight in twin.parameters():
         weight.requires_grad = False
     return twin
+
+
+def working_copy(module: nn.Module) -> nn.Module:
+    """A copy that can be moved as a whole, in float32, as half precision ties a score to its batch."""
+    twin = copy_module(module, lambda tensor: tensor.detach().to(_in_full_precision(tensor.dtype), copy=True))
+    if any("_hf_hook" in vars(part) for part in twin.modules()):  # A device_map ties each part to its device.
+        from accelerate.hooks import remove_hook_from_module
+
+        remove_hook_from_module(twin, recurse=True)
+    return twin
+
+
+def _in_full_precision(dtype: torch.dtype) -> torch.dtype:
+    return torch.float32 if dtype in (torch.float16, torch.bfloat16) else dtype
+
+
+def uncompiled_function(function: Any) -> Any:
+    """The function inside a ``torch.compile`` wrapper, or else the same."""
+    is_compiled = isinstance(function, FunctionType) and "_torchdynamo_orig_callable" in vars(function)
+    return vars(function)["_torchdynamo_orig_callable"] if is_compiled else function
 
 
 def unwrapped(module: Any) -> Any:
@@ -71,6 +57,7 @@ def predicts_outcomes(module: nn.Module) -> bool:
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module with each ``torch.compile`` wrapper taken off, in place."""
     module = unwrapped(module)
+    vars(module).update({name: uncompiled_function(each) for name, each in vars(module).items()})
     for name, child in module._modules.items():
         module._modules[name] = child if child is None else uncompiled(child)
     return module

@@ -12,6 +12,7 @@ from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.data.batches import Selection, take
 from chisel_torch.data.study import Study
 from chisel_torch.results.contents import as_stored
+from chisel_torch.results.precision import is_out_of_memory
 from chisel_torch.results.predictor import Predictor
 from chisel_torch.results.region import Region, best_arms, members_among
 from chisel_torch.results.scores import evaluate
@@ -162,6 +163,8 @@ def fit_all_rows(job: Job) -> tuple[Predictor, Ranker]:
             scorer.finish()
         ranker = ranker.with_model(model, chiseler)
     except Exception as error:
+        if is_out_of_memory(error):
+            raise
         reason = f"The scorer could not be fitted on all rows ({type(error).__name__}: {error})."
         return replace(predictor, reason=reason), ranker
     if job.checkpoint and saved is None:

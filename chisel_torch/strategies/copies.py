@@ -8,6 +8,7 @@ import numpy as np
 
 from chisel_torch.core.randomness import seeded_globals, stream
 from chisel_torch.data.batches import take
+from chisel_torch.results.precision import is_out_of_memory
 from chisel_torch.strategies.base import Job, Pilot
 
 #: Two fits agree if they differ by less than this share of the largest prediction, as a GPU's sums can.
@@ -45,6 +46,7 @@ def _why_copies_may_share(job: Job, pilot: Pilot) -> str | None:
         scorer.set_up_search(logs=False, normal_scores=False)
         with seeded_globals(stream(job.seed, "copies")):
             effect = scorer.fit(chiseler).predict(take(known.lazy_x, compared)).effect
+        scorer.finish()
         return np.array(chiseler.agree(effect), dtype=float)
 
     try:
@@ -52,6 +54,8 @@ def _why_copies_may_share(job: Job, pilot: Pilot) -> str | None:
         predictions(pilot.rows)
         after = predictions(pilot.rows // 2)
     except Exception as error:  # A pilot can be too small for a scorer that works on the rows of a search.
+        if is_out_of_memory(error):
+            raise
         return f"Its scorer's copies could not be checked on {pilot.rows // 2} rows ({type(error).__name__})"
     tolerance = _SAME_FIT * np.nan_to_num(np.abs(before)).max()
     if np.allclose(before, after, rtol=0, atol=tolerance, equal_nan=True):

@@ -2,6 +2,8 @@
 
 import copy
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +14,8 @@ from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.question import NO_CUTOFF, check_max_share, require_cutoff
 from chisel_torch.core.randomness import stream
 from chisel_torch.data.study import Study
-from chisel_torch.errors import InputError, warn
+from chisel_torch.errors import ChiselError, InputError, OutOfMemoryError, warn
+from chisel_torch.results.precision import is_out_of_memory
 from chisel_torch.results.result import Result
 from chisel_torch.results.wording import network_sentence
 from chisel_torch.scorers.base import FixedScorer, Scorer
@@ -85,7 +88,7 @@ def chisel(
     is_observational = isinstance(study, Study) and study.design.assignment.is_observational
     if not isinstance(study, Study) or not (study.schema.is_table or is_observational):
         job.chiseler()  # Bad settings are refused before the slow work of encoding.
-    with encoding_as(saved_encoding):
+    with encoding_as(saved_encoding), _explaining_memory(job):
         prepared = study.prepared_blind(lambda blind: scorer.prepare(blind, progress), stream(0, "blinding"))
     if is_observational and study.source.schema.media and not isinstance(prepared.encoder, StudyEncoder):
         # The scorer reads words, pixels or a few concepts, but the confounder may be anything in a row.
@@ -93,10 +96,22 @@ def chisel(
         prepared.confounders = encode(study.source, progress=progress)
     job = replace(job, study=prepared.against(-1.0 if direction == "below" else 1.0))
     about = {"scorer": named(scorer), "strategy": named(strategy), "tested_outcome": str(outcome)}
-    result = drive(job, strategy, about)
+    with _explaining_memory(job):
+        result = drive(job, strategy, about)
     if (facts := result.facts).network_idle and result.region.cuts:
         warn(network_sentence(facts))
     return result
+
+
+@contextmanager
+def _explaining_memory(job: Job) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ChiselError) or not is_out_of_memory(error):
+            raise
+        resuming = " The same call then resumes from the checkpoint." if job.checkpoint else ""
+        raise OutOfMemoryError(f"The memory ran out. {job.scorer.memory_advice()}{resuming}") from error
 
 
 def in_shape(scorer: Scorer, shape: str) -> Scorer:

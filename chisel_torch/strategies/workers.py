@@ -15,6 +15,7 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import ChiselWarning, InputError
 from chisel_torch.strategies.base import Job, Runnable, Search
+from chisel_torch.strategies.inheriting import Parent
 from chisel_torch.strategies.records import EVERYONE, SearchRecord
 from chisel_torch.strategies.threads import limited_threads
 
@@ -82,8 +83,11 @@ def _elsewhere(calls: list[tuple[Runnable, Job]], at_once: int, threads: int) ->
     """Start these in other processes now. Reading the results waits for them."""
     if not calls:
         return iter(())
+    parent = Parent.here()
     parallel = Parallel(at_once, backend="loky", return_as="generator")
-    return _received(parallel(delayed(_run_one)(*each, threads) for each in calls))
+    return _received(
+        parallel(delayed(parent.call)(turn, _run_one, *each, threads) for turn, each in enumerate(calls, 1))
+    )
 
 
 def _received(runs: Iterator[SearchRecord]) -> Iterator[SearchRecord]:

@@ -1,5 +1,6 @@
 """A region as a WHERE clause, and as a module."""
 
+import io
 import sqlite3
 
 import duckdb
@@ -96,8 +97,8 @@ def assert_agrees(region, x):
     module = region.to_module().train()
     rows = torch.as_tensor(x)
     shapes = ({0: torch.export.Dim.DYNAMIC},)
-    exported = torch.export.export(module, (rows[:7],), dynamic_shapes=shapes).module()
-    for each in (module, exported):
+    torch.export.save(torch.export.export(module, (rows[:7],), dynamic_shapes=shapes), saved := io.BytesIO())
+    for each in (module, torch.export.load(io.BytesIO(saved.getvalue())).module()):
         assert each(rows).dtype == torch.bool
         np.testing.assert_array_equal(each(rows), expected)
 

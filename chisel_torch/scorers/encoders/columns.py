@@ -125,11 +125,13 @@ def encode_columns(
     study: Study, text: Several, image: Several, hardware: Hardware, progress: bool, with_views: bool
 ) -> Study:
     """As ``encode``. With views, those of an image's pixels follow its embedding."""
-    encoder = study_encoder(study, text, image, with_views)
+    encoder = study_encoder(study, text, image, hardware, with_views)
     return study if encoder is None else encoded_by(study, encoder, hardware, progress)
 
 
-def study_encoder(study: Study, text: Several, image: Several, with_views: bool) -> StudyEncoder | None:
+def study_encoder(
+    study: Study, text: Several, image: Several, hardware: Hardware, with_views: bool
+) -> StudyEncoder | None:
     """What embeds the texts and images of the study, or None if it has none."""
     saved = _SAVED.get()
     media = media_of(study.schema, image is not None or saved.plain)
@@ -140,7 +142,8 @@ def study_encoder(study: Study, text: Several, image: Several, with_views: bool)
         kinds = set(map(type, chosen[IMAGE]))
         chosen[IMAGE] += [each for each in (Gradients(), Appearance()) if type(each) not in kinds]
     of_columns = {
-        name: [_embedder(given, kind, study, name) for given in chosen[kind]] for name, kind in media.items()
+        name: [_embedder(given, kind, study, name, hardware) for given in chosen[kind]]
+        for name, kind in media.items()
     }
     views = {name: tuple(each[1:]) for name, each in of_columns.items() if len(each) > 1}
     return StudyEncoder({name: each[0] for name, each in of_columns.items()}, saved.thumbnail, views)
@@ -153,14 +156,14 @@ def _listed(given: Several, default: str) -> list[Given | View]:
     return [default if each is None else each for each in listed]  # type: ignore[misc]
 
 
-def _embedder(given: Given | View, kind: str, study: Study, name: Hashable) -> Embedder:
+def _embedder(given: Given | View, kind: str, study: Study, name: Hashable, hardware: Hardware) -> Embedder:
     """What a user has given, as it embeds the study's column of this ``name``."""
     items = media_column(study.x, name)
     if isinstance(given, nn.Module):
-        return ModuleEncoder.of(given, kind, items)
+        return ModuleEncoder.of(given, kind, items, hardware.fabric().device)
     if isinstance(given, View):
         some = np.arange(min(len(items), _CHECKED_ROWS))
-        together, alone = (torch.tensor(given(take(items, rows))) for rows in (some, some[-2:]))
+        together, alone = (torch.from_numpy(given(take(items, rows))) for rows in (some, some[-2:]))
         check_repeats(together[-2:], alone, repr(given))
         return given
     if not isinstance(given, Encoder | str | os.PathLike):

@@ -28,6 +28,8 @@ DEFAULT_IMAGE = "facebook/dinov2-small"
 _BATCH = 32
 #: Texts are sorted by length among so many, which saves padding.
 _CHUNK = 512
+#: A Dataset's images are held so many at a time.
+_CHUNK_OF_IMAGES = 128
 #: A small image is enlarged this many times, so that each patch holds only a detail.
 _ENLARGEMENT = 4
 #: The side of a patch of the default encoder. A size is a whole number of them.
@@ -110,7 +112,7 @@ class Encoder(Frozen):
         def work(rows: np.ndarray) -> np.ndarray:
             nonlocal too_long
             out = np.zeros((0, 0), dtype=np.float32)
-            step = _CHUNK if self.backbone.tokenizer else _BATCH
+            step = _CHUNK if self.backbone.tokenizer else _CHUNK_OF_IMAGES
             with bar, closing(Cache(self.cache)) as cache:
                 for start in range(0, len(rows), step):
                     chunk = take(items, rows[start : start + step])
@@ -149,10 +151,10 @@ class Encoder(Frozen):
             )
             lengths = [len(ids) for ids in tokens["input_ids"]]
             too_long = sum(length > backbone.most_tokens for length in lengths)
-        recipe = repr((backbone.revision, self.size, self.recipe, prefix)) + backbone.settings
+        recipe = repr((backbone.revision, self.size, self.recipe, prefix))
         keys = [cache_key(item, recipe) for item in chunk]
         known = cache.get(keys)
-        made = dict[bytes, np.ndarray]()
+        parts = []
         # Texts of like length share a batch, which saves padding.
         new = sorted(
             {key: i for i, key in enumerate(keys) if key not in known}.values(), key=lengths.__getitem__
@@ -165,7 +167,9 @@ class Encoder(Frozen):
                 if check and not start:
                     first = tree_map_only(torch.Tensor, lambda part: part[:2], inputs)
                     check_repeats(vectors[:2], backbone.embed(first, device, {}), self.name)
-            made |= zip((keys[i] for i in some), vectors.cpu().numpy(), strict=True)
+            parts.append(vectors)
+        # They come back at once, so that the host prepares each batch while the device works on the last.
+        made = dict(zip((keys[i] for i in new), torch.cat(parts).cpu().numpy() if parts else (), strict=True))
         cache.put(made)
         known |= made
         return np.stack([known[key] for key in keys]), too_long

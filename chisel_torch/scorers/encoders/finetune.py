@@ -1,5 +1,6 @@
 """A pretrained encoder as a trainable backbone."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -10,6 +11,9 @@ from chisel_torch.columns.values import TEXT, listed
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.storage.records import stored
+
+#: A weight is clearly nearest to one that is at most this share as far as the next.
+_CLEARLY = 0.5
 
 
 @stored("fine-tuned")
@@ -51,10 +55,39 @@ class FineTuned(nn.Module):
         encoder = self.encoder
         if isinstance(items, Mapping):
             items = self._own_column(items)
-        weights = dict(zip(self.names, self.weights, strict=True))
+        weights = dict(zip(self._present_names(), self.weights, strict=True))
         inputs = encoder.backbone.inputs(items, encoder.size, encoder.prefix or "")
         pooled = encoder.backbone.embed(inputs, self.weights[0].device, weights)
         return nn.functional.layer_norm(pooled, pooled.shape[1:])
+
+    def _present_names(self) -> list[str]:
+        """The names of its weights in the model as it is loaded now, which ``transformers`` may have changed.
+
+        Training moves a weight little, so each is taken for the pretrained one that it is clearly nearest to.
+        """
+        pretrained = dict(self.encoder.backbone.model.named_parameters())
+        if set(self.names) <= set(pretrained):
+            return self.names
+        names = []
+        for weight in self.weights:
+            alike = {name: each for name, each in pretrained.items() if each.shape == weight.shape}
+            distances = {
+                name: float((each - weight.detach().to(each)).norm()) for name, each in alike.items()
+            }
+            nearest, *others = [*sorted(distances, key=distances.__getitem__), ""]
+            if (
+                not nearest
+                or nearest in names
+                or distances[nearest] > _CLEARLY * distances.get(others[0], math.inf)
+            ):
+                raise InputError(
+                    f"The weights of {self.encoder.name} have other names than when this region was "
+                    "made, and "
+                    "cannot be matched. Install the version of transformers that made it."
+                )
+            names.append(nearest)
+        self.names = names
+        return names
 
     def _own_column(self, batch: Mapping[Hashable, Any]) -> Any:
         kind = self.encoder.kind

@@ -15,15 +15,17 @@ from chisel_torch.data.digest import digest
 from chisel_torch.data.images import channels_first, image_tensor, open_image
 from chisel_torch.display import progress_bar
 from chisel_torch.errors import InputError
-from chisel_torch.results.precision import evaluating
+from chisel_torch.results.precision import evaluating, is_out_of_memory
 from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.encoders.encoder import check_repeats
 from chisel_torch.scorers.neural.backbones import as_backbone, flat_features
-from chisel_torch.storage.modules import copy_module, frozen_copy
+from chisel_torch.storage.modules import frozen_copy, working_copy
 from chisel_torch.storage.records import stored
 
 #: A batch of this size fits a small accelerator.
 _BATCH = 32
+#: Embeddings come back after so many batches, so that the host prepares the next while the device works.
+_BATCHES_ON_THE_DEVICE = 64
 #: The side that most encoders of images are trained on. Larger files are resized to it.
 _USUAL_SIDE = 224
 #: How a module may want its rows.
@@ -50,8 +52,8 @@ class ModuleEncoder(Frozen):
     layout: str = _AS_GIVEN
 
     @classmethod
-    def of(cls, module: nn.Module, kind: str, items: Any) -> "ModuleEncoder":
-        """With the first form of the ``items`` that the module takes."""
+    def of(cls, module: nn.Module, kind: str, items: Any, device: Any) -> "ModuleEncoder":
+        """With the first form of the ``items`` that the module takes, as tried on the ``device``."""
         sample = take(items, np.arange(min(len(items), 4)))
         failures = []
         for layout, size in _forms(module, kind, sample):
@@ -59,15 +61,16 @@ class ModuleEncoder(Frozen):
             # A lazy layer gets its weights on this copy, which every later copy then shares.
             with torch.random.fork_rng([]):
                 torch.default_generator.manual_seed(0)
-                trial = copy_module(encoder.module).cpu()
+                trial = working_copy(encoder.module).to(device)
                 try:
-                    together = encoder.features(trial, sample, "cpu")
+                    together = encoder.features(trial, sample, device)
                 except Exception as error:
+                    if is_out_of_memory(error):
+                        raise
                     failures.append(error)
                     continue
-            encoder = replace(encoder, module=frozen_copy(trial, "cpu"))
-            check_repeats(together[-2:], encoder.features(encoder.module, sample[-2:], "cpu"), encoder.name)
-            return encoder
+            check_repeats(together[-2:], encoder.features(trial, sample[-2:], device), encoder.name)
+            return replace(encoder, module=frozen_copy(trial, "cpu"))
         raise InputError(
             f"The {kind}_encoder fails on a batch of {kind}s: {type(failures[0]).__name__}: {failures[0]}. "
             "It must take a list of texts, or a tensor of images, and give (rows, features)."
@@ -96,9 +99,13 @@ class ModuleEncoder(Frozen):
             ) as bar:
                 for start in range(0, len(rows), _BATCH):
                     batch = take(items, rows[start : start + _BATCH])
-                    parts.append(self.features(module, batch, device).cpu().numpy())
+                    parts.append(self.features(module, batch, device))
+                    if len(parts) % _BATCHES_ON_THE_DEVICE == 0:
+                        parts = [each.cpu() for each in parts]
                     bar.update(len(batch))
-            return np.concatenate(parts) if parts else np.zeros((0, 0), dtype=np.float32)
+            return (
+                torch.cat([each.cpu() for each in parts]).numpy() if parts else np.zeros((0, 0), np.float32)
+            )
 
         return ranks.gather(work, np.arange(len(items)))
 
@@ -117,7 +124,7 @@ class ModuleEncoder(Frozen):
             return batch
         if self.layout == _RGB:
             return image_tensor(batch, self.size).contiguous()
-        images = torch.stack([torch.tensor(as_array(each)) for each in batch])
+        images = torch.stack([torch.tensor(as_array(each), device="cpu") for each in batch])
         images = images.float() / (255 if images.dtype == torch.uint8 else 1)
         return images if self.layout == _AS_GIVEN else channels_first(images)
 

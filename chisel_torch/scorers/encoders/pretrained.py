@@ -5,7 +5,7 @@ Only safetensors weights are read, and no code of the model's own is run.
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +30,7 @@ _USUAL_SIDE = 224
 _CHARACTERS_A_TOKEN = 64
 #: The files that hold a model's tokenizer and pooling, and any layers after it.
 _SETTINGS_SUFFIXES = (".json", ".txt", ".model", ".safetensors")
-_OF_ANY_SIZE = ("dinov2", "resnet", "convnext")
+_OF_ANY_SIZE = ("dinov2", "resnet", "convnext", "siglip2_vision_model")
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,6 @@ class Backbone:
         pooled: for images, whether the model has a trained pooler.
         side: the side of the images that it was trained on.
         any_size: whether it also takes smaller ones.
-        settings: for a model in a folder, a hash of the files beside its weights, such as its pooling.
     """
 
     model: Any
@@ -55,7 +54,6 @@ class Backbone:
     pooled: bool = False
     side: int = _USUAL_SIDE
     any_size: bool = False
-    settings: str = ""
 
     @property
     def most_tokens(self) -> int:
@@ -73,7 +71,7 @@ class Backbone:
         if self.sentences is None:
             return ""
         stated = self.sentences.prompts.get(self.sentences.default_prompt_name)
-        is_e5 = re.search(r"(^|/|multilingual-)e5-(small|base|large)(?!.*instruct)", name)
+        is_e5 = re.search(r"(^|[/\\]|--|multilingual-)e5-(small|base|large)(?![\w-]*instruct)", name)
         return stated or ("query: " if is_e5 else "")
 
     def shortened(self, text: str) -> str:
@@ -85,8 +83,16 @@ class Backbone:
 
     def inputs(self, items: Any, size: int | None, prefix: str = "") -> dict[str, Any]:
         if self.tokenizer is None:
-            mean, std = (torch.tensor(value).reshape(-1, 1, 1) for value in (self.mean, self.std))
-            return {"pixel_values": (image_tensor(items, size, stretch=self.recipe == OWN) - mean) / std}
+            mean, std = (
+                torch.tensor(value, device="cpu").reshape(-1, 1, 1) for value in (self.mean, self.std)
+            )
+            pixels = (image_tensor(items, size, stretch=self.recipe == OWN) - mean) / std
+            takes_patches = self.model.config.model_type == "siglip2_vision_model"
+            return (
+                _as_patches(pixels, self.model.config.patch_size)
+                if takes_patches
+                else {"pixel_values": pixels}
+            )
         items = [self.shortened(text) for text in items]
         if self.sentences is not None:
             # A tokenizer that adds no token of its own would make nothing of an empty text.
@@ -117,12 +123,25 @@ class Backbone:
         return hidden.mean((2, 3)) if hidden.ndim == 4 else hidden[:, 0]
 
 
-_LOADED: dict[tuple[str, str | None, str], Backbone] = {}
+def _as_patches(pixels: torch.Tensor, side: int) -> dict[str, torch.Tensor]:
+    """Square images as SigLIP 2 NaFlex takes them: a row of pixels, with colour last, for each patch."""
+    patches = pixels.unfold(2, side, side).unfold(3, side, side).permute(0, 2, 3, 4, 5, 1)
+    count, down, across = patches.shape[:3]
+    return {
+        "pixel_values": patches.reshape(count, down * across, -1),
+        "pixel_attention_mask": torch.ones(count, down * across, dtype=torch.int32, device="cpu"),
+        "spatial_shapes": torch.tensor([[down, across]] * count, device="cpu"),
+    }
+
+
+_LOADED: dict[tuple[str, Any, str], Backbone] = {}
 
 
 def load_backbone(name: str, revision: str | None, recipe: str) -> Backbone:
     """A model from the hub or a folder, loaded once in a process."""
-    if (name, revision, recipe) not in _LOADED:
+    # A folder that is not pinned yet may have been saved again since it was loaded.
+    key = name, revision or tuple((each, each.stat().st_mtime_ns) for each in _files_in(name)), recipe
+    if key not in _LOADED:
         try:
             with torch.random.fork_rng([]):
                 backbone = _read(name, revision, recipe)
@@ -130,14 +149,29 @@ def load_backbone(name: str, revision: str | None, recipe: str) -> Backbone:
             raise
         except (OSError, ValueError) as error:
             raise InputError(
-                f"The encoder {name!r} cannot be loaded. Give a hub name or a folder: {error}"
+                f"The encoder {name!r} cannot be loaded. Give a hub name or a folder that has "
+                "safetensors. If "
+                f"those are in a pull request, give it as in Encoder(name, revision='refs/pr/1'). {error}"
             ) from error
-        if Path(name).is_dir():
-            files = [path for path in sorted(Path(name).rglob("*")) if path.suffix in _SETTINGS_SUFFIXES]
-            backbone = replace(backbone, settings=digest(files).hex())
         backbone.whole.eval().requires_grad_(False)
-        _LOADED[name, revision, recipe] = _LOADED.setdefault((name, backbone.revision, recipe), backbone)
-    return _LOADED[name, revision, recipe]
+        _LOADED[key] = _LOADED.setdefault((name, backbone.revision, recipe), backbone)
+    return _LOADED[key]
+
+
+def _files_in(name: str) -> list[Path]:
+    """Those that decide the embeddings of a model in a folder. A hub's name has none."""
+    return [path for path in sorted(Path(name).rglob("*")) if path.suffix in _SETTINGS_SUFFIXES]
+
+
+def _revision_of_folder(name: str, pinned: str | None) -> str:
+    """A hash of its weights, and then one of all its files. An earlier run may have pinned only the first."""
+    weights = digest(sorted(Path(name).glob("*.safetensors"))).hex()[:40]
+    revision = f"{weights}+{digest(_files_in(name)).hex()[:16]}"
+    if pinned not in (None, weights, revision):
+        raise InputError(
+            f"The encoder in {name} has changed since the region was made. Restore its weights and settings."
+        )
+    return revision
 
 
 def _read(name: str, revision: str | None, recipe: str) -> Backbone:
@@ -148,13 +182,9 @@ def _read(name: str, revision: str | None, recipe: str) -> Backbone:
     settings_file = transformers.utils.cached_file(name, "config.json", **options)
     if settings_file is None:
         raise OSError("it has no config.json")
-    found = (
-        digest(sorted(Path(name).glob("*.safetensors"))).hex()[:40]
-        if local
-        else Path(settings_file).parent.name
-    )
-    if local and revision not in (None, found):
-        raise InputError(f"The encoder in {name} has changed since the region was made. Restore its weights.")
+    found = _revision_of_folder(name, revision) if local else Path(settings_file).parent.name
+    if not local:  # Otherwise weights could come from a pull request, which the pinned commit lacks.
+        options["revision"] = found
     settings = transformers.PreTrainedConfig.get_config_dict(name, **options)[0]
     if "auto_map" in settings and settings.get("model_type") not in transformers.CONFIG_MAPPING:
         raise InputError(

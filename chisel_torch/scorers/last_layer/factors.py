@@ -12,6 +12,8 @@ from chisel_torch.storage.records import stored
 
 #: The rotation has settled well before so many steps.
 _ROTATIONS = 30
+#: A component with a smaller share of the largest variance may be rounding error, which scaling blows up.
+_ROUNDING = 1e-4
 
 
 @stored("factors")
@@ -44,7 +46,7 @@ def fit_factors(z: torch.Tensor) -> Factors | None:
 
 def _count(values: np.ndarray, n: int, width: int) -> int:
     """How many eigenvalues pass the edge of the Marchenko-Pastur law, for the noise that the rest show."""
-    most = min(LAYER.factors, len(values) // 3)
+    most = min(LAYER.factors, len(values) // 3, int((values > _ROUNDING * values[0]).sum()))
     count = 0
     for _ in range(3):  # The noise is estimated again without the factors that were found.
         noise = values[count:].sum() / ((n - 1 - count) * (width - count))

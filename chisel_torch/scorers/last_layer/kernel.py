@@ -209,7 +209,9 @@ def _ridge(
     n = len(inputs)
     centre = inputs.mean(0)
     inputs = inputs - centre
-    landmarks, directions = _basis(inputs[torch.linspace(0, n - 1, min(n, LAYER.directions)).long()], stretch)
+    landmarks, directions = _basis(
+        inputs[torch.linspace(0, n - 1, min(n, LAYER.directions), device="cpu").long()], stretch
+    )
     whiten = _whitening(_similarity(landmarks.float(), landmarks, stretch))
     similarity = _similarity(inputs, landmarks, stretch)
     lines = _damped(inputs * stretch)

@@ -73,7 +73,9 @@ def to_numpy(tensor: torch.Tensor) -> np.ndarray:
 
 def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
     """The columns ``which`` of ``z``, on its device."""
-    return z.gather(1, torch.tensor(which).to(z.device).expand(z.shape[0], -1))
+    if not len(which):  # An exported program with an empty constant cannot be saved.
+        return z[:, :0]
+    return z.gather(1, torch.tensor(which, device=z.device).expand(z.shape[0], -1))
 
 
 def layer_positions(chiseler: Chiseler) -> np.ndarray:

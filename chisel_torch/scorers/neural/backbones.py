@@ -8,6 +8,7 @@ from torch import nn
 
 from chisel_torch.data.images import channels_first
 from chisel_torch.errors import InputError
+from chisel_torch.storage.modules import unwrapped
 from chisel_torch.storage.records import stored
 
 
@@ -24,16 +25,24 @@ def flat_features(output: Any) -> torch.Tensor:
 def pooled(x: torch.Tensor, size: int) -> torch.Tensor:
     """Adaptive average pooling of the last dimension, as a product. On MPS, torch's fails for most sizes."""
     length = x.shape[-1]
-    places = torch.arange(length)[:, None]
-    bins = torch.arange(size)
+    places = torch.arange(length, device=x.device)[:, None]
+    bins = torch.arange(size, device=x.device)
     within = (places >= bins * length // size) & (places * size < (bins + 1) * length)
     return x @ (within / within.sum(0)).to(x)
 
 
 def as_backbone(module: nn.Module) -> nn.Module:
     """The module; or if it is a model of ``transformers``, one that calls it and picks its features."""
-    is_transformer = any(cls.__name__ == "PreTrainedModel" for cls in type(module).__mro__)
-    return Transformer(module) if is_transformer else module
+    return Transformer(module) if is_transformer(unwrapped(module)) else module
+
+
+def is_transformer(module: nn.Module) -> bool:
+    """Whether it is a model of ``transformers``, or one that ``peft`` has adapted."""
+    names = {cls.__name__ for cls in type(module).__mro__}
+    if "PeftModel" in names:
+        adapted: Any = module
+        return is_transformer(adapted.get_base_model())
+    return "PreTrainedModel" in names
 
 
 @stored("transformer")

@@ -58,12 +58,10 @@ def _spare(x: Any) -> Any:
 def affine_view(images: torch.Tensor) -> torch.Tensor:
     """Each image slightly turned, scaled, sheared and shifted, at random. It is never mirrored."""
     batch = channels_first(images).float()
-    turn, scale, shear, *shift = 2 * torch.rand(5, len(batch)) - 1
+    turn, scale, shear, *shift = 2 * torch.rand(5, len(batch), device=batch.device) - 1
     cos, sin = ((1 + _SCALE * scale) * wave(_TURN * turn) for wave in (torch.cos, torch.sin))
     maps = torch.stack([cos, _SHEAR * shear - sin, _SHIFT * shift[0], sin, cos, _SHIFT * shift[1]], dim=1)
-    grid = functional.affine_grid(
-        maps.reshape(-1, 2, 3).to(batch.device), list(batch.shape), align_corners=False
-    )
+    grid = functional.affine_grid(maps.reshape(-1, 2, 3), list(batch.shape), align_corners=False)
     view = functional.grid_sample(batch, grid, padding_mode="reflection", align_corners=False)
     return (
         view.reshape(images.shape)

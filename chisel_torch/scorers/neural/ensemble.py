@@ -42,8 +42,8 @@ class OnlineEnsemble:
         self._weights = {
             "inner": torch.zeros(NETWORK.members, _SLOTS, NETWORK.hidden, device=device),
             "bias": torch.tensor(
-                rng.normal(0, 0.8, (NETWORK.members, 1, NETWORK.hidden)), dtype=torch.float32
-            ).to(device),
+                rng.normal(0, 0.8, (NETWORK.members, 1, NETWORK.hidden)), dtype=torch.float32, device=device
+            ),
             "outer": torch.zeros(NETWORK.members, NETWORK.hidden + 1, 2, device=device),
         }
         self._is_fused = device.type in ("cpu", "cuda")
@@ -91,7 +91,7 @@ class OnlineEnsemble:
             used = np.flatnonzero(placed >= 0)
             inner, bias, outer = self._weights.values()
             frozen = Ensemble(placed[used], inner[:, used.tolist()], bias.clone(), outer.clone())
-            held_out = frozen.members(z)[torch.from_numpy(fold), torch.arange(len(z))]
+            held_out = frozen.members(z)[torch.from_numpy(fold), torch.arange(len(z), device="cpu")]
         for logger in self._loggers:
             loss = ((held_out * data[:, _SLOTS:-1]).sum(1) - data[:, -1]).square().mean()
             logger.log_metrics({"held_out_loss": float(loss)}, int(self._moments[0]["step"]))

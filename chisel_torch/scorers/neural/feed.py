@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch, Rows
+from chisel_torch.data.batches import started
 
 #: Rows that take no more than this stay on the device for a fit, so that a step copies nothing.
 _RESIDENT_BYTES = 2**28
@@ -21,7 +22,7 @@ def read(
 ) -> Iterator[Any]:
     """``transform`` of the rows at each of ``parts``, which count rows in the order of their reveal."""
     workers = min(workers, len(parts)) if len(parts) > 1 else 0
-    return iter(chiseler.dataloader(batch_sampler=parts, transform=transform, num_workers=workers))
+    return started(chiseler.dataloader(batch_sampler=parts, transform=transform, num_workers=workers))
 
 
 def chunks(positions: np.ndarray, size: int) -> list[np.ndarray]:
@@ -52,12 +53,15 @@ class Feed:
 
     def __call__(self, parts: Sequence[np.ndarray]) -> Iterator[Batch]:
         if self._resident is None:
-            # Only CUDA has finished reading the host's memory by the time such a copy returns.
-            options = {"non_blocking": self._device.type == "cuda"}
-            batches = read(self._chiseler, parts, self._convert, self._workers)
-            return (batch.to(self._device, **options) for batch in batches)
+            return map(self._sent, read(self._chiseler, parts, self._convert, self._workers))
         order = torch.from_numpy(np.concatenate(parts)).to(self._device)
         return map(self._gather, order.split([len(part) for part in parts]))
+
+    def _sent(self, batch: Batch) -> Batch:
+        """From pinned memory, a copy to CUDA does not wait for the step before it."""
+        if self._device.type != "cuda":
+            return batch.to(self._device)
+        return batch.pin_memory().to(self._device, non_blocking=True)
 
     def _gather(self, index: torch.Tensor) -> Batch:
         assert self._resident is not None

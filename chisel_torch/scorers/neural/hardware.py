@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +16,26 @@ from chisel_torch.errors import InputError
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
 
+_GPU_NUMBER = ContextVar("gpu_number", default=0)
+
+
+@contextmanager
+def on_gpu_number(number: int) -> Iterator[None]:
+    """Where one device is asked for and none is named, take this GPU, counted round those that there are."""
+    token = _GPU_NUMBER.set(number)
+    try:
+        yield
+    finally:
+        _GPU_NUMBER.reset(token)
+
 
 @dataclass(frozen=True)
 class Hardware:
     """Settings for Lightning Fabric, under Fabric's own names. ``strategy`` is Fabric's, such as "ddp".
 
     Args:
-        accelerator: such as "cpu", "cuda" or "mps". "auto" takes a GPU if there is one.
+        accelerator: such as "cpu", "cuda" or "mps". "auto" takes a GPU for encoders, and one of CUDA for
+            your network. The default scorer's own fit is small, and stays on the CPU.
         devices: how many, or which.
         precision: of training: "32-true", "bf16-mixed" or "16-mixed".
         num_nodes: the number of machines.
@@ -42,10 +56,17 @@ class Hardware:
     @property
     def is_plain(self) -> bool:
         """Whether it is one process on the CPU in full precision, which needs no Fabric."""
-        is_cpu = self.accelerator == "cpu" or (
-            self.accelerator == "auto" and not torch.accelerator.is_available()
-        )
-        return is_cpu and replace(self, accelerator="auto") == Hardware() and "LT_CLI_USED" not in os.environ
+        return self == Hardware("cpu") and "LT_CLI_USED" not in os.environ
+
+    def to_fit(self, *, small: bool) -> "Hardware":
+        """Where a scorer is fitted, with "auto" settled. Apple's MPS is known to fail on the layer's inputs.
+
+        Args:
+            small: whether the fit has so little arithmetic that a GPU would mostly be waited for.
+        """
+        is_open = self.accelerator == "auto" and self._is_one_device and "LT_CLI_USED" not in os.environ
+        stays = (small and self.devices == 1) or torch.backends.mps.is_available()
+        return replace(self, accelerator="cpu") if is_open and stays else self
 
     def fabric(self, **options: Any) -> "Fabric":
         """A launched Fabric. With several devices, this starts the script again for each further rank.
@@ -78,6 +99,12 @@ class Hardware:
         elif self._is_one_device and not options.get("plugins"):
             # Lightning would otherwise hold it to the tasks of any Slurm job that it runs within.
             options["plugins"] = LightningEnvironment()
+            if (
+                self.devices == 1
+                and self.accelerator in ("auto", "cuda", "gpu")
+                and torch.cuda.device_count() > 1
+            ):
+                settings["devices"] = [_GPU_NUMBER.get() % torch.cuda.device_count()]
         try:
             with _quiet():
                 fabric = Fabric(**settings, **options)

@@ -11,7 +11,7 @@ from chisel_torch.core.rows import Batch
 from chisel_torch.errors import InputError
 from chisel_torch.scorers.neural.backbones import as_backbone, flat_features, mlp
 from chisel_torch.statistics.outcomes import ipw
-from chisel_torch.storage.modules import copy_module
+from chisel_torch.storage.copying import copy_module
 from chisel_torch.storage.records import stored
 
 
@@ -157,7 +157,7 @@ class RLearner(Head):
 
     def __init__(self, backbone: nn.Module | None = None, **options: float) -> None:
         super().__init__(backbone, **options)
-        self.register_buffer("propensity", torch.tensor(0.5))
+        self.register_buffer("propensity", torch.tensor(0.5, device="cpu"))
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.outputs(x)[:, 1]
@@ -203,7 +203,9 @@ class DRLearner(Head):
 
 
 def _observed(outcomes: torch.Tensor, batch: Batch) -> torch.Tensor:
-    return torch.where(torch.as_tensor(batch.treatment) > 0, outcomes[:, 1], outcomes[:, 0])
+    return torch.where(
+        torch.as_tensor(batch.treatment, device=outcomes.device) > 0, outcomes[:, 1], outcomes[:, 0]
+    )
 
 
 def weighted_mse(fitted: torch.Tensor, target: torch.Tensor, batch: Batch) -> torch.Tensor:

@@ -10,7 +10,7 @@ import torch
 
 from chisel_torch.columns.values import IMAGE, NUMBER, TEXT
 from chisel_torch.core.rows import Rows
-from chisel_torch.data.batches import as_tensor
+from chisel_torch.data.batches import as_array, as_tensor
 from chisel_torch.data.containers import Collated
 from chisel_torch.data.covariates import Schema, media_column
 from chisel_torch.data.images import image_batch, image_tensor
@@ -118,7 +118,7 @@ class Inputs:
         if self.by_column is not None:
             return self.by_column(x, self.image_size)
         if self.tokens:
-            return torch.tensor(np.asarray(x)).long()
+            return torch.tensor(as_array(x), device="cpu").long()
         if self.tabulator is not None:
             return torch.from_numpy(self.tabulator(x))
         if self.column is not None:
@@ -144,4 +144,4 @@ def are_tokens(x: Any) -> bool:
     """Whether covariates are whole numbers that could index an embedding."""
     if isinstance(x, torch.Tensor) and x.is_floating_point():
         return False
-    return isinstance(x, np.ndarray | torch.Tensor) and np.asarray(x).dtype.kind in "iu"
+    return isinstance(x, np.ndarray | torch.Tensor) and as_array(x).dtype.kind in "iu"

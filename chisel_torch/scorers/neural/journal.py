@@ -46,7 +46,9 @@ class Journal:
         on_step = in_batch if options.get("on_step") is None else options["on_step"]
         on_epoch = not in_batch if options.get("on_epoch") is None else options["on_epoch"]
         metric = isinstance(value, _Metric)
-        value = value if metric else torch.as_tensor(value).detach().float().reshape(()).clone()
+        if not metric:
+            number = value if torch.is_tensor(value) else torch.tensor(value, device="cpu")
+            value = number.detach().float().reshape(()).clone()
         both = on_step and on_epoch
         if on_step and (now := value._forward_cache if metric else value) is not None:
             self.note(f"{name}_step" if both else name, now, step)

@@ -13,12 +13,12 @@ from torch import nn
 from chisel_torch.columns.values import IMAGE
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Batch, Rows
-from chisel_torch.data.batches import is_array
+from chisel_torch.data.batches import is_array, to_device
 from chisel_torch.data.containers import Collated
 from chisel_torch.errors import InputError, ProtocolError
-from chisel_torch.results.precision import in_eval_mode
+from chisel_torch.results.precision import evaluating, in_eval_mode, is_out_of_memory
 from chisel_torch.scorers.neural.arm_heads import ArmHeads
-from chisel_torch.scorers.neural.backbones import flat_features
+from chisel_torch.scorers.neural.backbones import flat_features, is_transformer
 from chisel_torch.scorers.neural.contrastive import Contrastive, affine_view, is_from_scratch
 from chisel_torch.scorers.neural.feed import Feed, chunks
 from chisel_torch.scorers.neural.heads import Direct, Head, RLearner
@@ -27,7 +27,7 @@ from chisel_torch.scorers.neural.lightning import lightning_base, own_hook
 from chisel_torch.scorers.neural.network import Freezer, Network, check_effect
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
 from chisel_torch.scorers.tuning import NETWORK
-from chisel_torch.storage.modules import copy_module, unwrapped
+from chisel_torch.storage.modules import unwrapped, working_copy
 
 if TYPE_CHECKING:
     from lightning_fabric import Fabric
@@ -86,7 +86,7 @@ class Learner:
         is_standardized = self._is_head and self.module.standardize_outcome
         self.recipe = (inputs, centre, scale) if is_standardized else (inputs, 0.0, 1.0)
         rows = chiseler.revealed()[:_SAMPLE_ROWS]
-        sample = inputs(rows.x)
+        sample = to_device(inputs(rows.x), fabric.device)
         self._take_shapes(sample, len(rows))
         if isinstance(rows.x, Collated):
             self._check_batches(rows)
@@ -108,12 +108,13 @@ class Learner:
         for name, arguments in (("prepare_data", ()), ("setup", ("fit",)), ("configure_model", ())):
             if hook := own_hook(self.module, name):
                 hook(*arguments)
+        self.module.to(self._fabric.device)
         try:
             with in_eval_mode([self.module]):
-                effect = self.module.cpu()(sample)
-        except InputError:
-            raise
+                effect = self.module(sample)
         except Exception as error:
+            if isinstance(error, InputError) or is_out_of_memory(error):
+                raise
             raise InputError(
                 f"The module fails on a batch {_form(sample)}: {type(error).__name__}: {error}. "
                 f"{_advice(self.module, sample)}"
@@ -122,10 +123,13 @@ class Learner:
 
     def _check_batches(self, rows: Rows) -> None:
         """Refuse now, and not after training, a network whose output changes with a batch's padding."""
-        inputs = self.recipe[0]
-        with in_eval_mode([self.module]):
-            together = self.module(inputs(rows.x)).flatten()
-            alone = torch.cat([self.module(inputs(rows[[k, k]].x)).flatten()[:1] for k in range(len(rows))])
+
+        def effects(some: Rows) -> torch.Tensor:
+            return self.module(to_device(self.recipe[0](some.x), self._fabric.device)).flatten()
+
+        with evaluating([self.module]):
+            together = effects(rows)
+            alone = torch.cat([effects(rows[[k, k]])[:1] for k in range(len(rows))])
         if (alone - together).abs().max() > _ROUNDING * together.abs().max().clamp(min=1):
             raise ProtocolError(
                 "The score of a row depends on the other rows in its batch, so it defines no region. If "
@@ -243,7 +247,7 @@ class Learner:
 
 def _as_batch(inputs: Inputs, centre: float, scale: float, is_head: bool, rows: Rows) -> Batch:
     y = (rows.outcome - centre) / scale if is_head else rows.y
-    return replace(rows.batch(inputs(rows.x)), y=torch.tensor(y, dtype=torch.float32))
+    return replace(rows.batch(inputs(rows.x)), y=torch.tensor(y, dtype=torch.float32, device="cpu"))
 
 
 def _form(batch: Any) -> str:
@@ -255,7 +259,7 @@ def _form(batch: Any) -> str:
 
 def _advice(module: nn.Module, batch: Any) -> str:
     if any(each.is_floating_point() and each.dtype != torch.float32 for each in module.parameters()):
-        return "Batches are float32, so pass module.float(). For half precision, use Hardware(precision=...)."
+        return "Batches are float32, so pass module.float()."
     if isinstance(batch, torch.Tensor) and batch.ndim == 2:
         return (
             "Categories and missing values add columns to a table, so start with nn.LazyLinear if it has any."
@@ -268,4 +272,9 @@ def _advice(module: nn.Module, batch: Any) -> str:
 def _as_lightning(module: nn.Module | None, trial: bool) -> nn.Module:
     if module is None:
         return RLearner() if trial else Direct()
-    return copy_module(module) if lightning_base(module) else Direct(copy_module(module), whole=True)
+    twin = working_copy(module)
+    # The library loads a model in eval mode, which would switch off its dropout and gradient checkpointing.
+    for part in filter(is_transformer, twin.modules()):
+        if not part.training and any(weight.requires_grad for weight in part.parameters()):
+            part.train()
+    return twin if lightning_base(module) else Direct(twin, whole=True)

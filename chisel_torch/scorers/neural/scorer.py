@@ -111,7 +111,7 @@ class NeuralScorer(Pipeline):
 
     def start(self, chiseler: Chiseler) -> None:
         self._check(chiseler)
-        self._fabric = self.hardware.join(chiseler, loggers=self.loggers)
+        self._fabric = self.hardware.to_fit(small=False).join(chiseler, loggers=self.loggers)
         self._device = self._fabric.device
         self._layer = LastLayer()
         self._chiseler = chiseler
@@ -207,6 +207,11 @@ class NeuralScorer(Pipeline):
     def finish(self) -> None:
         if self._learner is not None:
             self._learner.trainer.teardown()
+            self._learner.trainer.release()
+            self._learner = None
+
+    def memory_advice(self) -> str:
+        return f"Lower NeuralScorer's batch_size from {self.batch_size}."
 
     def fit_notes(self) -> list[str]:
         if self._learner is None or self._learner.trained_on >= self._revealed:
@@ -238,11 +243,15 @@ class NeuralScorer(Pipeline):
             ):
                 return learner
             try:
-                return Learner(self, chiseler, self._fabric, inputs, *moments)
+                new = Learner(self, chiseler, self._fabric, inputs, *moments)
             except InputError as error:
                 if learner:
                     return learner
                 failures.append(error)
+            else:
+                if learner:
+                    learner.trainer.release()
+                return new
         raise failures[0]
 
     def _image_size(self) -> int | None:

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils._pytree import tree_map_only
 
 from chisel_torch.errors import InputError
-from chisel_torch.results.precision import in_eval_mode
+from chisel_torch.results.precision import in_eval_mode, is_out_of_memory
 from chisel_torch.scorers.neural.journal import Journal
 from chisel_torch.scorers.neural.lightning import TrainerView, own_hook, step_hook
 from chisel_torch.scorers.neural.optimization import Optimization
@@ -64,6 +64,7 @@ class OnlineTrainer:
         self._total: Any = 0.0
         self._losses = 0
         self._batches_seen = 0
+        self._starved: Exception | None = None
         self._share_from_first_rank(self._trained.state_dict().values())
         with self.view.attached(self.module):
             self._configure()
@@ -116,7 +117,7 @@ class OnlineTrainer:
                 view.in_batch = True
                 if hooks("on_train_batch_start", batch, index) == -1:
                     break
-                output = self._optimize(batch, index) if automatic else self._forward(batch, index)
+                output = self._take_step(batch, index)
                 self._batches_seen += 1
                 if automatic and self.optimization.schedules:
                     self._step_schedules("step", self._batches_seen)
@@ -130,6 +131,29 @@ class OnlineTrainer:
                 if view.should_stop:
                     break
         view.in_batch = False
+        self._raise_if_any_rank_starved()
+
+    def _take_step(self, batch: Any, index: int) -> Any:
+        """A rank whose memory has run out still joins in each step's message, or the others would wait."""
+        if not self.module.automatic_optimization:
+            return self._forward(batch, index)
+        if self._starved is None:
+            try:
+                return self._optimize(batch, index)
+            except Exception as error:
+                if self.fabric.world_size == 1 or not is_out_of_memory(error):
+                    raise
+                self._starved = error.with_traceback(None)
+        self._trained.zero_grad()
+        self._average_gradients(torch.zeros((), device=self.fabric.device))
+        return None
+
+    def _raise_if_any_rank_starved(self) -> None:
+        if self.fabric.world_size > 1:
+            errors: list[Any] = [None] * self.fabric.world_size
+            torch.distributed.all_gather_object(errors, self._starved)
+            if error := next(filter(None, errors), None):
+                raise error
 
     def validate(self, batches: Iterable[Any], fallback: Callable[[Any], torch.Tensor]) -> float:
         """The mean loss that ``validation_step`` returns or logs as ``val_loss``, or else the fallback's."""
@@ -137,7 +161,7 @@ class OnlineTrainer:
         view = self.view
         journal = self.journal
         step = step_hook(self.module, "validation_step")
-        total = torch.zeros(())
+        total = torch.zeros((), device=self.fabric.device)
         rows = 0
         view.training = False
         view.validating = True
@@ -192,6 +216,11 @@ class OnlineTrainer:
         with self.view.attached(self.module):
             self._hooks("teardown", "fit")
 
+    def release(self) -> None:
+        """Let go of the network, its gradients and its optimizers, which refer back to this trainer."""
+        self._trained.zero_grad()
+        vars(self).clear()
+
     def end_epoch(self, held_out_loss: float) -> None:
         view = self.view
         total = torch.as_tensor(self._total / max(self._losses, 1), device=self.fabric.device)
@@ -204,10 +233,10 @@ class OnlineTrainer:
                 "values in the covariates and for a log or a division in the loss."
             )
         if self._losses:
-            self.journal.note("training_loss", torch.tensor(training_loss), view.global_step)
+            self.journal.note("training_loss", torch.tensor(training_loss, device="cpu"), view.global_step)
         self._total = 0.0
         self._losses = 0
-        self.journal.note("held_out_loss", torch.tensor(held_out_loss), view.global_step)
+        self.journal.note("held_out_loss", torch.tensor(held_out_loss, device="cpu"), view.global_step)
         self._hooks("on_train_epoch_end")
         self.journal.close_epoch(view.global_step, training=True)
         view.current_epoch += 1

@@ -326,6 +326,9 @@ class BoxScorer(Scorer):
             terms = words.common_terms(texts_of(rows.x, name), rows.unit, LAYER.words)
             yield Candidates.of(Words(name), terms, rows.x, made)
 
+    def memory_advice(self) -> str:
+        return self.effect_scorer().memory_advice()
+
     def fit_notes(self) -> Sequence[str]:
         return self._teacher.fit_notes() if self._teacher else ()
 

@@ -63,7 +63,7 @@ class EmbeddedBox(BoxScorer):
         elif encoder is not None:
             encoder = encoder if isinstance(encoder, Encoder) else Encoder(str(encoder))
             chosen |= dict.fromkeys({encoder.kind} & kinds or kinds, encoder)
-        embed = study_encoder(study.source, chosen[TEXT], chosen[IMAGE], with_views=False)
+        embed = study_encoder(study.source, chosen[TEXT], chosen[IMAGE], self.hardware, with_views=False)
         assert embed is not None
         return embed
 

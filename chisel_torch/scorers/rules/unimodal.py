@@ -68,8 +68,9 @@ def rounded(steps: Steps, position: np.ndarray, gain: np.ndarray) -> tuple[Steps
     run = best_run(gains)
     below = gains.cumsum()[:-1]
     kept = np.ones(len(below), dtype=bool)
+    allowed = BOX.rounding_loss * max(gains[run].sum(), 0.0)  # Rounding can leave the best run below zero.
     for end in {run.start - 1, run.stop - 1} - {-1, len(below)}:
-        stretch = (np.abs(below - below[end]) > BOX.rounding_loss * gains[run].sum()).cumsum()
+        stretch = (np.abs(below - below[end]) > allowed).cumsum()
         near = np.flatnonzero((stretch == stretch[end]) & (np.diff(stretch, prepend=0) == 0)).tolist()
         kept[near] = False
         kept[min(near, key=lambda k: (digits(steps.edges[k]), abs(k - end)))] = True

@@ -75,7 +75,7 @@ def comparable(
         settings = re.sub(
             r", (\w+)=[^,()]*", lambda each: each[0] * (f"{each[1]}=" in saved["settings"]), settings
         )
-    encoder = now["encoder"].replace(", views={}", "")
+    encoder = re.sub(r", views={}|(?<=[0-9a-f]{40})\+[0-9a-f]{16}", "", now["encoder"])
     both = [saved, now | {"settings": settings, "data": _fingerprint(study), "encoder": encoder}]
     return list(map(_as_in_format_1, both)) if version == 1 else both
 

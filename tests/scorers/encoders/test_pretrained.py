@@ -10,9 +10,11 @@ import transformers
 from helpers import ROOT, run
 from saved.cases import studies
 from sentence_transformers import SentenceTransformer
+from torch import nn
 
 import chisel_torch as ct
 from chisel_torch.scorers import Encoder
+from chisel_torch.scorers.encoders import pretrained
 
 TEXTS = ["A short one.", "", "A longer text, which makes the others need padding."]
 PIXELS = torch.rand(3, 3, 32, 32, generator=torch.Generator().manual_seed(0))
@@ -142,3 +144,80 @@ def test_a_huge_text_is_cut_before_it_is_tokenized(monkeypatch):
     monkeypatch.setattr(tokenizer, "__call__", noting)
     np.testing.assert_allclose(encoder(["good film " * 10**6]), encoder(["good film " * 200]), atol=1e-6)
     assert max(lengths) < 20_000
+
+
+def test_a_folder_is_pinned_by_its_pooling_too(tmp_path):
+    SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2").save(str(tmp_path / "model"))
+    pinned = Encoder(str(tmp_path / "model")).pinned("text")
+    pooling = tmp_path / "model" / "1_Pooling" / "config.json"
+    pooling.write_text(json.dumps(json.loads(pooling.read_text()) | {"pooling_mode": "cls"}))
+    pretrained._LOADED.pop((pinned.name, pinned.revision, pinned.recipe))  # As in a new process.
+    with pytest.raises(ct.InputError, match="has changed"):
+        pinned(TEXTS)
+
+
+def test_weights_that_are_saved_again_are_read_again(tmp_path):
+    first, second = (
+        saved_vision_model(transformers.ViTModel(transformers.ViTConfig(**VISION)), tmp_path).pinned("image")
+        for _ in range(2)
+    )
+    assert first.revision != second.revision and np.abs(first(PIXELS) - second(PIXELS)).max() > 0.01
+
+
+def test_a_hub_models_weights_come_from_the_commit_that_is_pinned(monkeypatch):
+    """Without a revision, transformers would take them from a pull request if the commit has none."""
+    asked = []
+    load = transformers.PreTrainedModel.from_pretrained.__func__
+
+    def watched(cls, *arguments, **options):
+        asked.append(options.get("revision"))
+        return load(cls, *arguments, **options)
+
+    monkeypatch.setattr(transformers.PreTrainedModel, "from_pretrained", classmethod(watched))
+    monkeypatch.setattr(pretrained, "_LOADED", {})
+    pinned = Encoder("sentence-transformers/all-MiniLM-L6-v2").pinned("text")
+    assert set(asked) == {pinned.revision} and len(pinned.revision) == 40
+
+
+@pytest.mark.parametrize(
+    ("name", "prefix"),
+    [
+        ("hub/models--intfloat--e5-small-v2/snapshots/ffb93f", "query: "),
+        (r"C:\models\e5-base-v2", "query: "),
+        ("intfloat/multilingual-e5-large-instruct", ""),
+    ],
+)
+def test_e5_keeps_its_prefix_wherever_it_lies(name, prefix):
+    backbone = Encoder("sentence-transformers/all-MiniLM-L6-v2").pinned("text").backbone
+    assert backbone.prefix(name) == prefix
+
+
+def test_siglip2_naflex_gets_patches_as_its_own_processor_makes_them(tmp_path):
+    settings = transformers.Siglip2Config(
+        text_config=SMALL, vision_config=SMALL | {"patch_size": 8, "num_patches": 16}
+    )
+    model = transformers.Siglip2Model(settings).eval()
+    processor = transformers.Siglip2ImageProcessor(patch_size=8, max_num_patches=16)
+    for each in (model, processor):
+        each.save_pretrained(tmp_path)
+    images = (255 * PIXELS).byte().permute(0, 2, 3, 1).numpy()
+    theirs = model.get_image_features(**processor(list(images), return_tensors="pt")).pooler_output
+    assert np.allclose(Encoder(str(tmp_path), size=32).pinned("image")(images), theirs.detach(), atol=1e-4)
+
+
+def test_fine_tuned_weights_are_found_when_the_library_has_renamed_them(tmp_path):
+    model = transformers.Dinov2Model(transformers.Dinov2Config(**VISION))
+    with torch.no_grad():
+        for weight in model.parameters():
+            weight += 0.1 * torch.randn_like(weight)
+    tuned = ct.scorers.FineTuned(saved_vision_model(model, tmp_path))
+    with torch.no_grad():
+        for weight in tuned.weights:
+            weight += 0.005 * torch.randn_like(weight)
+    expected = tuned(PIXELS)
+    renamed = tuned.names = [f"once.{name}" for name in tuned.names]
+    assert torch.equal(tuned(PIXELS), expected)
+    tuned.names = renamed
+    nn.init.normal_(tuned.weights[0])
+    with pytest.raises(ct.InputError, match="version of transformers"):
+        tuned(PIXELS)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import torch
 from helpers import fitted, run, trial
 
 import chisel_torch as ct
 from chisel_torch import scorers
 from chisel_torch.scorers.last_layer.boxes import fit_boxes
+from chisel_torch.scorers.last_layer.factors import fit_factors
 from chisel_torch.scorers.last_layer.screening import CURVE
 from chisel_torch.simulation import scenario, simulate
 
@@ -100,3 +102,11 @@ def test_boxes_do_not_compete_with_a_kernel_that_carries_the_signal(monkeypatch)
     assert not searched
     fitted(x, 2.0 * (x[:, 0] > 0) + noise)
     assert searched
+
+
+def test_no_factor_is_made_of_rounding_error():
+    distinct = torch.randn(24, 384)
+    rows = torch.arange(1000) % 24
+    factors = fit_factors(distinct[rows])
+    assert factors.axes.shape[1] <= 23
+    assert (factors(distinct + 1e-6 * torch.randn(24, 384)) - factors(distinct)).abs().max() < 1e-3

@@ -7,12 +7,12 @@ import tempfile
 from dataclasses import replace
 
 import numpy as np
-import stand_in_device
 import torch
 from helpers import run, trial
 from torch import nn
 
 import chisel_torch as ct
+from benchmarks.devices import stand_in
 from chisel_torch import scorers
 from chisel_torch.scorers.neural.trainer import OnlineTrainer
 from chisel_torch.simulation.designs import censored, several_arms
@@ -28,9 +28,9 @@ watched = {"waits": 0, "copies": 0}
 
 
 def watching(self, batches):
-    before = stand_in_device.COUNTS.syncs
+    before = stand_in.COUNTS.syncs
     train(self, batches)
-    watched["waits"] += stand_in_device.COUNTS.syncs - before
+    watched["waits"] += stand_in.COUNTS.syncs - before
 
 
 def copies():
@@ -46,11 +46,16 @@ class Counting(ct.strategies.Adaptive):
         return going
 
 
+def asked_for(*encoder):
+    """The default scorer stays on the CPU unless a device is named."""
+    return scorers.DefaultScorer(*encoder, hardware=scorers.Hardware(stand_in.StandInAccelerator()))
+
+
 OnlineTrainer.train = watching
 CASES = {
-    "default": (trial(1000), None, None),
+    "default": (trial(1000), asked_for(), None),
     "backbone": (trial(1000), scorers.NeuralScorer(scorers.RLearner(nn.Linear(4, 37)), epochs=2), Counting()),
-    "arms": (several_arms(rng, 900, strength=1.5).study(), None, None),
+    "arms": (several_arms(rng, 900, strength=1.5).study(), asked_for(), None),
     "arm heads": (several_arms(rng, 900, strength=1.5).study(), scorers.NeuralScorer(epochs=2), None),
     "weighted times": (
         replace(censored(rng, 1200, slope=1.5), weights=rng.uniform(1, 3, 1200)).study(),
@@ -64,7 +69,7 @@ CASES = {
     ),
     "encoder": (
         ct.Study(texts, marks),
-        scorers.DefaultScorer(scorers.Encoder("intfloat/e5-small-v2", cache=False)),
+        asked_for(scorers.Encoder("intfloat/e5-small-v2", cache=False)),
         None,
     ),
 }
@@ -72,14 +77,14 @@ gc.disable()  # A copy must go at once, not when cycles are next collected.
 torch.set_float32_matmul_precision("high")
 for name in sys.argv[1:]:
     study, scorer, strategy = CASES[name]
-    with stand_in_device.as_auto(tf32=True, float64=False) as counts, tempfile.TemporaryDirectory() as folder:
+    with stand_in.as_auto(tf32=True, float64=False) as counts, tempfile.TemporaryDirectory() as folder:
         result = run(study, scorer=scorer, strategy=strategy or ct.strategies.Searches(2))
         assert result.certified, name
         result.save(f"{folder}/run")
         region, during = ct.load(f"{folder}/run").region, counts.operations
-        on_host, on_device = region.contains(study.x), region.contains(study.x, device=stand_in_device.DEVICE)
+        on_host, on_device = region.contains(study.x), region.contains(study.x, device=stand_in.DEVICE)
         if region.arms:
-            on_host &= region.best_arm(study.x) == region.best_arm(study.x, device=stand_in_device.DEVICE)
+            on_host &= region.best_arm(study.x) == region.best_arm(study.x, device=stand_in.DEVICE)
         score, rows = result.region.cuts[-1].scores[0], result.study.x
         facts[name] = {
             "ran on the device": during > 1000 and counts.operations > during,

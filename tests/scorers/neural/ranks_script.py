@@ -6,6 +6,7 @@ test_hardware.py runs this under torchrun, and benchmarks/setup/launchers.py und
 import sys
 
 import numpy as np
+import pytest
 import torch
 from helpers import run, trial
 
@@ -57,5 +58,16 @@ chiseler = ct.Chiseler(ct.Study(np.arange(601.0)[:, None], study.y))
 chiseler.distribute()
 chiseler.shrink(Counting(), 10)
 assert scored and sorted(np.concatenate(of_each_rank(scored))) == list(range(601))
+
+
+class Starving(ct.scorers.RLearner):
+    def training_step(self, batch, index):
+        if self.training and torch.distributed.get_rank() == 1:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return super().training_step(batch, index)
+
+
+with pytest.raises(ct.OutOfMemoryError, match="batch_size from 64"):
+    run(study, scorer=Starving(), hardware=hardware)
 print("This rank agrees.")
 torch.distributed.barrier()

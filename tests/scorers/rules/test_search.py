@@ -37,3 +37,9 @@ def test_a_threshold_is_rounded_only_if_that_costs_nothing(shape, edge):
     steps, positions = rounded(steps, steps.positions(x), np.asarray(gain))
     assert np.array_equal(positions, steps.positions(x))
     assert edge in steps.edges and (49 in steps.edges) == (edge == 48)
+
+
+def test_thresholds_are_rounded_where_the_best_run_gains_less_than_rounding():
+    steps = Steps("age", "number", (10.0, 20.0, 30.0), (), 0.0)
+    fewer, position = rounded(steps, np.arange(4), np.array([-1.0, -1e-20, -1.0, -1.0]))
+    assert set(fewer.edges) <= set(steps.edges) and position.max() == len(fewer.edges)
