@@ -15,6 +15,7 @@ from chisel_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from chisel_torch import designs, scorers, simulation, statistics, strategies
+    from chisel_torch.auditing.audit import audit
     from chisel_torch.core.chiseler import Chiseler
     from chisel_torch.data.study import Study
     from chisel_torch.files.reading import read_table
@@ -34,6 +35,7 @@ __all__ = [
     "Region",
     "Result",
     "Study",
+    "audit",
     "chisel",
     "designs",
     "load",
@@ -51,6 +53,7 @@ _HOMES = {
     "Region": "results.region",
     "Result": "results.result",
     "Study": "data.study",
+    "audit": "auditing.audit",
     "chisel": "strategies.run",
     "load": "results.result",
     "plan": "planning.plan",

@@ -171,6 +171,12 @@ class StudyOptions(Options):
     measure: Literal["survival", "rmst"] = option(
         "survival", "The chance of no event by then, or the mean time with none"
     )
+    denominator: str | None = option(
+        None, "Divide the outcome's total by this column's, or with 1 by the number of rows", _COLUMN
+    )
+    counts: str | None = option(None, "How many identical rows each one stands for", _COLUMN)
+    proxy: str | None = option(None, "A cheap outcome of every row, where few have the true one", _COLUMN)
+    label_chance: str | None = option(None, "Each row's chance of being drawn for a true outcome", _COLUMN)
     scale: Literal["difference", "relative"] = option("difference", "If relative, 0.05 is 5% over control")
     guardrails: Names = option(
         [],
@@ -186,6 +192,7 @@ class TestOptions(Options):
 
     alpha: float = option(0.05, "The chance of a false claim")
     direction: Literal["above", "below"] = option("above", "Whether a higher or a lower outcome is better")
+    versus: Literal["cutoff", "rest"] = option("cutoff", "With rest, beat everyone else by the cutoff")
     test: Part = option(
         "auto", "The test: auto, normal, robust, binomial, hypergeometric, pairs or risk-ratio"
     )
@@ -209,6 +216,7 @@ class SearchOptions(Options):
     )
     image_encoder: Encoders = option(None, "The same for images", _MODEL)
     topics: StrictBool | int = option(False, "Certify a list of topics, among N that are found", _COUNT)
+    embeddings: str | None = option(None, "For topics, a column of embeddings that you have", _COLUMN)
     concepts: Names | None = option(None, "Certify a rule on how like a row is to these phrases", _SEVERAL)
     slices: int | None = option(None, "Certify up to N disjoint subgroups", _COUNT)
     searches: int | Literal["auto"] | None = option(None, "The most searches that divide alpha", _COUNT)
@@ -243,6 +251,40 @@ class Plan(Run):
     share: float = option(..., "The subgroup's share of the population, such as 0.25")
     power: float = option(0.8, "The chance of certifying that is wanted")
     runs: int = option(80, "How many trials to simulate")
+
+
+class Audit(Run):
+    """The audit"""
+
+    outcome: str = option("", "An audit makes its own", None)
+    labels: str = option(..., "The column of true classes, or of true texts", _COLUMN)
+    predictions: Names = option(
+        ..., "The column of predictions or scores; or one score for each class", _SEVERAL
+    )
+    metric: str = option(
+        "error", "One of error, accuracy, recall, precision, false_positive_rate, f1 and word_error_rate"
+    )
+    positive: Annotated[str | None, BeforeValidator(_as_label)] = option(
+        None, "The class that the metric or a single score is of, unless it is 1", Flag("LABEL")
+    )
+    threshold: float | None = option(None, "The score above which that class is predicted", Flag("SCORE"))
+
+
+#: The options of trials and of other outcomes.
+NOT_OF_AN_AUDIT = {
+    *("outcome", "outcome_level", "treatment", "treated", "control", "choose_arm", "propensity", "strata"),
+    *(
+        "after_treatment",
+        "real",
+        "within_clusters",
+        "adjust",
+        "cap",
+        "missing_outcome",
+        "event",
+        "event_level",
+    ),
+    *("horizon", "measure", "denominator", "scale", "guardrails", "guardrail"),
+}
 
 
 class Apply(FileOptions):

@@ -54,10 +54,10 @@ def draw(result, errors: dict[str, np.ndarray]) -> Figure:
 rows = int(sys.argv[1]) if len(sys.argv) > 1 else 4000
 texts = good_reviews()[: 2 * rows]
 model = SentimentIntensityAnalyzer()
-wrong = np.array([model.polarity_scores(text)["compound"] <= 0 for text in texts])
+scores = np.array([model.polarity_scores(text)["compound"] for text in texts])
+wrong = scores <= 0
 
-study = ct.Study(texts[:rows], pd.Series(wrong[:rows], name="the error"))
-result = ct.chisel(study, cutoff=CUTOFF, shape="box")
+result = ct.audit(texts[:rows], np.ones(rows), scores[:rows], "error", CUTOFF, threshold=0)
 print(result)
 result.report(OUT / "report.html", overwrite=True, examples=True)
 

@@ -14,7 +14,7 @@ from helpers import ROOT
 
 from chisel_torch.cli.flags import flag_of, groups_of
 from chisel_torch.cli.main import main
-from chisel_torch.options import Plan, Run, Simulate
+from chisel_torch.options import Audit, Plan, Run, Simulate
 
 OPTIONS = re.compile(r"(<!-- options -->\n).*?(<!-- end -->)", re.DOTALL)
 #: An example, and the output that the page shows after it.
@@ -37,6 +37,7 @@ def script(name, *arguments):
 def outputs(text):
     """Each example of a page, with what it prints. They run in the working folder, and share their names."""
     script("demo_data.py", "runs/demo.csv")
+    script("eval_log.py", "runs/log.jsonl")
     names = {"__name__": "__main__"}
     for example in EXAMPLE.finditer(text):
         code = example["code"].replace("\\\n", "")
@@ -50,7 +51,8 @@ def outputs(text):
 
 def option_tables():
     """The reference's tables of options, from their model."""
-    groups = groups_of(Run) | {"The plan": groups_of(Plan)["The plan"]} | groups_of(Simulate)
+    groups = groups_of(Run) | {"The plan": groups_of(Plan)["The plan"]}
+    groups |= {"The audit": groups_of(Audit)["The audit"]} | groups_of(Simulate)
     for title, fields in groups.items():
         yield f"| {title} | Meaning | Default |\n|---|---|---|"
         for key, field in fields.items():

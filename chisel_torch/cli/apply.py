@@ -23,10 +23,13 @@ from chisel_torch.files.writing import writer_for, writing
 from chisel_torch.options import Apply
 from chisel_torch.results.region import Region
 from chisel_torch.results.result import Result, load
+from chisel_torch.results.rule import topics_of
 from chisel_torch.results.wording import about, bound_sentence, has_slices, percent
 
 FLAG = "in_subgroup"
 SLICE = "slice"
+SLICE_NAME = "slice_name"
+TOPIC = "topic"
 ARM = "best_arm"
 PREDICTED = "predicted"
 
@@ -132,6 +135,14 @@ def _added(result: Result, table: Table, predict: bool) -> dict[str, pd.Series]:
     added = {FLAG: pd.Series(number > 0, table.frame.index, dtype="boolean")}
     if result.facts.slices is not None:
         added[SLICE] = pd.Series(number, table.frame.index, dtype="Int64")
+    if result.facts.metric:
+        names = [None, *(each.rule and each.rule.in_words() for each in _regions(result))]
+        added[SLICE_NAME] = pd.Series(
+            np.array(names, dtype=object)[number], table.frame.index, dtype="string"
+        )
+    if topics := topics_of(region.rule):
+        rows = region.schema.conform(table, [name for name in region.columns if name in region.schema.kinds])
+        added[TOPIC] = pd.Series(topics.named(rows), table.frame.index, dtype="string")
     if arm is not None:
         added[ARM] = pd.Series(arm, table.frame.index, dtype=pd.Series(region.arms).convert_dtypes().dtype)
     if predict:

@@ -30,6 +30,7 @@ def main(flags: dict[str, Any]) -> None:
         test,
         direction=config.direction,
         outcome=outcome,
+        versus=config.versus,
     )
     columns = [
         {

@@ -18,16 +18,18 @@ COMMANDS: dict[str, tuple[type[options.Options], list[str], str]] = {
         "show how a file is read, without looking for a subgroup or spending alpha",
     ),
     "run": (options.Run, ["data"], "look for a subgroup, and certify it"),
+    "audit": (options.Audit, ["data"], "certify and name a slice on which a model's metric is worse"),
     "apply": (
         options.Apply,
         ["run", "data"],
-        "add the column in_subgroup to a table, and any slice and best_arm",
+        "add the column in_subgroup to a table, and any slice, topic and best_arm",
     ),
     "plan": (options.Plan, ["data"], "say how many rows a trial needs, by simulation on pilot data"),
     "simulate": (options.Simulate, [], "measure error, power and utility on scenarios with known truth"),
 }
 #: A plan simulates the default search, and saves no run.
 _NOT_OF_A_PLAN = {*options.SearchOptions.model_fields, "examples", "checkpoint", "allow_pickle"} - {"shape"}
+_WITHOUT_FLAGS = {options.Plan: _NOT_OF_A_PLAN, options.Audit: options.NOT_OF_AN_AUDIT}
 
 
 def parse(arguments: Sequence[str]) -> dict[str, Any]:
@@ -61,7 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         for title, fields in groups_of(model).items():
             group = command.add_argument_group(title.lower())
             for key, field in fields.items():
-                if flag_of(field) and not (model is options.Plan and key in _NOT_OF_A_PLAN):
+                if flag_of(field) and key not in _WITHOUT_FLAGS.get(model, ()):
                     _add(group, key, field)
     return parser
 

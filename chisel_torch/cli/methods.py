@@ -173,7 +173,9 @@ def _named_slices(
     }
     if config.concepts is not None:
         return scorers.Concepts(config.concepts, **shared)
-    return scorers.Topics(None if config.topics is True else config.topics, **shared)
+    return scorers.Topics(
+        None if config.topics is True else config.topics, embeddings=config.embeddings, **shared
+    )
 
 
 def build_method(config: Method, jobs: int | None = None) -> dict[str, Any]:
@@ -203,6 +205,8 @@ def build_method(config: Method, jobs: int | None = None) -> dict[str, Any]:
             f"An encoder is a setting of the default scorer, not of {name!r}. Leave one of them out."
         )
     scorer = _make(_choose(factories, name, "scorer"), options, "scorer")
+    if config.embeddings and not config.topics:
+        raise InputError("--embeddings is for a rule on topics. Add --topics.")
     if config.topics or config.concepts is not None:
         scorer = _named_slices(config, scorer, hardware, list(filter(None, encoders.values())))
     elif config.shape == "box":
@@ -220,6 +224,8 @@ def build_method(config: Method, jobs: int | None = None) -> dict[str, Any]:
         strategy = strategies.Slices(config.slices)
     strategy = _with_searches(strategy, config.searches, jobs)
     method |= {"scorer": scorer, "strategy": strategy}
+    if config.versus != "cutoff":
+        method["versus"] = config.versus
     if config.max_share != 1:
         method["max_share"] = config.max_share
     if config.tested_outcome is not None:

@@ -20,6 +20,8 @@ def main(flags: dict[str, Any]) -> None:
     config = settle(Plan, flags)
     if config.max_share != 1:
         raise InputError("A plan is for a search with no budget. Leave out --max-share.")
+    if config.versus != "cutoff":
+        raise InputError("A plan is for a comparison with the cutoff. Leave out --versus.")
     propensity = 0.5 if config.propensity is None else config.propensity
     if not isinstance(propensity, float):
         raise InputError(

@@ -4,6 +4,8 @@ import json
 import math
 import os
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +18,15 @@ from chisel_torch.cli.studies import describing_columns, load_study
 from chisel_torch.columns.values import listed
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.question import NO_CUTOFF
+from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
-from chisel_torch.options import Run
+from chisel_torch.options import Audit, Run
 from chisel_torch.results.result import Finding, Result, save_with
 from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
 from chisel_torch.strategies.run import chisel
 
+_BEFORE_TREATMENT = "Each must be measured before treatment, or the guarantee is void.\n"
 _OF_SOME_DESIGNS = (
     "horizon",
     "measure",
@@ -32,6 +36,11 @@ _OF_SOME_DESIGNS = (
     "effective_rows",
     "where",
     "scale",
+    "versus",
+    "denominator",
+    "labelled",
+    "metric",
+    "figures",
     "cap",
     "guardrails",
     "adjust",
@@ -44,22 +53,35 @@ _OF_SOME_DESIGNS = (
 def main(flags: dict[str, Any]) -> None:
     as_json = flags.pop("json", False)
     config = settle(Run, flags)
-    out = None if config.out is None else Path(config.out)
-    if out:
-        check_free(out, "result", config.overwrite)
-        if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
-            raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
-        out.resolve().parent.mkdir(parents=True, exist_ok=True)
+    refuse_taken_folder(config)
     method = build_method(config, config.jobs)
     study, table = load_study(config)
-    by = describing_columns(config, table, study)
+    cutoff = config.cutoff if "cutoff" in config.model_fields_set else NO_CUTOFF
+    search = partial(chisel, study, cutoff, **method)
+    search_and_save(config, study, describing_columns(config, table, study), search, as_json)
+
+
+def refuse_taken_folder(config: Run) -> None:
+    """Before any work, make sure that the result can be saved."""
+    if config.out is None:
+        return
+    out = Path(config.out)
+    check_free(out, "result", config.overwrite)
+    if config.checkpoint and Path(config.checkpoint).resolve().is_relative_to(out.resolve()):
+        raise InputError("The checkpoint cannot go inside the folder of the result. Give it its own.")
+    out.resolve().parent.mkdir(parents=True, exist_ok=True)
+
+
+def search_and_save(config: Run, study: Study, by: Any, search: Callable[..., Result], as_json: bool) -> None:
+    """Run the ``search``, print its verdict and save it. The columns ``by`` describe what it finds."""
+    out = None if config.out is None else Path(config.out)
     if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
-        say("Each must be measured before treatment, or the guarantee is void.\n")
+        is_audit = isinstance(config, Audit)
+        say("The model must not have seen these rows.\n" if is_audit else _BEFORE_TREATMENT)
     checkpoint = None if config.checkpoint is None else Checkpoint(config.checkpoint, config.allow_pickle)
     progress = not as_json and sys.stderr.isatty()
-    cutoff = config.cutoff if "cutoff" in config.model_fields_set else NO_CUTOFF
-    result = chisel(study, cutoff, seed=config.seed, progress=progress, checkpoint=checkpoint, **method)
+    result = search(seed=config.seed, progress=progress, checkpoint=checkpoint)
     if dist.is_initialized() and dist.get_rank() > 0:
         return
     # Alpha is spent, so the verdict comes before anything that can fail. The save does not wait on a reader.

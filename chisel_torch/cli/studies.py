@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -20,6 +21,11 @@ from chisel_torch.options import Run, StudyOptions
 def load_study(options: Run) -> tuple[Study, Table]:
     """The study that the options describe, and the cells of its file."""
     table = open_table(Path(options.data), Request(options, is_spare=_is_spare(options)))
+    return Study.from_frame(table, **study_arguments(options, table)), table
+
+
+def study_arguments(options: Run, table: Table) -> dict[str, Any]:
+    """Those of ``Study.from_frame``."""
     arguments = options.of(StudyOptions)
     unread = table.source.passed_over if table.source else ()
     arguments["exclude"] = [name for name in spelt_as(options.exclude, unread) if name not in unread]
@@ -28,7 +34,7 @@ def load_study(options: Run) -> tuple[Study, Table]:
     if options.cluster:  # A comma parts two names, unless it is in one.
         parts = [text.split(",") if table.absent([text]) else [text] for text in options.cluster]
         arguments["cluster"] = [name.strip() for names in parts for name in names]
-    return Study.from_frame(table, **arguments), table
+    return arguments
 
 
 def _is_spare(options: Run) -> Callable[[str], bool]:

@@ -66,6 +66,7 @@ class Chiseler:
         outcome: what an asymptotic test of a trial tests: ``"model"`` (residuals of the model given to
             ``adjust``, or else of a cross-fitted regression), ``"intercept"``, ``"ipw"``, or a
             scikit-learn estimator to cross-fit.
+        versus: ``"rest"`` if a region must beat everyone outside it by the cutoff.
 
     Attributes:
         sign: 1 if higher is better, else -1.
@@ -73,8 +74,9 @@ class Chiseler:
         ratio: whether the cutoff is a risk ratio.
         relative: whether it is a share of the control mean.
         observational: whether the propensity of revealed rows is an estimate.
-        cuts_reveal: false for rows within clusters. A cut then reveals nothing, and ``n_masked`` counts all
-            rows of the masked clusters.
+        against_rest: whether a region is compared with everyone outside it.
+        cuts_reveal: false then, and for rows within clusters. A cut then reveals nothing, and ``n_masked``
+            counts all rows that are still hidden.
         binary: whether the outcome is 0 or 1.
         arms: with ``choose_arm``, the labels of the treated arms; otherwise empty.
         schema: the types of the covariates.
@@ -90,11 +92,12 @@ class Chiseler:
         *,
         direction: str = "above",
         outcome: Any = "model",
+        versus: str = "cutoff",
     ) -> None:
         if not isinstance(study, Study):
             raise InputError(f"Expected a Study, not {type(study).__name__}. Build one with Study(x, y).")
         question = Question.of(cutoff, alpha, direction, seed)
-        study = study.against(question.sign)
+        study = study.against(question.sign).versus(versus)
         design = study.design
         self._question = question
         self._study = study
@@ -111,7 +114,8 @@ class Chiseler:
         chosen = choose_test(test, Design(self.n, self.cutoff, self.trial, self.binary, simple))
         self.ratio = chosen.ratio
         if not self.ratio:
-            design.estimand.check_cutoff(self.cutoff, self.sign, design.outcome.limits(), self.trial)
+            limits = design.comparison.limits(*design.outcome.limits())
+            design.estimand.check_cutoff(self.cutoff, self.sign, limits, self.trial)
 
         self.relative = design.estimand.is_relative
         if self.relative and not study.y[study.treatment == 0].any():
@@ -120,6 +124,7 @@ class Chiseler:
             )
 
         blocks = design.blocks(study.context().covariates)
+        self.against_rest = design.comparison.needs_the_rest
         self.cuts_reveal = blocks.cuts_reveal
         if not design.truncates:
             chosen = Untruncated(chosen, blocks.fewest)
@@ -288,7 +293,7 @@ class Chiseler:
         """The rows revealed so far."""
         rows = self._mask.revealed_rows()
         at_random = ~np.array(self._mask.cuts, dtype=bool)[self._mask.step_of_rows(rows)]
-        return Rows(self._as_seen, rows, at_random, partial(self._outcome.among, rows))
+        return Rows(self._as_seen, rows, at_random, partial(self._outcome.learned, rows))
 
     def dataloader(
         self,
@@ -331,7 +336,9 @@ class Chiseler:
         """
         rows, arm = self._begin((_count(rows), arm))
         if not self.cuts_reveal and any(self._mask.cuts):
-            raise ProtocolError("Within clusters, rows are revealed at random only before the first cut.")
+            raise ProtocolError(
+                "Within clusters or against the rest, rows are revealed at random only before the first cut."
+            )
         units = self._mask.masked()
         if arm is not None:
             units = units[self._examiner.in_arm(arm)[units]]

@@ -69,7 +69,9 @@ def conclude(
         n_rows=len(study),
         doubts=list(dict.fromkeys(doubts)),
         alpha_spent=examiner.record.ledger.spent,
-        standard_error=None if findings else examiner.standard_error(),
+        standard_error=None
+        if findings or study.design.comparison.needs_the_rest
+        else examiner.standard_error(),
         reach=None if findings or examiner.test.ratio else _reach(study, question),
     )
     if (fitted := examiner.tested.nuisance.confounding) is not None:

@@ -81,19 +81,20 @@ class Cutter:
     def _cut_unseen(self, scores: Sequence[Score | TieBreak], count: int, cap: float) -> int:
         """Cut rows that stay hidden. The threshold is that which takes as large a share of revealed ones."""
         if len(scores) > 1:
-            raise ProtocolError("Within clusters, a cut takes one score, and no tie-break.")
+            raise ProtocolError("Where cut rows stay hidden, a cut takes one score, and no tie-break.")
         mask = self._mask
         known = self.revealed_inside()
         masked = mask.masked()
         if not len(known):
             raise ProtocolError(
-                "Within clusters, revealed rows of the region place a cut. Reveal some first."
+                "Where cut rows stay hidden, revealed rows of the region place a cut. Reveal some first."
             )
-        scored = self._scoring(scores[0], np.r_[known, masked])
-        values = np.sort(scored.values[: len(known)]).astype(float)
+        scored = self._scoring(scores[0], np.r_[known, mask.units.rows_of(masked)])
+        values = np.sort(mask.units.means_among(scored.values[: len(known)].astype(float), known))
         ranking = _Ranking(scored.frozen, known, values, scored.noise, float(np.median(np.abs(values))))
-        _, threshold = ranking.band(math.ceil(count / mask.n_hidden * len(known)), cap)
-        mask.reveal(masked[scored.values[len(known) :].astype(float) <= threshold], cut=True)
+        _, threshold = ranking.band(math.ceil(count / mask.n_hidden * len(values)), cap)
+        of_masked = mask.units.means(scored.values[len(known) :].astype(float), masked)
+        mask.reveal(masked[of_masked <= threshold], cut=True)
         self._record(Cut((scored.frozen,), ((threshold, threshold),)))
         return 0
 
@@ -121,7 +122,9 @@ class Cutter:
         rows = self._mask.revealed_rows()
         for cut in self.cuts:
             if len(rows):
-                rows = rows[self._scoring.of_frozen(cut.scores[0], rows) > cut.bands[0][1]]
+                unit = np.unique(self._mask.units.of_rows(rows), return_inverse=True)[1]
+                totals = np.bincount(unit, self._scoring.of_frozen(cut.scores[0], rows))
+                rows = rows[(totals / np.bincount(unit))[unit] > cut.bands[0][1]]
         return rows
 
     def _record(self, cut: Cut) -> None:

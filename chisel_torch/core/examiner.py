@@ -169,7 +169,14 @@ class Examiner:
 
     def sample(self, gain: np.ndarray, units: np.ndarray, earlier_steps: Sequence[int] = ()) -> Sample:
         """As ``TestedOutcome.sample``, with that of each guardrail."""
-        sample = self.tested.sample(gain, units, earlier_steps)
+        return self._with_guardrails(self.tested.sample(gain, units, earlier_steps), units)
+
+    def sample_of_a_family(self) -> tuple[Sample, np.ndarray]:
+        """All units that the test of any region within the current one may read, and which those are."""
+        units = self.tested.counted(self.tested.compared(self._mask.masked()))[0]
+        return self._with_guardrails(self.tested.by_itself(self.fixed_gain(), units), units), units
+
+    def _with_guardrails(self, sample: Sample, units: np.ndarray) -> Sample:
         if not self._guardrails:
             return sample
         record = self.record
@@ -324,6 +331,8 @@ class Examiner:
         """Why nothing may be claimed from the rows of these masked ``units``."""
         rows = self._mask.units.rows_of(self.tested.counted(units)[0])
         doubts = self.tested.outcome.of_all.doubts(rows)
+        if len(rest := np.setdiff1d(self.tested.compared(units), units)):
+            doubts += self.tested.outcome.of_all.doubts(self._mask.units.rows_of(rest))
         fitted = self.tested.nuisance.confounding
         return doubts if fitted is None else [*doubts, *confounding_doubts(fitted, rows)]
 

@@ -17,8 +17,7 @@ from chisel_torch.core.mask import Mask
 from chisel_torch.core.record import Claim, Family, Member
 from chisel_torch.errors import InputError
 from chisel_torch.results.scores import Score
-from chisel_torch.statistics.base import Sample
-from chisel_torch.statistics.joint import Regions, joint_bar, union_bar
+from chisel_torch.statistics.joint import Regions, joint_bar, union_bar, z_scores
 from chisel_torch.statistics.weighting import TINY
 
 #: A score that is tested at fewer floors makes no curve.
@@ -77,10 +76,11 @@ class FamilyExaminer:
         members = self._members(candidates)
         fewest = examiner.min_rows()
         masked = self._mask.masked()
+        most = self._mask.n_hidden - fewest * examiner.tested.design.comparison.needs_the_rest
         places = [
             place
             for place, each in enumerate(members)
-            if each.claim.members(len(masked)).sum() >= fewest
+            if fewest <= each.claim.members(len(masked)).sum() <= most
             and (max_share >= 1 or self.share_of(each.claim) <= max_share)
         ]
         if not places:
@@ -89,19 +89,25 @@ class FamilyExaminer:
         every_handicap = np.array([each.handicap for each in candidates])
         handicaps = every_handicap[places]
 
-        sample = examiner.sample(examiner.fixed_gain(), masked)
-        is_counted = examiner.tested.weights(masked) > 0
-        regions = Regions((each.claim.members(len(masked))[is_counted] for each in members), len(sample))
+        sample, units = examiner.sample_of_a_family()
+        insides = (self._among(units, masked[each.claim.members(len(masked))]) for each in members)
+        regions = Regions(insides, len(units), examiner.tested.design.comparison.needs_the_rest)
         if examiner.test.asymptotic:
             bars = joint_bar(sample, regions, level, handicaps, rng) + handicaps
         else:  # The levels must not depend on any masked row, and so not on which regions were left out.
             bars = union_bar(level, every_handicap) + handicaps
-        margins = np.array([_z_score(sample, each) for each in regions]) - bars
+        margins = z_scores(sample, regions) - bars
         # An asymptotic test has at least the normal bar. Another may pass whatever its z-score.
         is_hopeful = margins > (0 if examiner.test.asymptotic else -math.inf)
         hopeful = np.argsort(-margins, kind="stable")[: max(is_hopeful.sum(), 1)]
         levels = ndtr(-bars).tolist()
         return [members[place].at(levels[place]) for place in hopeful if levels[place]]
+
+    def _among(self, units: np.ndarray, members: np.ndarray) -> np.ndarray:
+        """Whether each of ``units`` is one of the ``members``."""
+        is_member = np.zeros(self._mask.units.count, dtype=bool)
+        is_member[members] = True
+        return is_member[units]
 
     def _members(self, candidates: list[Candidate]) -> list[Member]:
         """Each candidate with its masked units, and no level yet."""
@@ -147,8 +153,7 @@ class FamilyExaminer:
         if family is None or not family.members:
             return [], []
         worth = self._worth(predicted)
-        totals = np.array([worth[self._examiner.units_of(each.claim)].sum() for each in family.members])
-        totals[[not each.claim.cuts for each in family.members]] *= _WORTH_OF_EVERYONE
+        totals = np.array([self._merit(worth, each.claim) for each in family.members])
         order = np.argsort(-totals, kind="stable").tolist()
         best = dict(self._certified(family, order, family.most))
         if not best:
@@ -181,6 +186,18 @@ class FamilyExaminer:
                 in_cell.add(units)
                 yield place, self._judged[place]
 
+    def _merit(self, worth: np.ndarray, claim: Claim) -> float:
+        """A region's total gain; or against the rest, how much of the gains' spread lies between the two."""
+        tested = self._examiner.tested
+        units = self._examiner.units_of(claim)
+        if not tested.design.comparison.needs_the_rest:
+            return float(worth[units].sum()) * (1.0 if claim.cuts else _WORTH_OF_EVERYONE)
+        compared = tested.compared(units)
+        share = tested.weights(units).sum() / tested.weights(compared).sum()
+        return float(worth[units].sum() - share * worth[compared].sum()) / math.sqrt(
+            share * (1 - share) + TINY
+        )
+
     def _worth(self, predicted: np.ndarray | None) -> np.ndarray:
         """What each unit adds to the total gain of a region."""
         tested = self._examiner.tested
@@ -195,11 +212,3 @@ def _numbered(keys: Iterable[Hashable]) -> list[int]:
     """A number for each key, from 0 in the order in which they first come."""
     numbers: dict[Hashable, int] = {}
     return [numbers.setdefault(key, len(numbers)) for key in keys]
-
-
-def _z_score(sample: Sample, inside: np.ndarray) -> float:
-    """That of the plain normal test of these units."""
-    weight = inside if sample.weight is None else inside * sample.weight
-    total = float(sample.gain @ inside)
-    centred = sample.sums(inside * sample.gain - weight * (total / max(weight.sum(), TINY)))
-    return total / max(math.sqrt(centred @ centred), TINY)

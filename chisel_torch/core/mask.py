@@ -37,13 +37,13 @@ class Mask:
     @property
     def n_hidden(self) -> int:
         """The count of masked units that may be told. If cuts reveal nothing, it has those that were cut."""
-        return self.n_masked if self.blocks.cuts_reveal else self.units.count - int(self.log[0])
+        return self.n_masked if self.blocks.cuts_reveal else int(self.hidden().sum())
 
     def hidden(self) -> np.ndarray:
         """Whether each unit is among those that ``n_hidden`` counts."""
         if self.blocks.cuts_reveal:
             return self.step < 0
-        return ~np.isin(np.arange(self.units.count), self.revealed_rows())
+        return np.bincount(self.units.of_rows(self.revealed_rows()), minlength=self.units.count) == 0
 
     def masked(self) -> np.ndarray:
         return np.flatnonzero(self.step < 0)

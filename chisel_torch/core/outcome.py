@@ -7,8 +7,8 @@ import numpy as np
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import NO_CLIP, Tabulator
-from chisel_torch.designs.outcomes.base import Estimated
-from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_slopes, is_binary, with_bends
+from chisel_torch.designs.outcomes.base import Estimated, Learned
+from chisel_torch.statistics.outcomes import FOLDS, cross_fitted_slopes, with_bends
 
 #: Knuth's multiplicative hash, which spreads neighbouring units over the folds.
 _HASH_FACTOR = 2654435761
@@ -43,11 +43,18 @@ class OutcomeValues:
     def __init__(self, study: Study) -> None:
         self._study = study
         self.known = study.design.outcome.known()
-        self.binary = self.known is not None and is_binary(self.known)
+        self.binary = study.design.outcome.is_binary()
         # A 0/1 outcome stays one, as scorers then fit it by its own loss.
         self._is_adjusted = study.design.adjustment.adjusts and not self.binary
         self._fitted_rows = 0
         self._fitted = np.zeros(0)
+        self._learned: dict[int, Learned | None] = {}
+
+    def learned(self, revealed: np.ndarray) -> Learned:
+        """What scorers fit, as made from all rows that are ``revealed`` so far."""
+        if len(revealed) not in self._learned:
+            self._learned = {len(revealed): self._study.design.outcome.learned(revealed)}
+        return self._learned[len(revealed)] or Learned(self.among(revealed))
 
     def among(self, revealed: np.ndarray) -> np.ndarray:
         """Per row of the study, its number as estimated from all rows that are ``revealed`` so far."""

@@ -19,7 +19,8 @@ NO_CUTOFF = _NoCutoff()
 
 def require_cutoff(study: Study, cutoff: float) -> None:
     """Refuse to ask, by default, whether a mean beats 0 where the outcome's sign decides that."""
-    if isinstance(cutoff, _NoCutoff) and study.treatment is None and not study.y.min() < 0 < study.y.max():
+    is_a_difference = study.treatment is not None or study.design.comparison.needs_the_rest
+    if isinstance(cutoff, _NoCutoff) and not is_a_difference and not study.y.min() < 0 < study.y.max():
         raise InputError(
             f"No value of {study.outcome_name} is {'negative' if study.y.min() >= 0 else 'positive'}, so to "
             "compare its mean with 0 would say nothing. Give the mean that matters as cutoff= (--cutoff)."

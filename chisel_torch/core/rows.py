@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from chisel_torch.core.outcome import OutcomeValues, clusters_of, folds_of
 from chisel_torch.data.batches import Selection, as_tensor, take, to_device, unchanged
 from chisel_torch.data.study import Study
+from chisel_torch.designs.outcomes.base import Learned
 
 
 @dataclass
@@ -26,7 +27,7 @@ class Batch:
         treatment: 1 in any treated arm, and 0 in control.
         propensity: the chance of treatment.
         index: each row's position in the study.
-        weight: the survey weight. Over the whole study, their mean is 1.
+        weight: the survey weight, times any denominator. With a proxy, it is less where there is no label.
         event: 1 where the follow-up time ended in the event, and 0 where it was censored.
         outcome: the number to learn from, where that is not ``y``. With ``event``, it is the outcome at the
             horizon, estimated for censored rows too.
@@ -72,6 +73,7 @@ class Rows:
         index: each row's position in the study.
         unit: each row's cluster, or its index where there are no clusters.
         at_random: whether the row was revealed at random, rather than cut.
+        population_weight: ``weight``, without what a denominator or a proxy makes of it.
     """
 
     def __init__(
@@ -79,7 +81,7 @@ class Rows:
         study: Study,
         index: np.ndarray,
         at_random: np.ndarray,
-        outcomes: Callable[[], np.ndarray],
+        outcomes: Callable[[], Learned],
         chosen: np.ndarray | None = None,
     ) -> None:
         self._study = study
@@ -94,7 +96,7 @@ class Rows:
         self.unit: np.ndarray = clusters_of(study, index)
         self.treatment = contrast.treatment
         self.propensity = contrast.propensity
-        self.weight = contrast.weight if contrast.weighted else None
+        self.population_weight = contrast.weight if contrast.weighted else None
         self.extras = design.revealed(index)
         self.event = self.extras.pop("event", None)
         self.arm = self.extras.pop("arm", None)
@@ -110,7 +112,15 @@ class Rows:
     @cached_property
     def outcome(self) -> np.ndarray:
         """What to learn from: ``y``, or what the design makes of it, such as the outcome at a horizon."""
-        return self.y if self._as_recorded else self._outcomes()[self.index]
+        return self.y if self._as_recorded else self._outcomes().values[self.index]
+
+    @cached_property
+    def weight(self) -> np.ndarray | None:
+        """What each row counts for in a fit, or None if all count equally."""
+        further = None if self._as_recorded else self._outcomes().weight
+        if further is None:
+            return self.population_weight
+        return further[self.index] * (1.0 if self.population_weight is None else self.population_weight)
 
     def contrast(self, arm: int | np.ndarray) -> "Rows":
         """With ``choose_arm``, these rows as a trial of one ``arm``, or of one for each row, against control.
@@ -178,7 +188,7 @@ class RevealedRows(Dataset[Batch]):
         revealed = self._log.numpy()[1 : len(self) + 1]
         index = revealed[np.asarray(positions, dtype=int)]
         at_random = np.zeros(len(index), dtype=bool)
-        return Rows(self._study, index, at_random, partial(self._outcome.among, revealed))
+        return Rows(self._study, index, at_random, partial(self._outcome.learned, revealed))
 
 
 def _first(x: Any) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from chisel_torch.core.outcome import OutcomeValues
 from chisel_torch.core.question import Question
 from chisel_torch.designs.assignments.base import Contrast
 from chisel_torch.designs.design import Design
-from chisel_torch.statistics.base import Sample, skewness
+from chisel_torch.statistics.base import Ratios, Sample, skewness
 from chisel_torch.statistics.outcomes import aipw_offset
+from chisel_torch.statistics.ratios import against_the_rest, as_ratios
 from chisel_torch.statistics.weighting import TINY
 
 
@@ -77,7 +79,7 @@ class TestedOutcome:
         return predicted
 
     def gain(self, predicted: np.ndarray | None, regress: bool) -> np.ndarray:
-        """Each unit's gain over the cutoff, or NaN unless it is masked. The arguments go to ``Nuisance``."""
+        """Each unit's gain over the cutoff, or NaN unless it is hidden. The arguments go to ``Nuisance``."""
         units = self.needed_units()
         rows = self._units.rows_of(units)
         contrast = self._contrast(rows)
@@ -95,7 +97,7 @@ class TestedOutcome:
         gain[units] = self._question.sign * self.design.estimand.excess(effects, self._question.cutoff)
         if self.nuisance.confounding is not None:
             gain -= self.nuisance.confounding.allowance * (1 + self._control_factor) / 2
-        return np.where(self._mask.step < 0, gain, math.nan)
+        return np.where(self._mask.hidden(), gain, math.nan)
 
     def ratio_gain(self) -> np.ndarray:
         """For a test of a risk ratio: each row's treated risk, less the cutoff times its control risk."""
@@ -106,10 +108,46 @@ class TestedOutcome:
     def counted(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of the ``units`` that count for anything, and their weights."""
         weight = self.weights(units)
-        return units[weight > 0], weight[weight > 0]
+        counts = weight > 0
+        if self._ratios is not None:
+            counts &= np.any([each[:, units].any(axis=0) for each in self._ratios], axis=0)
+        return units[counts], weight[counts]
+
+    @cached_property
+    def _ratios(self) -> Ratios | None:
+        """For an outcome of ratios, each unit's part in them. In a trial, each arm has its own."""
+        estimated = self.outcome.of_all
+        if estimated.ratios is None:
+            return None
+        everyone = np.arange(self._units.count)
+        rows = self._units.rows_of(everyone)
+        contrast = self._contrast(rows)
+        sizes = np.bincount(self._units.of_rows(rows)) if estimated.of_totals else 1
+        signed = contrast.pseudo_outcomes(contrast.weight)
+        arms = [signed] if contrast.treatment is None else [signed.clip(0), signed.clip(max=0)]
+
+        def by_unit(values: np.ndarray, weights: list[np.ndarray]) -> np.ndarray:
+            means = [self._units.means(arm * each[rows], everyone) for arm in weights for each in values]
+            return sizes * np.array(means)
+
+        numerators, denominators = estimated.ratios
+        return Ratios(by_unit(numerators, arms), by_unit(denominators, list(map(np.abs, arms))))
+
+    def compared(self, units: np.ndarray) -> np.ndarray:
+        """All units that a test of the region of these ``units`` reads."""
+        return np.flatnonzero(self._mask.hidden()) if self.design.comparison.needs_the_rest else units
 
     def sample(self, gain: np.ndarray, units: np.ndarray, earlier_steps: Sequence[int] = ()) -> Sample:
         """The masked ``units`` of a region. Earlier tests of ``gain`` ran after so many reveals."""
+        if not self.design.comparison.needs_the_rest:
+            return self.by_itself(gain, units, earlier_steps)
+        sides = [self.counted(each)[0] for each in (units, np.setdiff1d(self.compared(units), units))]
+        block = self._mask.blocks.shared_by(np.concatenate(sides))
+        block = None if block is None else np.unique(block, return_inverse=True)[1]
+        return against_the_rest(self.by_itself(gain, sides[0]), self.by_itself(gain, sides[1]), block)
+
+    def by_itself(self, gain: np.ndarray, units: np.ndarray, earlier_steps: Sequence[int] = ()) -> Sample:
+        """The same, for a claim that owes nothing to the units outside."""
         units, weight = self.counted(units)
         rows = self._units.rows_of(units)
         contrast = self._contrast(rows)
@@ -118,7 +156,7 @@ class TestedOutcome:
         control = None
         if self.design.estimand.is_relative:
             control = weight * self._units.means(self._control_parts(rows, contrast), units, contrast.weight)
-        return Sample(
+        sample = Sample(
             gain[units] * weight,
             self._units.means(self.y[rows], units, contrast.weight),
             treatment,
@@ -132,6 +170,9 @@ class TestedOutcome:
             self._by_row(rows) if treatment is None and contrast.treatment is not None else None,
             control,
         )
+        if self._ratios is None:
+            return sample
+        return as_ratios(sample, Ratios(*(each[:, units] for each in self._ratios)))
 
     def _by_row(self, rows: np.ndarray) -> Sample:
         """These rows as if each were a unit, with the weight that it has in its own."""

@@ -1,6 +1,7 @@
 """Read the arguments of ``Study``: the covariates, and the columns that its design is made of."""
 
 from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from chisel_torch.data.selection import existing
 from chisel_torch.designs.columns import outcomes
 from chisel_torch.designs.context import Arguments
 from chisel_torch.designs.guardrails import Limit
-from chisel_torch.designs.reading import ROLES
+from chisel_torch.designs.reading import MAY_BE_CONSTANT, ROLES
 from chisel_torch.errors import InputError
 from chisel_torch.statistics.estimators import Estimator
 
@@ -44,6 +45,8 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
         values = options[name]
         if isinstance(values, str) and isinstance(x, pd.DataFrame):
             values = x[existing(x, [values], role)[0]]
+        if name in MAY_BE_CONSTANT and isinstance(values, Real):
+            values = np.full(len(x), float(values))
         columns[name] = as_column(as_one_key(values) if name == "cluster" else values, role, len(x), index)
     guardrails = [
         (limit, as_column(_by_name(x, values, "guardrail"), "guardrail", len(x), index))
@@ -53,7 +56,8 @@ def read_arguments(x: Any, options: Mapping[str, Any]) -> tuple[Any, Arguments]:
     other_roles = [*adjusting, *(limit.name for limit, _ in guardrails)]
     if other_roles and isinstance(x, pd.DataFrame):
         x = x.loc[:, ~x.columns.isin(other_roles)]
-    return x, Arguments(outcomes(columns["outcome"]), columns, options, guardrails, adjusting)
+    y = outcomes(columns["outcome"], may_have_gaps="proxy" in columns)
+    return x, Arguments(y, columns, options, guardrails, adjusting)
 
 
 def roles_given(options: Mapping[str, Any]) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Read the arguments of ``Study.from_frame``: pick a table's rows, and the column of each role."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,19 +14,20 @@ from chisel_torch.columns.spec import ColumnSpec
 from chisel_torch.columns.table import Table
 from chisel_torch.columns.values import CATEGORY, IMAGE, NUMBER, TEXT
 from chisel_torch.data.arguments import as_column, as_one_key, is_by_row, roles_given
+from chisel_torch.data.counts import repeated_rows
 from chisel_torch.data.covariates import picture_columns, table_of
 from chisel_torch.data.levels import read_outcome
-from chisel_torch.data.selection import default_covariates, existing, kept_rows
+from chisel_torch.data.selection import default_covariates, existing, kept_rows, without_near_copies
 from chisel_torch.data.where import Where, restrict
 from chisel_torch.designs.assignments.arms import Arms
 from chisel_torch.designs.columns import binary_with_gaps_filled
 from chisel_torch.designs.guardrails import Limit
-from chisel_torch.designs.reading import NAMED_PROPENSITIES, ROLES
+from chisel_torch.designs.reading import MAY_BE_CONSTANT, NAMED_PROPENSITIES, ROLES
 from chisel_torch.designs.sampling.population import Population, unequal_loss
 from chisel_torch.errors import InputError, refuse_all, warn
 
 #: The arguments whose columns were measured at or after treatment, and so can never be covariates.
-_NEVER_COVARIATES = ("outcome", "treatment", "event")
+_NEVER_COVARIATES = ("outcome", "treatment", "event", "proxy", "counts")
 #: For each argument that lists columns, what a message calls one of them.
 _LISTS = {
     "exclude": "excluded column",
@@ -69,6 +71,7 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     measured = (
         options["outcome"],
         None if options["event"] is False else options["event"],
+        options["proxy"],
         *guardrails.values(),
     )
     _refuse_two_roles(options, list(guardrails.values()), measured)
@@ -114,6 +117,10 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     for note in outcome.notes:
         warn(note)
 
+    if options["covariates"] is None and "treatment" not in columns:
+        covariates, copies = without_near_copies(frame, covariates, columns)
+        left_out += copies
+
     arms = None
     if "treatment" in columns:
         arms = Arms.of(columns["treatment"].rename(f"treatment {options['treatment']!r}"), options)
@@ -124,8 +131,10 @@ def select(frame: Any, options: Mapping[str, Any]) -> Selected:
     dropped = kept.missing & ~kept.rows
     doubt = None
     if arms is not None and dropped.any():
-        compared = arms.code >= 0
-        of_compared = {name: column[compared] for name, column in columns.items()}
+        compared = np.flatnonzero(arms.code >= 0)
+        if "counts" in columns:
+            compared = compared[repeated_rows(columns["counts"].iloc[compared], len(columns))]
+        of_compared = {name: column.iloc[compared] for name, column in columns.items()}
         doubt = unequal_loss(dropped[compared], arms.code[compared], of_compared)
     options["population"] = Population(
         tuple(restriction.conditions), bool(dropped.any()), doubt, tuple(restriction.filters)
@@ -155,6 +164,11 @@ def _guardrail_columns(frame: pd.DataFrame, given: Any) -> dict[str, Hashable]:
 def _role_names(options: Mapping[str, Any]) -> dict[str, Any]:
     """By role, the name of its column; or for clusters, perhaps a list of several."""
     roles = {name: options[name] for name in roles_given(options)}
+    roles = {
+        role: name
+        for role, name in roles.items()
+        if not (role in MAY_BE_CONSTANT and isinstance(name, float))
+    }
     propensity = options["propensity"]
     is_a_column = isinstance(propensity, str) and propensity not in NAMED_PROPENSITIES
     return roles | ({"propensity": propensity} if is_a_column else {})
@@ -165,6 +179,10 @@ def _with_names_as_in(frame: pd.DataFrame, options: Mapping[str, Any]) -> dict[s
     named = dict(options)
     if isinstance(named["cluster"], list) and len(named["cluster"]) <= 1:
         named["cluster"] = next(iter(named["cluster"]), None)
+    for role in MAY_BE_CONSTANT:
+        if named[role] is not None and isinstance(named[role], Hashable) and named[role] not in frame:
+            with suppress(TypeError, ValueError):
+                named[role] = float(named[role])
     for role, name in _role_names(named).items():
         are_several = role == "cluster" and isinstance(name, list)
         found = existing(frame, name if are_several else [name], ROLES.get(role, role))

@@ -87,7 +87,7 @@ def link_dependent_rows(
     if given.options["cluster"] is not None:
         return design, []
     finder = UnitFinder(view, design, order)
-    cluster = finder.clusters()
+    cluster = finder.clusters(repeats_are_meant=given.options["counts"] is not None)
     if cluster is None:
         return design, finder.notes
     count = int(cluster.max()) + 1

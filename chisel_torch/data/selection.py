@@ -11,6 +11,7 @@ from chisel_torch.columns.values import listed, spelt_as
 from chisel_torch.data import suspects
 from chisel_torch.data.covariates import column_names
 from chisel_torch.designs.assignments.arms import Arms
+from chisel_torch.designs.columns import FOR_LABELS, as_numbers
 from chisel_torch.designs.sampling.blocks import SMALL
 from chisel_torch.errors import InputError, refuse_all, warn
 
@@ -27,6 +28,8 @@ def kept_rows(given: Mapping[str, pd.Series], arms: Arms | None, missing_outcome
     """The rows of the arms that are compared, less those that are dropped for a missing outcome."""
     if missing_outcome not in ("refuse", "drop", "worst"):
         raise InputError(f"missing_outcome is 'refuse', 'drop' or 'worst', not {missing_outcome!r}.")
+    if "proxy" in given and missing_outcome != "refuse":
+        raise InputError("With a proxy, a row needs no true outcome. Leave missing_outcome out.")
     keep = np.ones(len(given["outcome"]), dtype=bool) if arms is None else arms.code >= 0
     notes = [f"{(~keep).sum():,} rows of other arms were left out."] if not keep.all() else []
     missing = keep & np.any([given[role].isna() for role in ("outcome", "event") if role in given], axis=0)
@@ -61,6 +64,11 @@ def default_covariates(
         "(--covariates)."
     )
     notes = [f"Column {name!r} looks like an identifier, and is left out. {remedy}" for name in named]
+    ragged = [
+        name for name in columns if name not in media and suspects.has_lists_of_many_lengths(columns[name])
+    ]
+    notes += [f"Column {name!r} holds lists of several lengths, and is left out." for name in ragged]
+    named += ragged
     if named and len(named) == columns.shape[1]:
         raise InputError(f"No covariate is left. {notes[0]}")
     for note in notes:
@@ -73,6 +81,28 @@ def default_covariates(
     ):
         named.append(strata)
     return [name for name in columns if name not in named], notes
+
+
+def without_near_copies(
+    frame: pd.DataFrame, covariates: list[Hashable], given: Mapping[str, pd.Series]
+) -> tuple[list[Hashable], list[str]]:
+    """The covariates but for any second measurement of the outcome, and a note on each of those."""
+    outcome = as_numbers(given["outcome"].rename("outcome"), FOR_LABELS)
+    if "denominator" in given:
+        denominator = as_numbers(given["denominator"].rename("denominator"))
+        outcome = outcome / np.where(denominator > 0, denominator, np.nan)
+    copies = suspects.near_copies(frame[covariates], outcome)
+    notes = [
+        f"Column {name!r} nearly copies the outcome (correlation {correlation:.2f}), as a second grader's "
+        "score would, and is left out. If it is known before the outcome, name it in covariates= "
+        "(--covariates)."
+        for name, correlation in copies.items()
+    ]
+    if copies and len(copies) == len(covariates):
+        raise InputError(f"No covariate is left. {notes[0]}")
+    for note in notes:
+        warn(note)
+    return [name for name in covariates if name not in copies], notes
 
 
 def existing(frame: Any, names: Sequence[Hashable], role: str) -> list[Hashable]:

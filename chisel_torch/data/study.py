@@ -15,6 +15,7 @@ from chisel_torch.columns.values import CATEGORY, listed
 from chisel_torch.data import checks, repairs
 from chisel_torch.data.arguments import read_arguments, read_covariates
 from chisel_torch.data.contents import content_order
+from chisel_torch.data.counts import expanded
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.digest import fingerprint
 from chisel_torch.data.from_frame import select
@@ -68,6 +69,12 @@ class Study:
         guardrails: limits such as ``"nausea < 0.02"`` on the effects on other outcomes, which the region must
             keep too. Each names a column of ``x``; or pass a dict from each limit to its values.
         real: values such as -999 that are true measurements, although they look like codes for missing ones.
+        denominator: the claim is then about the total of ``y`` over the total of this, which may be 0 in some
+            rows. With 1, it is over the number of rows, which the arm may change.
+        counts: how many identical rows each one stands for. The study has all of those.
+        proxy: a cheap outcome for every row, such as a language model's judgement. ``y`` is then NaN where a
+            row was not drawn for a true label, and the claim is still about ``y``.
+        label_chance: with a proxy, each row's chance of being drawn, unless that was the same for all.
 
     Attributes:
         design: all but the covariates, as parts. Attributes such as ``y`` and ``weights`` are views of it.
@@ -110,6 +117,10 @@ class Study:
         adjust: Any = (),
         guardrails: str | Sequence[str] | Mapping[str, Any] = (),
         real: float | Sequence[float] = (),
+        denominator: Any = None,
+        counts: Any = None,
+        proxy: Any = None,
+        label_chance: Any = None,
     ) -> None:
         # Each part of the design picks its own arguments from these, by name.
         options = {**locals(), "outcome": y, "self": None}
@@ -126,7 +137,7 @@ class Study:
         by_content = unused is not None
         unused = pd.DataFrame() if unused is None else unused
         self.outcome_name = str(name_of(options["outcome"]) or "the outcome")
-        x, given = read_arguments(x, options)
+        x, given, unused = expanded(*read_arguments(x, options), unused)
         self.design = read_design(given)
         self.x, self.schema = read_covariates(x, options, read)
         self.cluster_specs = _cluster_specs(self.cluster_name, read, self.schema)
@@ -205,6 +216,10 @@ class Study:
         real: float | Sequence[float] = (),
         exclude: Sequence[Hashable] = (),
         categorical: Sequence[Hashable] = (),
+        denominator: Hashable | None = None,
+        counts: Hashable | None = None,
+        proxy: Hashable | None = None,
+        label_chance: Hashable | None = None,
     ) -> "Study":
         """A study from the columns of one table. The order of its rows changes no result of ``chisel``.
 
@@ -243,6 +258,10 @@ class Study:
             real: as for ``Study``.
             exclude: columns that are no covariates.
             categorical: columns whose numbers are category codes.
+            denominator: the column that the outcome's total is divided by, or 1 for the number of rows.
+            counts: the column that says how many identical rows each one stands for.
+            proxy: the column of a cheap outcome, where the true one is missing for all but a random part.
+            label_chance: the column of each row's chance of being in that part, or one number.
         """
         selected = select(frame, locals())
         study = cls.__new__(cls)
@@ -265,6 +284,11 @@ class Study:
     def against(self, sign: float) -> "Study":
         """This study for a claim of "above" (``sign`` +1) or "below" (-1), which imputed values harm."""
         design = self.design.against(sign)
+        return self if design is self.design else self.with_design(design)
+
+    def versus(self, other: str) -> "Study":
+        """This study for a comparison with the ``"rest"``, or with the ``"cutoff"``."""
+        design = self.design.versus(other)
         return self if design is self.design else self.with_design(design)
 
     def encoded(self, encoder: Callable[[Any], Any], x: Any) -> "Study":

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from chisel_torch.columns.frames import holds_vectors, is_hashable, kind_of
+from chisel_torch.columns.frames import holds_vectors, is_hashable, kind_of, numbers
 from chisel_torch.columns.identifiers import is_personal, may_name_people, names_a_number
 from chisel_torch.columns.values import CATEGORY, NUMBER, label
 
@@ -34,6 +34,18 @@ _NINES = [
 _CODES = np.array([-9, *_NINES, *(-code for code in _NINES)])
 #: A code stands apart if it is this many ranges of the other values away from them.
 _FAR = 1.5
+#: A name, or a date with its time, has fewer words.
+_WORDS_OF_PROSE = 4
+#: A grade has at most so many values, as on a scale from 0 to 10.
+_MOST_GRADES = 11
+#: The correlation from which a column copies the outcome. Two graders who agree on 85% of rows have the
+#: first. A threshold on a column gives an outcome of 0 and 1 under the second. Any other needs the third.
+_COPY_OF_GRADES = 0.7
+_COPY_OF_TWO_VALUES = 0.9
+_COPY = 0.98
+#: Enough rows for a correlation, and the fewest on which one so high is no chance.
+_ROWS_FOR_A_COPY = 20_000
+_FEWEST_FOR_A_COPY = 50
 
 
 def is_identifier(column: pd.Series) -> bool:
@@ -58,6 +70,19 @@ def is_identifier(column: pd.Series) -> bool:
     return float(values.max() - values.min()) < (
         3 if len(values) > 100 or values.is_monotonic_increasing else 1.2
     ) * len(values)
+
+
+def is_prose(column: pd.Series) -> bool:
+    """Whether a column holds many different texts of several words."""
+    head = column.iloc[:_HEAD_ROWS].dropna()
+    if not all(isinstance(each, str) for each in head) or head.nunique() <= MOST_CATEGORIES:
+        return False
+    return bool(np.median([len(each.split()) for each in head]) >= _WORDS_OF_PROSE)
+
+
+def has_lists_of_many_lengths(column: pd.Series) -> bool:
+    """Whether its cells are lists that are no vectors, such as the chance of each token."""
+    return holds_vectors(column) and column.dropna().map(len).nunique() > 1
 
 
 def _numbers_many_things(column: pd.Series) -> bool:
@@ -95,6 +120,31 @@ def identifiers_among(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Ha
         if name not in fractional and (name not in repeating or may_name_people(name) or names_a_number(name))
     )
     return [name for name in doubtful if is_identifier(frame[name])]
+
+
+def near_copies(frame: pd.DataFrame, outcome: np.ndarray) -> dict[Hashable, float]:
+    """The columns that seem to measure the ``outcome`` once more, each with its correlation."""
+    rows = np.flatnonzero(np.isfinite(outcome))
+    rows = rows[:: len(rows) // _ROWS_FOR_A_COPY + 1]
+    outcome = outcome[rows]
+    grades = len(np.unique(outcome))
+    if len(rows) < _FEWEST_FOR_A_COPY or grades < 2:
+        return {}
+    found = {}
+    for name, column in frame.iloc[rows].items():
+        if holds_vectors(column) or not is_hashable(column):
+            continue
+        levels = column.nunique()
+        if levels < 2 or column.count() < _FEWEST_FOR_A_COPY or (levels > 2 and kind_of(column) != NUMBER):
+            continue
+        known = column.notna().to_numpy()
+        values = pd.factorize(column)[0] if kind_of(column) != NUMBER else numbers(column)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            correlation = abs(np.corrcoef(values[known], outcome[known])[0, 1])
+        least = _COPY_OF_TWO_VALUES if grades == 2 else _COPY
+        if correlation >= (_COPY_OF_GRADES if levels == grades <= _MOST_GRADES else least):
+            found[name] = float(correlation)
+    return found
 
 
 def ending_in_codes(table: np.ndarray) -> list[int]:

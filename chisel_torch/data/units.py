@@ -86,10 +86,18 @@ class UnitFinder:
     found: list[Repeats] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def clusters(self) -> np.ndarray | None:
-        """Each row's cluster, or None if the rows seem independent."""
+    def clusters(self, repeats_are_meant: bool) -> np.ndarray | None:
+        """Each row's cluster, or None if the rows seem independent.
+
+        Args:
+            repeats_are_meant: whether identical rows are known to be separate units. Only arms then tell.
+        """
         self.codes = np.arange(len(self.order))
         self._sample = sample_of(self.order)
+        if repeats_are_meant:
+            for repeats in self._same_arm():
+                self._link(repeats)
+            return self.codes if self.found else None
         for repeats in (*self._same_items(), *self._same_keys()):
             self._link(repeats)
         if not self.found:

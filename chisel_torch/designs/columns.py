@@ -12,7 +12,7 @@ from chisel_torch.errors import InputError
 
 #: The way on from a refusal of some rows.
 LEAVE_OUT = "leave those rows out with where= (--where)"
-_FOR_LABELS = (
+FOR_LABELS = (
     "If those are labels, name the one that counts as 1 with outcome_level= (--outcome-level). Otherwise "
     "mend them, or declare them missing (--missing)."
 )
@@ -71,22 +71,22 @@ def as_numbers(
     return values
 
 
-def outcomes(column: pd.Series) -> np.ndarray:
-    """The outcome as finite float64."""
-    y = as_numbers(column, _FOR_LABELS)
+def outcomes(column: pd.Series, may_have_gaps: bool = False) -> np.ndarray:
+    """The outcome as float64, which is finite but for any gaps that it may have."""
+    y = as_numbers(column, FOR_LABELS)
     remedy = (
         "Fill them in, or leave those rows out with missing_outcome='drop' (--missing-outcome drop). With a "
         "binary outcome, 'worst' counts each against the claim. If another column marks them, there is "
         "where= (--where)."
     )
-    refuse(column, np.isnan(y), "is missing", remedy)
+    refuse(column, np.isnan(y) & (not may_have_gaps), "is missing", remedy)
     refuse(column, np.isinf(y), "is infinite", "Correct those values.")
     return y
 
 
 def binary_with_gaps_filled(column: pd.Series) -> pd.Series:
     """A 0/1 outcome with 0 in each gap, until it is known which value counts against the claim."""
-    y = np.nan_to_num(as_numbers(column, _FOR_LABELS), posinf=2, neginf=2)
+    y = np.nan_to_num(as_numbers(column, FOR_LABELS), posinf=2, neginf=2)
     if not np.isin(y, (0, 1)).all():
         raise InputError(
             f"missing_outcome='worst' needs an outcome of 0 and 1, and {column.name!r} has other values. "

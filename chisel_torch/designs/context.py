@@ -13,7 +13,7 @@ class Arguments:
     """The arguments of ``Study`` or of ``from_frame``, by their names.
 
     Attributes:
-        y: the outcome, as finite numbers.
+        y: the outcome, as finite numbers. With a proxy, it is NaN where it was not measured.
         columns: the arguments that hold one value a row. The name of each says what it is, for messages.
         options: all arguments, as they were given.
         guardrails: each one's limit, and its column.

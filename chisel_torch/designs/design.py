@@ -8,6 +8,7 @@ import numpy as np
 
 from chisel_torch.designs.adjustment import Adjustment
 from chisel_torch.designs.assignments.base import Assignment, Contrast
+from chisel_torch.designs.comparison import WithCutoff, WithRest
 from chisel_torch.designs.context import Context, Covariates
 from chisel_torch.designs.estimands.base import Estimand
 from chisel_torch.designs.guardrails import Guardrail, NoGuardrails
@@ -19,7 +20,7 @@ from chisel_torch.designs.sampling.centring import Centring
 from chisel_torch.designs.sampling.population import Population
 from chisel_torch.designs.sampling.strata import Unstratified
 from chisel_torch.designs.sampling.weights import EqualWeights
-from chisel_torch.errors import InputError
+from chisel_torch.errors import InputError, refuse_all
 
 #: Checkpoints hold fingerprints, so the order of what they cover is fixed. The first names always count.
 _ALWAYS_DIGESTED = ("y", "treatment", "propensity", "strata", "cluster")
@@ -40,6 +41,7 @@ class Design:
         population: whom the rows stand for, where some were left out.
         guardrails: the other outcomes that must stay within limits.
         adjustment: the covariates that only adjust.
+        comparison: what a region is compared with.
     """
 
     outcome: Outcome
@@ -51,6 +53,7 @@ class Design:
     population: Population
     guardrails: NoGuardrails = field(default_factory=NoGuardrails)
     adjustment: Adjustment = field(default_factory=Adjustment)
+    comparison: WithCutoff = field(default_factory=WithCutoff)
 
     @property
     def parts(self) -> list[Part]:
@@ -96,6 +99,23 @@ class Design:
         outcome = self.outcome.against(sign, self.assignment.treatment)
         return self if outcome is self.outcome else replace(self, outcome=outcome)
 
+    def versus(self, other: str) -> "Design":
+        """The design for a comparison with the "rest". With "cutoff", it stays as it is."""
+        if other not in ("cutoff", "rest"):
+            raise InputError(f"versus is 'cutoff' or 'rest', not {other!r}.")
+        if other == "cutoff":
+            return self
+        obstacles = {
+            "a relative effect. Leave scale out, to compare differences": self.estimand.is_relative,
+            "a choice of arm. Compare one treated arm with control": self.assignment.labels,
+            "guardrails, which are claims about the region alone. Leave them out": self.guardrails.each,
+            "an estimated propensity, whose bias may differ. Give a cutoff": self.assignment.is_observational,
+        }
+        refuse_all(
+            f"versus='rest' cannot be combined with {why}." for why, is_so in obstacles.items() if is_so
+        )
+        return replace(self, comparison=WithRest())
+
     def contrast(self, rows: np.ndarray, chosen: np.ndarray | None = None) -> Contrast:
         """These ``rows`` as a weighted trial: of all treated arms, or of each row's ``chosen`` one."""
         return self.weights.applied_to(self.assignment.contrast(rows, chosen), rows)
@@ -103,7 +123,8 @@ class Design:
     def blocks(self, covariates: Covariates) -> Blocks:
         """The groups of units that must be revealed together, given the ``covariates`` that scores read."""
         within = self.units.blocks(self.strata.codes if self.assignment.trial else None)
-        return within or self.strata.blocks(self.units, self.assignment, covariates)
+        blocks = within or self.strata.blocks(self.units, self.assignment, covariates)
+        return replace(blocks, cuts_reveal=False) if self.comparison.needs_the_rest else blocks
 
     def centring(self) -> Centring:
         """What takes the levels of the strata out of the tested outcome."""

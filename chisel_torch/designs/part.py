@@ -85,6 +85,7 @@ _ASKED_FOR = {
     "strata": "strata",
     "cap": "a cap",
     "guardrails": "guardrails",
+    "proxy": "a proxy",
 }
 
 

@@ -18,6 +18,8 @@ from chisel_torch.designs.guardrails import Guardrails, NoGuardrails
 from chisel_torch.designs.outcomes.base import Outcome
 from chisel_torch.designs.outcomes.capped import Capped
 from chisel_torch.designs.outcomes.observed import Observed
+from chisel_torch.designs.outcomes.proxied import Proxied
+from chisel_torch.designs.outcomes.ratio import Ratio
 from chisel_torch.designs.outcomes.survival import Survival
 from chisel_torch.designs.outcomes.worst_case import WorstCase
 from chisel_torch.designs.part import Part
@@ -33,7 +35,7 @@ from chisel_torch.errors import InputError
 P = TypeVar("P", bound=Part)
 
 # Of each kind, the first part that the arguments ask for is taken. The last is the plain one.
-OUTCOMES: list[type[Outcome]] = [Capped, Survival, WorstCase, Observed]
+OUTCOMES: list[type[Outcome]] = [Ratio, Proxied, Capped, Survival, WorstCase, Observed]
 ASSIGNMENTS: list[type[Assignment]] = [Observational, Policy, Randomized, SingleArm]
 ESTIMANDS: list[type[Estimand]] = [Relative, Difference]
 UNITS: list[type[Units]] = [RowsWithinClusters, Clusters, SingleRows]
@@ -43,7 +45,10 @@ GUARDRAILS: list[type[NoGuardrails]] = [Guardrails, NoGuardrails]
 _ALL: list[type[Part]] = [*ASSIGNMENTS, *OUTCOMES, *ESTIMANDS, *STRATA, *UNITS, *WEIGHTS]
 
 #: For each argument that holds one value a row, what a message calls it.
-ROLES = {"outcome": "outcome"} | {name: role for part in _ALL for name, role in part.arguments.items()}
+ROLES = {"outcome": "outcome", "counts": "count"}
+ROLES |= {name: role for part in _ALL for name, role in part.arguments.items()}
+#: Those that may also be one number for all rows.
+MAY_BE_CONSTANT = ("denominator", "label_chance")
 #: The propensities that are given by a word, and not by a column's name.
 NAMED_PROPENSITIES = ("constant", "estimate")
 #: Two units to learn from, and two for a variance.

@@ -59,6 +59,8 @@ class Pilot:
         names = [part.name for part in unplanned if any(each is not None for each in part.digest().values())]
         if study.follow_up is not None:
             names.append("time to an event")
+        elif design.outcome.known() is None:
+            names.append(design.outcome.name)
         if design.assignment.is_observational:
             names.append(design.assignment.name)
         if names:

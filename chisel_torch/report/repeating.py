@@ -3,7 +3,7 @@
 from typing import Any
 
 from chisel_torch.results.findings import Findings
-from chisel_torch.results.wording import quantity
+from chisel_torch.results.wording import comparison, quantity
 
 #: What the command line keeps for its own use.
 _INTERNAL = ("categories", "fully_used", "typed_file")
@@ -14,7 +14,7 @@ def settings_of(result: Findings) -> list[tuple[str, str]]:
     facts = result.facts.updated(**result.provenance())
     other = {name: value for name, value in facts.other.items() if name not in _INTERNAL}
     rows = {
-        "Question": f"Where is the {quantity(facts)} {facts.direction} {facts.shown(facts.cutoff)}?",
+        "Question": f"Where is the {quantity(facts)} {comparison(facts)}?",
         "Alpha": facts.alpha,
         "Largest share": facts.max_share,
         "Seed": facts.seed,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,13 @@ class Cut:
 
     scores: tuple[Score, ...]
     bands: tuple[tuple[float, float], ...]
+
+
+@runtime_checkable
+class _ReadsVectors(Protocol):
+    """An encoder that takes its embeddings from these columns of a table."""
+
+    vectors: tuple[Hashable, ...]
 
 
 @stored("region")
@@ -137,7 +144,8 @@ class Region:
             return []
         rule = self.rule
         encoded = self.schema.media if self.cuts and self.encoder is not None else {}
-        scored = self.schema.kinds if rule is None else [*rule.columns, *encoded]
+        vectors = self.encoder.vectors if encoded and isinstance(self.encoder, _ReadsVectors) else ()
+        scored = self.schema.kinds if rule is None else [*rule.columns, *encoded, *vectors]
         return list(dict.fromkeys([*(each.column for each in self.where), *scored]))
 
     @property

@@ -258,3 +258,8 @@ class Rule:
 def lists_of(rule: Rule | None) -> list[AnyOf]:
     """A rule's conditions on words, topics or concepts."""
     return [each for each in rule.conditions if isinstance(each, AnyOf)] if rule else []
+
+
+def topics_of(rule: Rule | None) -> Reader | None:
+    """What gives each row its one topic, if the rule is on topics."""
+    return next((each.reader for each in lists_of(rule) if each.reader.exclusive), None)

@@ -25,6 +25,11 @@ class Settings:
         where: the conditions that the rows were chosen by.
         effective_rows: with weights, how many equal rows the study is worth.
         scale: "relative" where the cutoff and the bound are shares of the control mean.
+        versus: "rest" where the cutoff and the bound are differences from everyone outside the region.
+        denominator: for a ratio of sums, what the outcome is divided by.
+        labelled: with a proxy, how many rows have a true outcome.
+        metric: for an audit, its name in words.
+        figures: there too, the ``name``, ``share`` and ``value`` of some groups of rows. None is certified.
         cap: the highest value of a capped outcome.
         guardrails: the ``name``, ``direction`` and ``cutoff`` of each.
         adjust: the names of the covariates that only adjust.
@@ -66,6 +71,11 @@ class Settings:
     where: list[str] | None = None
     effective_rows: int | None = None
     scale: str | None = None
+    versus: str | None = None
+    denominator: str | None = None
+    labelled: int | None = None
+    metric: str | None = None
+    figures: list[dict[str, Any]] | None = None
     cap: float | None = None
     guardrails: list[dict[str, Any]] | None = None
     adjust: list[str] | None = None
@@ -107,7 +117,9 @@ class Settings:
             return "risk ratio"
         if self.scale == "relative":
             return "relative effect"
-        return "effect" if self.trial else "mean"
+        if self.trial:
+            return "effect"
+        return self.metric or ("ratio" if self.denominator else "mean")
 
     def shown(self, value: float, digits: int = 6) -> str:
         """A cutoff, an estimate or a bound in words: in percent if it is relative."""

@@ -38,6 +38,10 @@ class Reader(ABC):
     def verb(self, negated: bool) -> str:
         """The words between the column and its terms."""
 
+    def named(self, x: Any) -> np.ndarray:
+        """Where terms are exclusive, the name of each row's."""
+        raise NotImplementedError
+
     def implies(self, term: Any, other: Any) -> bool:
         """Whether every row that meets one term meets the other."""
         return bool(term == other)

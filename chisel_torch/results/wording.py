@@ -33,7 +33,7 @@ def sentences(result: Findings, tables: bool = False) -> list[str]:
         lines = _not_certified(result)
     else:
         lines = _slices(result) if has_slices(result) else _certified(result, tables)
-    lines += _censoring(facts) + _confounding(result)
+    lines += _figures(facts) + _proxy(facts) + _censoring(facts) + _confounding(result)
     if facts.network_share is not None and result.region.cuts:
         lines.append(network_sentence(facts))
     if any(not row["simultaneous"] for row in result.estimates):
@@ -56,6 +56,10 @@ def network_sentence(facts: Settings) -> str:
 def quantity(facts: Settings) -> str:
     """What the cutoff is compared with."""
     outcome = _outcome(facts)
+    if facts.metric:
+        return facts.metric
+    if facts.denominator:
+        return f"{'effect on the ' * facts.trial}ratio of {outcome} to {facts.denominator}"
     if facts.arms:
         return f"average effect on {outcome} of the chosen arms against {facts.control!r}"
     if facts.ratio:
@@ -119,8 +123,26 @@ def _outcome(facts: Settings) -> str:
     return f"{measure} {time} {facts.horizon:g}"
 
 
+def comparison(facts: Settings) -> str:
+    """What is claimed of the quantity, as in "above 0.3"."""
+    if not facts.versus:
+        return f"{facts.direction} {facts.shown(facts.cutoff)}"
+    return _than_elsewhere(facts, facts.shown(facts.cutoff), "more than", "less than")
+
+
+def _than_elsewhere(facts: Settings, difference: str, beyond: str, within: str) -> str:
+    """A difference from the rest. One on the other side of 0 only limits how far the region falls short."""
+    words = ("higher", "lower") if facts.direction == "above" else ("lower", "higher")
+    size = difference.lstrip("-")
+    if not float(size):
+        return f"{words[0]} than elsewhere"
+    if difference.startswith("-") == (facts.direction == "below"):
+        return f"{beyond} {size} {words[0]} than elsewhere"
+    return f"{within} {size} {words[1]} than elsewhere"
+
+
 def _claim(facts: Settings) -> str:
-    claims = [f"the {quantity(facts)} is {facts.direction} {facts.shown(facts.cutoff)}"]
+    claims = [f"the {quantity(facts)} is {comparison(facts)}"]
     for each in facts.guardrails or ():
         of = "average effect on" if facts.trial else "mean of"
         claims.append(f"the {of} {each['name']} is {each['direction']} {each['cutoff']:g}")
@@ -157,7 +179,9 @@ def _sensitivity(result: Findings) -> list[str]:
     facts = result.facts
     if facts.max_share or not (facts.standard_error or 0) > 0:
         return []
-    size = {"risk ratio": "a risk difference", "effect": "an effect"}.get(facts.size, f"a {facts.size}")
+    size = {"risk ratio": "a risk difference"}.get(
+        facts.size, f"a{'n' * (facts.size[0] in 'aeF')} {facts.size}"
+    )
     whole = "the clusters" if result.region.clustered else "the population"
 
     def needed(share: float, known: bool) -> str:
@@ -269,14 +293,15 @@ def _meaning(result: Findings) -> list[str]:
     units = "rows"
     if result.region.clustered:
         how = "equally" if result.facts.effective_rows is None else "by the mean of its weights"
-        average += f" Each cluster counts {how}, whatever its size."
+        average += "" if result.facts.denominator else f" Each cluster counts {how}, whatever its size."
         units = "clusters"
     elif result.facts.within_clusters:
         average += f" It is over rows, in a study of {result.facts.within_clusters:,} independent clusters."
+    what = "estimate of the difference" if result.facts.versus else "estimate"
     estimate = result.facts.shown(result.estimate, 4)
     return [
         average,
-        f"The plain estimate is {estimate}, from {result.findings[0].n:,} tested {units}. "
+        f"The plain {what} is {estimate}, from {result.findings[0].n:,} tested {units}. "
         "It is optimistic, because it is reported only when it is good enough to certify.",
     ]
 
@@ -323,6 +348,26 @@ def _fragility(found: Mapping[str, Any]) -> str:
     return f"{words} The strongest measured one, {column}, explains {shares}."
 
 
+def _figures(facts: Settings) -> list[str]:
+    """For an audit, the metric overall, inside and outside. The report also has that of each topic."""
+    shown = [f"{each['value']:.3g} {each['name']}" for each in facts.figures or () if not each.get("topic")]
+    if not shown:
+        return []
+    return [
+        f"On all rows, the {facts.metric} is {', '.join(shown)}. These figures are not certified"
+        + (", and flatter the search, which saw some of those rows." if len(shown) > 1 else ".")
+    ]
+
+
+def _proxy(facts: Settings) -> list[str]:
+    if facts.labelled is None:
+        return []
+    return [
+        f"The claim is about the true outcome, however the proxy errs. It assumes that the "
+        f"{facts.labelled:,} labelled rows were drawn at random."
+    ]
+
+
 def _censoring(facts: Settings) -> list[str]:
     """What is assumed of the rows that were censored before the horizon, if there are any."""
     if not facts.censored:
@@ -338,6 +383,8 @@ def _censoring(facts: Settings) -> list[str]:
 
 
 def _bounded(facts: Settings, bound: float) -> str:
+    if facts.versus:
+        return _than_elsewhere(facts, rounded_bound(facts, bound), "at least", "at most")
     return f"at {'least' if facts.direction == 'above' else 'most'} {rounded_bound(facts, bound)}"
 
 

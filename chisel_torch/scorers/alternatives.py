@@ -11,7 +11,7 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.results.scores import Readout, Score, evaluate
 from chisel_torch.scorers.models import Gain, Model
-from chisel_torch.scorers.targets import row_weights
+from chisel_torch.scorers.targets import population_weights
 from chisel_torch.scorers.tuning import FAMILY
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
@@ -83,7 +83,7 @@ class Draws:
         every = math.ceil(chiseler.n / FAMILY.rows_for_every_draw)
         mean = Alternative(Gain.of_run(model, chiseler), every=min(every, FAMILY.sparsest_draws))
         gains = evaluate(mean.outputs, rows.lazy_x, np.arange(len(rows)), None).astype(float)
-        weight = row_weights(rows) / max(row_weights(rows).sum(), TINY)
+        weight = population_weights(rows) / max(population_weights(rows).sum(), TINY)
         return cls(
             model, mean, rows, chiseler.agree(gains), weight, budget=max_share / max(chiseler.share, TINY)
         )

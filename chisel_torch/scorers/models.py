@@ -16,13 +16,17 @@ from chisel_torch.results.scores import (
     Readout,
     Score,
     apply,
+    evaluate,
     is_movable,
     not_traceable,
     on_device,
     on_tensors,
 )
-from chisel_torch.scorers.targets import control_mean
+from chisel_torch.scorers.targets import control_mean, dividing_level, population_weights
 from chisel_torch.storage.records import stored
+
+#: Enough predictions to show where they part into two groups.
+_ROWS_FOR_A_LEVEL = 1000
 
 
 class Prediction(NamedTuple):
@@ -140,9 +144,14 @@ class Gain(ModelReadout):
 
     @classmethod
     def of_run(cls, model: Model, chiseler: Chiseler, optimism: float = 0.0) -> Self:
-        """The gain over the ``chiseler``'s cutoff."""
+        """The gain over the ``chiseler``'s cutoff; or against the rest, over what best parts the rows."""
+        cutoff = chiseler.cutoff
+        if chiseler.against_rest:
+            rows = chiseler.revealed()[:_ROWS_FOR_A_LEVEL]
+            effects = evaluate(cls(model, 0.0, 1.0), rows.lazy_x, np.arange(len(rows)))
+            cutoff = chiseler.agree(dividing_level(effects, population_weights(rows)))
         control = control_mean(chiseler.revealed()) if chiseler.relative else None
-        return cls(model, chiseler.cutoff, chiseler.sign, chiseler.ratio, optimism, control)
+        return cls(model, cutoff, chiseler.sign, chiseler.ratio, optimism, control)
 
     def of(self, prediction: Prediction) -> np.ndarray:
         if self.control is not None:

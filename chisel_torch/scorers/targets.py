@@ -5,6 +5,7 @@ import numpy as np
 from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.statistics.outcomes import ipw
+from chisel_torch.statistics.weighting import TINY
 
 
 def pseudo_outcomes(rows: Rows, centred: bool = True) -> np.ndarray:
@@ -23,9 +24,31 @@ def pseudo_outcomes(rows: Rows, centred: bool = True) -> np.ndarray:
 
 def row_weights(rows: Rows) -> np.ndarray:
     """What each row counts for in a fit. They sum to the number of effective rows."""
-    if rows.weight is None or not rows.weight.any():
-        return np.ones(len(rows))
-    return rows.weight * (rows.weight.sum() / (rows.weight @ rows.weight))
+    return _as_effective_rows(rows.weight, len(rows))
+
+
+def population_weights(rows: Rows) -> np.ndarray:
+    """The same, for what a model predicts of the rows. Their own outcomes then do not matter."""
+    return _as_effective_rows(rows.population_weight, len(rows))
+
+
+def _as_effective_rows(weight: np.ndarray | None, n: int) -> np.ndarray:
+    if weight is None or not weight.any():
+        return np.ones(n)
+    return weight * (weight.sum() / (weight @ weight))
+
+
+def dividing_level(effects: np.ndarray, weight: np.ndarray) -> float:
+    """The level that parts the ``effects`` into the two groups that differ most (Otsu 1979)."""
+    values, place = np.unique(effects.astype(float), return_inverse=True)
+    mass = np.bincount(place, weight) / weight.sum()
+    share = mass.cumsum()[:-1].clip(TINY, 1 - 1e-12)
+    deficit = (mass * (values - mass @ values)).cumsum()[:-1]
+    if not deficit.any():
+        return float(values.mean())
+    best = (deficit**2 / (share * (1 - share))).argmax()
+    # It lies midway between the means of the two groups.
+    return float(mass @ values + deficit[best] * (1 / share[best] - 1 / (1 - share[best])) / 2)
 
 
 def control_mean(rows: Rows) -> float:
@@ -39,4 +62,6 @@ def gains_of(rows: Rows, chiseler: Chiseler) -> np.ndarray:
     cutoff = 0.0 if chiseler.ratio else chiseler.cutoff
     if chiseler.relative:
         cutoff *= control_mean(rows)
+    if chiseler.against_rest:
+        cutoff += np.average(pseudo_outcomes(rows), weights=row_weights(rows))
     return chiseler.sign * (pseudo_outcomes(rows) - cutoff)

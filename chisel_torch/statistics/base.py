@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,31 @@ class Design:
     binary: bool
     #: Rows are the units, with no strata, weights or arms to choose from, and share one propensity.
     simple: bool
+
+
+class Ratios(NamedTuple):
+    """A sum of ratios of totals over units. Both arrays are of shape (ratios, units)."""
+
+    numerators: np.ndarray
+    denominators: np.ndarray
+
+    def values(self) -> np.ndarray:
+        """Each ratio, or 0 where its denominator is."""
+        totals = self.denominators.sum(axis=1)
+        return np.divide(self.numerators.sum(axis=1), totals, np.zeros(len(totals)), where=totals > 0)
+
+    def terms(self) -> np.ndarray:
+        """For each unit, a number whose mean has about the error of the sum, by the delta method."""
+        means = self.denominators.sum(axis=1) / max(self.denominators.shape[1], 1)
+        residuals = self.numerators - self.values()[:, None] * self.denominators
+        return np.divide(1, means, np.zeros(len(means)), where=means > 0) @ residuals
+
+
+class Support(NamedTuple):
+    """The effective numbers of units, and of independent blocks, behind the weakest part of an estimate."""
+
+    units: float
+    blocks: float
 
 
 @dataclass(frozen=True)
@@ -48,6 +73,8 @@ class Sample:
             then of the treated outcome less ``1 + cutoff`` times the control one.
         coupling: how much the sum at the cutoff that earlier tests had moves with this one's.
         guardrails: the same units, for each other outcome that must pass too.
+        parts: where the mean gain is a sum of ratios, those. The gains of a smaller region follow from them.
+        support: where the estimate has several parts, what stands for the numbers of units and of blocks.
     """
 
     gain: np.ndarray
@@ -64,6 +91,8 @@ class Sample:
     control: np.ndarray | None = None
     coupling: float = 1.0
     guardrails: tuple["Sample", ...] = ()
+    parts: Ratios | None = None
+    support: Support | None = None
 
     def __len__(self) -> int:
         return len(self.gain)
@@ -71,6 +100,8 @@ class Sample:
     @property
     def effective(self) -> float:
         """The number of units, or what they are worth if their weights differ."""
+        if self.support:
+            return self.support.units
         return len(self) if self.weight is None else effective_rows(self.weight)
 
     @property

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import optimize, sparse
 from scipy.special import ndtr, ndtri
 
-from chisel_torch.statistics.base import Sample
+from chisel_torch.statistics.base import Ratios, Sample
 from chisel_torch.statistics.weighting import TINY
 
 #: So many simulated maxima lie past the quantile, which gives its level to within a tenth.
@@ -21,11 +22,16 @@ _NO_VARIANCE = 1e-5
 
 
 class Regions:
-    """Which of ``n`` units are in each of some regions, at one bit each."""
+    """Which of ``n`` units are in each of some regions, at one bit each.
 
-    def __init__(self, members: Iterator[np.ndarray], n: int) -> None:
+    Args:
+        against_the_rest: whether each region's statistic is its lead over the units outside it.
+    """
+
+    def __init__(self, members: Iterator[np.ndarray], n: int, against_the_rest: bool = False) -> None:
         self._bits = np.array([np.packbits(each) for each in members], dtype=np.uint8)
         self.n = n
+        self.against_the_rest = against_the_rest
 
     def __len__(self) -> int:
         return len(self._bits)
@@ -92,7 +98,7 @@ def _covariance(samples: list[Sample], regions: Regions) -> np.ndarray:
     covariance = np.zeros((len(samples) * len(regions),) * 2)
     for units in np.split(order, starts[1:]):
         inside = regions.among(units)
-        totals = np.concatenate([inside * each.of(units) for each in terms])
+        totals = np.concatenate([each.of(units, inside) for each in terms])
         if samples[0].block is not None:
             codes = block[units] - block[units[0]]
             totals = totals @ sparse.csr_array((np.ones(len(units)), (np.arange(len(units)), codes)))
@@ -100,16 +106,50 @@ def _covariance(samples: list[Sample], regions: Regions) -> np.ndarray:
     return covariance
 
 
+def z_scores(sample: Sample, regions: Regions) -> np.ndarray:
+    """That of each region's plain normal test."""
+    ratios = _as_ratios(replace(sample, control=None))
+    found = []
+    for inside in regions:
+        sides = [inside, ~inside] if regions.against_the_rest else [inside]
+        gain = -sample.sign * sample.cutoff if regions.against_the_rest else 0.0
+        terms = np.zeros(regions.n)
+        for sign, side in zip((1, -1), sides, strict=False):
+            own = Ratios(ratios.numerators * side, ratios.denominators * side)
+            gain += sign * own.values().sum()
+            terms += sign * own.terms() / regions.n
+        sums = sample.sums(terms)
+        found.append(gain / max(math.sqrt(sums @ sums), TINY))
+    return np.array(found)
+
+
+def _as_ratios(sample: Sample) -> Ratios:
+    """The sample's mean gain, as a sum of ratios."""
+    counted = sample.weight if sample.control is None else sample.control
+    return sample.parts or Ratios(
+        sample.gain[None], np.ones((1, len(sample))) if counted is None else counted[None]
+    )
+
+
 class _Terms:
-    """Each unit's part in the error of each region's mean, were it in the region."""
+    """Each unit's part in the error of each region's statistic, up to a factor."""
 
     def __init__(self, sample: Sample, regions: Regions) -> None:
-        counted = sample.weight if sample.control is None else sample.control
-        self._counted = np.ones(len(sample)) if counted is None else counted
-        self._gain = sample.gain / max(np.abs(sample.gain).max(), TINY)
-        totals = np.array([(self._gain[each].sum(), self._counted[each].sum()) for each in regions])
-        self._means = np.divide(totals[:, 0], totals[:, 1], np.zeros(len(totals)), where=totals[:, 1] > 0)
+        numerators, denominators = _as_ratios(sample)
+        self._columns = np.r_[numerators / max(np.abs(numerators).max(), TINY), denominators]
+        totals = np.array([self._columns @ each for each in regions])
+        self._inside = _slopes(totals)
+        self._outside = -_slopes(self._columns.sum(axis=1) - totals) if regions.against_the_rest else None
 
-    def of(self, units: np.ndarray) -> np.ndarray:
-        gain = self._gain[units].astype(np.float32)
-        return gain - np.outer(self._means.astype(np.float32), self._counted[units].astype(np.float32))
+    def of(self, units: np.ndarray, inside: np.ndarray) -> np.ndarray:
+        """For some ``units``, given whether each is ``inside`` each region, (regions, units)."""
+        columns = self._columns[:, units].astype(np.float32)
+        terms = inside * (self._inside @ columns)
+        return terms if self._outside is None else terms + (1 - inside) * (self._outside @ columns)
+
+
+def _slopes(totals: np.ndarray) -> np.ndarray:
+    """Those of a sum of ratios in the totals of its numerators and then of its denominators, by region."""
+    numerators, denominators = np.split(totals, 2, axis=1)
+    inverse = np.divide(1, denominators, np.zeros(denominators.shape), where=denominators > TINY)
+    return np.c_[inverse, -numerators * inverse**2].astype(np.float32)

@@ -84,7 +84,8 @@ class NormalTest(SequentialTest):
         if not 1e-12 * abs(total) / math.sqrt(n) < spread < math.inf:
             return Verdict(n, alpha, estimate)
         widening = _student_factor(sample, alpha) * sample.inflation
-        if widening == math.inf or (sample.weight is not None and sample.effective < self.n_min):
+        is_uneven = sample.weight is not None or sample.support is not None
+        if widening == math.inf or (is_uneven and sample.effective < self.n_min):
             return Verdict(n, alpha, estimate)
         bound = total + truncation_margin([_rescaled(v, sample) for v in earlier if n >= self.distal * v.n])
         spreads = [widening * each for each in self._spreads(sample, spread, alpha)]
@@ -170,10 +171,12 @@ def _rows_for(skew: float) -> int:
 
 def _student_factor(sample: Sample, alpha: float) -> float:
     """Student's allowance for a variance that comes from few blocks, by Satterthwaite's count of them."""
-    if sample.block is None:
+    if sample.support:
+        count = sample.support.blocks
+    elif sample.block is not None:
+        count = effective_rows(np.bincount(sample.block).astype(float))
+    else:
         return 1.0
-    sizes = np.bincount(sample.block).astype(float)
-    count = sizes.sum() ** 2 / (sizes @ sizes)
     level = min(alpha, 0.25)
     if count < _FEWEST_BLOCKS:
         return math.inf

@@ -46,10 +46,8 @@ class Untruncated(SequentialTest):
         if not self.fewest_blocks:
             return True
         sizes = sample.sums(np.ones(len(sample)) if sample.weight is None else sample.weight)
-        return (
-            len(sample) >= self.test.min_rows(0.0, len(sample))
-            and effective_rows(sizes) >= self.fewest_blocks
-        )
+        blocks = sample.support.blocks if sample.support else effective_rows(sizes)
+        return len(sample) >= self.test.min_rows(0.0, len(sample)) and blocks >= self.fewest_blocks
 
     def bound(self, sample: Sample, alpha: float, earlier: Sequence[Verdict], uniform: float) -> float:
         return self.test.bound(sample, _level(alpha, earlier), [], uniform)

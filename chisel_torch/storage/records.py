@@ -43,6 +43,7 @@ KEYS = {
         "term steps": "column kind edges values missing reader negated",
         "words": "column",
         "topics": "column encoder centres names",
+        "given embeddings": "column kind vectors",
         "concepts": "column encoder phrases directions projection",
         "nearest cell": "features centres place",
         "features": "model columns",

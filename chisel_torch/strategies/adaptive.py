@@ -92,6 +92,8 @@ def pilot_rows(chiseler: Chiseler) -> int:
 
 def pilot_z_score(chiseler: Chiseler) -> float:
     """By how many standard errors the revealed rows beat the cutoff; with guardrails, the least of those."""
+    if chiseler.against_rest:  # The whole population has no rest to beat.
+        return -math.inf
     return min(map(_z_score, (chiseler, *chiseler.guardrails)))
 
 

@@ -28,6 +28,10 @@ class GlobalTest(Strategy):
     """
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
+        if chiseler.against_rest:
+            raise InputError(
+                "GlobalTest tests everyone, which leaves no rest to compare with. Use the default."
+            )
         learn_arms(chiseler, scorer, 0.5)
         spend_up_to(chiseler, chiseler.alpha)
         return False

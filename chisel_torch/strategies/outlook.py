@@ -68,7 +68,7 @@ class Outlook:
         counted = row_weights(rows)
         tested, variance_left = _tested_outcomes(rows, arms, revealed[revealed.at_random])
         noise = max(math.sqrt(weighted_variance(tested - effect, counted)), 1e-100)
-        if chiseler.binary and not chiseler.trial and 0 < chiseler.cutoff < 1:
+        if chiseler.binary and not (chiseler.trial or chiseler.against_rest) and 0 < chiseler.cutoff < 1:
             noise = math.sqrt(chiseler.cutoff * (1 - chiseler.cutoff))
         effective = counted.mean()
         unstated = noise * math.sqrt(_UNSTATED_WEIGHTS / len(revealed) / effective) if stated is None else 0.0

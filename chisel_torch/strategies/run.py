@@ -46,6 +46,7 @@ def chisel(
     seed: int = 0,
     progress: bool = True,
     *,
+    versus: str = "cutoff",
     shape: str = "free",
     max_share: float = 1.0,
     outcome: Any = "model",
@@ -70,6 +71,7 @@ def chisel(
         test: ``"auto"``, the name of a test, or a ``SequentialTest``.
         seed: the source of all randomness. Choose it once.
         progress: show a progress bar.
+        versus: ``"rest"`` to certify that a region beats everyone outside it, by the cutoff or else by 0.
         shape: ``"box"`` for a short rule on single columns, or ``"points"`` for a score of a few points.
         max_share: look for the best region of about this share of the population, or less.
         outcome: see ``Chiseler``.
@@ -82,6 +84,7 @@ def chisel(
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     if isinstance(study, Study):
+        study = study.versus(versus)
         require_cutoff(study, cutoff)
         study, saved_encoding = resumed(study, Path(checkpoint.folder) if checkpoint else None)
     job = Job(study, cutoff, alpha, direction, test, outcome, seed, scorer, progress, checkpoint, max_share)

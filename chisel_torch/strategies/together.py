@@ -12,6 +12,7 @@ from chisel_torch.scorers.base import Scorer
 from chisel_torch.scorers.families import family_of
 from chisel_torch.scorers.models import Model
 from chisel_torch.scorers.rules.cells import fit_cells
+from chisel_torch.scorers.targets import row_weights
 from chisel_torch.scorers.tuning import FAMILY
 from chisel_torch.strategies.base import Job, Plan, Search, State, Strategy, check_shares
 from chisel_torch.strategies.learning import Progress, Schedule, approach
@@ -96,9 +97,8 @@ class Together(Strategy):
         return max(draws.floor(draws.gains[:, 0], kept / chiseler.share), 0.0)
 
     def _test_family(self, chiseler: Chiseler, scorer: Scorer, model: Model, probe: Probe) -> None:
-        error = chiseler.agree(Outlook.of(chiseler, model, probe).noise) / math.sqrt(
-            max(chiseler.n_masked, 1)
-        )
+        effective = max(chiseler.n_masked * row_weights(chiseler.revealed()).mean(), 1)
+        error = chiseler.agree(Outlook.of(chiseler, model, probe).noise) / math.sqrt(effective)
         adjust(chiseler, model)
         if chiseler.alpha_left < chiseler.min_alpha or chiseler.n_masked < chiseler.min_rows:
             return

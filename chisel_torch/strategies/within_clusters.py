@@ -51,6 +51,11 @@ def split_and_test(chiseler: Chiseler, scorer: Scorer, least: float, first_test:
 
 def require_revealing_cuts(chiseler: Chiseler, strategy: object) -> None:
     """Refuse a ``strategy`` that learns from the rows that it cuts, where those stay hidden."""
+    if chiseler.against_rest:
+        raise InputError(
+            f"{type(strategy).__name__} learns from the rows that it cuts, which must stay hidden to stand "
+            "for the rest. Use the default, Adaptive, Slices or DataSplitting."
+        )
     if not chiseler.cuts_reveal:
         raise InputError(
             f"{type(strategy).__name__} learns from the rows that it cuts, which stay hidden within "

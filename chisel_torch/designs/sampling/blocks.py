@@ -1,6 +1,6 @@
 """Small strata, such as matched pairs, in which a revealed unit's arm gives away a masked unit's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -38,8 +38,8 @@ class Blocks:
     """
 
     n_units: int
+    cuts_reveal: bool = field(default=True, kw_only=True)
 
-    cuts_reveal: ClassVar[bool] = True
     fewest: ClassVar[int] = 0
 
     @property

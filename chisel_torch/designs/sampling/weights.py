@@ -114,8 +114,7 @@ class SurveyWeights(EqualWeights):
             yield (
                 f"The {given.columns['weights'].name} holds whole numbers, and no row of this small table "
                 "of categories repeats, so they seem to be counts of rows. As survey weights, each would "
-                "be one observation. Repeat each row by its count, as "
-                "frame.loc[frame.index.repeat(counts)] does, and leave the weights out."
+                "be one observation. Give that column as counts= (--counts), and leave the weights out."
             )
 
     def remarks(self, context: Context) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """A region of rows, where the rows of one cluster may depend on one another."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -68,7 +68,7 @@ class RowsWithinClusters(SingleRows):
 
     def doubts(self, context: Context) -> Iterator[str]:
         """A mean over rows is no effect if treatment decides how many rows there are."""
-        if context.randomized is None:
+        if context.randomized is None or (context.given and "denominator" in context.given.columns):
             return
         sizes = np.bincount(self.cluster)
         treated = np.bincount(self.cluster, context.randomized) / sizes
@@ -81,9 +81,8 @@ class RowsWithinClusters(SingleRows):
             yield (
                 f"The arm changes the number of rows: a treated cluster has {sizes[treated].mean():.3g} on "
                 f"average, and a control one {sizes[~treated].mean():.3g}. The mean over rows is then a "
-                "ratio of two effects, as revenue an order is. Give one row for each cluster, with its "
-                "total as the outcome. Or give cluster= (--cluster) without within_clusters, to compare "
-                "the clusters' means."
+                "ratio of two totals, as revenue an order is. To ask about that ratio, add denominator=1 "
+                "(--denominator 1). To ask about the total, give one row for each cluster."
             )
 
     def facts(self, context: Context) -> dict[str, Any]:
@@ -100,7 +99,8 @@ class RowsWithinClusters(SingleRows):
 class WholeClusters(SmallBlocks):
     """A row that is cut stays hidden, as it would tell of the masked rows of its cluster."""
 
-    cuts_reveal: ClassVar[bool] = False
+    cuts_reveal: bool = field(default=False, kw_only=True)
+
     fewest: ClassVar[int] = FEWEST_CLUSTERS
 
     def is_alone(self) -> np.ndarray:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from chisel_torch import limits
 from chisel_torch.errors import InputError
+from chisel_torch.files.readers.logs import cells_of_list
 from chisel_torch.files.readers.text import TextFile
 from chisel_torch.files.sheet import Sheet
 
@@ -66,8 +67,12 @@ def _parsed(text: str, line: int, file: TextFile) -> Any:
 
 
 def _flattened(record: dict[str, Any], prefix: str) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in record.items():
-        is_record = isinstance(value, dict) and value
-        flat.update(_flattened(value, f"{prefix}{key}.") if is_record else {f"{prefix}{key}": value})
+        if isinstance(value, dict) and value:
+            flat |= _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, list):
+            flat |= cells_of_list(f"{prefix}{key}", value)
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat

@@ -12,6 +12,7 @@ from chisel_torch.core.chiseler import Chiseler
 from chisel_torch.core.rows import Rows
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.tabulate import Derivation, Tabulator
+from chisel_torch.scorers.targets import row_weights
 from chisel_torch.scorers.tuning import ROWS
 from chisel_torch.storage.records import stored
 
@@ -80,8 +81,10 @@ def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
 
 def layer_positions(chiseler: Chiseler) -> np.ndarray:
     """All revealed rows or, past a size, the first (a random pilot) and the last (nearest the boundary)."""
-    count = len(chiseler.revealed())
+    rows = chiseler.revealed()
+    # A row with no weight teaches nothing, as where its denominator is 0.
+    positions = np.flatnonzero(row_weights(rows))
     most = ROWS.layer if chiseler.schema.is_sparse else ROWS.layer_items
     if chiseler.schema.is_table:
         most = min(ROWS.layer, max(ROWS.layer_cells // int(np.prod(chiseler.schema.shape)), 2000))
-    return np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]
+    return positions if len(positions) <= most else np.r_[positions[: most // 2], positions[-(most // 2) :]]

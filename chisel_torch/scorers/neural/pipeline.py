@@ -99,7 +99,7 @@ class Pipeline(Scorer):
             """The inputs, and the outcome: first as normal scores, if those suit it, and then as it is."""
             raw = Target.of(rows, chiseler.binary)
             table = Table.of(rows, chiseler.schema, device, self._derivation(rows, chiseler.schema))
-            is_a_shift = not (chiseler.relative or chiseler.observational)
+            is_a_shift = not (chiseler.relative or chiseler.observational or chiseler.against_rest)
             if self.normal_scores and is_a_shift and self._layer.is_noisy():
                 return table, [with_normal_scores(raw, rows, chiseler.cutoff, table.z), raw]
             return table, [raw, raw]

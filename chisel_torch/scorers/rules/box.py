@@ -31,7 +31,7 @@ from chisel_torch.scorers.policy import as_tested, with_policy
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
 from chisel_torch.scorers.rules.unimodal import fit_steps, grid, rounded, with_values
-from chisel_torch.scorers.targets import gains_of, row_weights
+from chisel_torch.scorers.targets import gains_of, population_weights, row_weights
 from chisel_torch.scorers.tuning import BOX, FAMILY, LAYER, ROWS
 from chisel_torch.statistics.weighting import TINY
 from chisel_torch.storage.records import stored
@@ -188,7 +188,7 @@ def _predicted(teacher: Model, rows: Rows, chiseler: Chiseler) -> _Gains:
     spread = (
         np.zeros(len(rows)) if prediction.spread is None else BOX.wariness * prediction.spread.astype(float)
     )
-    return _Gains(gain, spread, row_weights(rows))
+    return _Gains(gain, spread, population_weights(rows))
 
 
 def _observed(rows: Rows, chiseler: Chiseler) -> _Gains:
@@ -269,7 +269,7 @@ class BoxScorer(Scorer):
         return chiseler.agree([self._distilled(grids, draws, gain) for gain in targets])
 
     def _distilled(self, grids: "Grids", draws: Draws, gain: np.ndarray) -> Score:
-        gains = _Gains(gain, np.zeros(len(gain)), row_weights(draws.rows))
+        gains = _Gains(gain, np.zeros(len(gain)), population_weights(draws.rows))
         return self._model(grids, gains, draws.model).best_box(grids.made)
 
     def start(self, chiseler: Chiseler) -> None:
@@ -368,6 +368,8 @@ class Grids:
     def of(cls, scorer: BoxScorer, chiseler: Chiseler, rows: Rows, made: Sequence[Condition | AnyOf]) -> Self:
         schema = chiseler.region.schema
         kinds = {name: kind for name, kind in schema.by_name.items() if name not in schema.media}
+        if chiseler.region.encoder is not None:  # It may have taken columns of vectors for its own.
+            kinds = {name: kind for name, kind in kinds.items() if name in chiseler.schema.kinds}
         if schema.is_sparse:
             kinds = LeadingColumns.fit(rows).kinds | {each.column: NUMBER for each in made}
         of_columns = [grid(rows.x, name, kind) for name, kind in kinds.items()]

@@ -10,20 +10,63 @@ from torch import nn
 
 from chisel_torch.columns.values import IMAGE, TEXT
 from chisel_torch.core.chiseler import Chiseler
-from chisel_torch.data.covariates import media_column
+from chisel_torch.data.covariates import Schema, media_column
 from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
+from chisel_torch.results.scores import Frozen
 from chisel_torch.scorers.base import Scorer
+from chisel_torch.scorers.clusters import numbered_columns
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.encoders.columns import Given, StudyEncoder, media_of, study_encoder
 from chisel_torch.scorers.encoders.encoder import Encoder
 from chisel_torch.scorers.encoders.own import ModuleEncoder
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.rules.box import BoxScorer, refuse_clusters
+from chisel_torch.storage.records import stored
 
 
-def embeddings(x: Any, column: Hashable, encoder: Encoder | ModuleEncoder) -> np.ndarray:
+@stored("given embeddings")
+@dataclass(frozen=True)
+class GivenEmbeddings(Frozen):
+    """Puts a table's own ``vectors`` in the place of its ``column`` of texts or images."""
+
+    column: Hashable
+    kind: str
+    vectors: tuple[Hashable, ...]
+    name: ClassVar[str] = "that made your embeddings"
+
+    @classmethod
+    def of(cls, schema: Schema, name: str) -> "GivenEmbeddings":
+        """Of the column of vectors with this ``name``."""
+        found = numbered_columns(schema.kinds)
+        if name not in found:
+            raise InputError(
+                f"The covariates have no column {name!r} of vectors. Name that of the embeddings."
+            )
+        if len(schema.media) != 1:
+            raise InputError(
+                "Embeddings need the one column of texts or images that they are of. Name it with "
+                "text_columns= (--text-column) or image_columns= (--image-column)."
+            )
+        ((column, kind),) = schema.media.items()
+        return cls(column, kind, found[name])
+
+    @property
+    def encoders(self) -> dict[Hashable, "GivenEmbeddings"]:
+        return {self.column: self}
+
+    def __call__(self, x: pd.DataFrame) -> pd.DataFrame:
+        names = {each: f"{self.column}::{j}" for j, each in enumerate(self.vectors)}
+        return x.drop(columns=[self.column]).rename(columns=names).reset_index(drop=True)
+
+
+AnyEncoder = Encoder | ModuleEncoder | GivenEmbeddings
+
+
+def embeddings(x: Any, column: Hashable, encoder: AnyEncoder) -> np.ndarray:
     """A column's embeddings: those that the rows hold if they are encoded, and otherwise new ones."""
+    if isinstance(encoder, GivenEmbeddings) and encoder.vectors[0] in x:
+        return x[list(encoder.vectors)].to_numpy()
     if not (isinstance(x, pd.DataFrame) and f"{column}::0" in x):
         return encoder(media_column(x, column))
     width = sum(f"{column}::{j}" in x.columns for j in range(x.shape[1]))
@@ -67,7 +110,7 @@ class EmbeddedBox(BoxScorer):
         assert embed is not None
         return embed
 
-    def _encoder_of(self, chiseler: Chiseler, kind: type) -> Any:
+    def _encoder_of(self, chiseler: Chiseler, kind: Any) -> Any:
         """What encoded the chiseler's study, which must be of this ``kind``."""
         encoder = chiseler.region.encoder
         if not isinstance(encoder, kind):

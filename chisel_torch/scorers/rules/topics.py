@@ -1,7 +1,7 @@
 """Rules on the topics of texts or images, which are clusters of their embeddings."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, ClassVar
 
@@ -18,9 +18,9 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.terms import AnyOf, Reader
 from chisel_torch.scorers.clusters import closeness, nearest, unit_centres
 from chisel_torch.scorers.encoders.columns import Given, StudyEncoder, encoded_by
-from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT, Encoder
-from chisel_torch.scorers.encoders.own import ModuleEncoder
-from chisel_torch.scorers.rules.embedded import EmbeddedBox, embeddings
+from chisel_torch.scorers.encoders.encoder import DEFAULT_IMAGE, DEFAULT_TEXT
+from chisel_torch.scorers.rules.box import refuse_clusters
+from chisel_torch.scorers.rules.embedded import AnyEncoder, EmbeddedBox, GivenEmbeddings, embeddings
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.tuning import BOX
 from chisel_torch.storage.records import stored
@@ -40,7 +40,7 @@ class TopicReader(Reader):
     """A row's topic is its nearest centre. A term is the place of a centre."""
 
     column: Hashable
-    encoder: Encoder | ModuleEncoder
+    encoder: AnyEncoder
     centres: np.ndarray
     names: tuple[str, ...]
     kind: ClassVar[str] = "topics"
@@ -56,6 +56,11 @@ class TopicReader(Reader):
 
     def met(self, x: Any, terms: Sequence[int]) -> np.ndarray:
         return nearest(embeddings(x, self.column, self.encoder), self.centres)[:, None] == np.array(terms)
+
+    def named(self, x: Any) -> np.ndarray:
+        return np.array(self.names, dtype=object)[
+            nearest(embeddings(x, self.column, self.encoder), self.centres)
+        ]
 
     def strength(self, x: Any, terms: Sequence[int]) -> np.ndarray:
         """By how much the centre is nearer than any other."""
@@ -90,10 +95,13 @@ class Topics(EmbeddedBox):
     Args:
         count: how many topics to find. By default, one for every 50 revealed rows, and at most 24.
         encoder: the pretrained model, by name or folder; or a module of your own.
+        embeddings: in its place, the name of a column of vectors that you have made of the texts or images.
     """
 
     count: int | None = None
     encoder: Given = None
+    # The study's encoder tells a checkpoint of it.
+    embeddings: str | None = field(default=None, kw_only=True, repr=False)
     default_encoders: ClassVar[dict[str, str]] = {TEXT: DEFAULT_TEXT, IMAGE: DEFAULT_IMAGE}
 
     def __post_init__(self) -> None:
@@ -102,17 +110,23 @@ class Topics(EmbeddedBox):
             raise InputError(f"The count of topics is a whole number of 2 or more, not {self.count!r}.")
 
     def prepare(self, study: Study, progress: bool = False) -> Study:
-        return encoded_by(study.source, self._study_encoder(study, self.encoder), self.hardware, progress)
+        if self.embeddings is None:
+            return encoded_by(study.source, self._study_encoder(study, self.encoder), self.hardware, progress)
+        refuse_clusters(study)
+        if self.encoder is not None:
+            raise InputError("Topics takes an encoder, or embeddings that you have. Leave out one of them.")
+        given = GivenEmbeddings.of(study.source.schema, self.embeddings)
+        return study.source.encoded(given, given(study.source.x))
 
     def _candidates(self, chiseler: Chiseler, rows: Rows, made: Sequence[AnyOf]) -> Iterator[Candidates]:
-        for column, encoder in self._encoder_of(chiseler, StudyEncoder).encoders.items():
+        for column, encoder in self._encoder_of(chiseler, StudyEncoder | GivenEmbeddings).encoders.items():
             # Once a cut has used some centres, they stay, so that the rule is one list of topics.
             used = (each.reader for each in made if each.column == column)
             reader = next(used, None) or chiseler.agree(self._found(rows, column, encoder))
             assert isinstance(reader, TopicReader)
             yield Candidates.of(reader, range(len(reader.names)), rows.x, made)
 
-    def _found(self, rows: Rows, column: Hashable, encoder: Encoder | ModuleEncoder) -> TopicReader:
+    def _found(self, rows: Rows, column: Hashable, encoder: AnyEncoder) -> TopicReader:
         vectors = embeddings(rows.x, column, encoder)
         count = self.count or min(max(len(rows) // BOX.rows_a_topic, 2), BOX.most_topics)
         centres = unit_centres(vectors, rows.unit, count, _STARTS)

@@ -1,0 +1,1 @@
+"""Where is a model worse, by one of its metrics?"""

@@ -1,0 +1,26 @@
+"""The lists in a log's records, as cells of a table."""
+
+import json
+from typing import Any
+
+
+def cells_of_list(name: str, items: list[Any]) -> dict[str, Any]:
+    """A chat is a text for each role, as in ``messages.user``. Other lists are one text, but for numbers."""
+    if all(isinstance(each, dict) and "role" in each for each in items):
+        roles = dict.fromkeys(each["role"] for each in items)
+        turns = {
+            role: [_text(each.get("content")) for each in items if each["role"] == role] for role in roles
+        }
+        return {f"{name}.{role}": "\n".join(texts) for role, texts in turns.items()}
+    if all(isinstance(each, int | float) or each is None for each in items):
+        return {name: items}
+    return {name: ", ".join(map(_text, items))}
+
+
+def _text(content: Any) -> str:
+    """A message's content may be a list of parts, of which only those of text have words."""
+    if isinstance(content, list):
+        return "\n".join(filter(None, map(_text, content)))
+    if isinstance(content, dict):
+        return str(content.get("text", "")) if "type" in content else json.dumps(content, ensure_ascii=False)
+    return "" if content is None else str(content)
