@@ -1,6 +1,7 @@
 """Find and name a slice of the data on which a model is worse."""
 
 import inspect
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,16 +14,16 @@ from chisel_torch.auditing.figures import figures_of
 from chisel_torch.auditing.metrics import metric_named
 from chisel_torch.columns.frames import holds_vectors
 from chisel_torch.columns.table import Table
-from chisel_torch.columns.values import IMAGE, TEXT, fold
+from chisel_torch.columns.values import IMAGE, NUMBER, TEXT, fold
 from chisel_torch.core.question import NO_CUTOFF
 from chisel_torch.data.arguments import as_column
 from chisel_torch.data.batches import as_array
 from chisel_torch.data.covariates import Schema, normalize, table_of
 from chisel_torch.data.selection import existing
 from chisel_torch.data.study import Study
-from chisel_torch.data.suspects import is_prose
+from chisel_torch.data.suspects import is_prose, near_copies
 from chisel_torch.designs.columns import refuse
-from chisel_torch.errors import InputError
+from chisel_torch.errors import ChiselWarning, InputError, warn
 from chisel_torch.results.result import Result
 from chisel_torch.scorers.clusters import embedding_columns
 from chisel_torch.scorers.rules.topics import Topics
@@ -215,7 +216,27 @@ def _from_table(
     names = {role: f"the audit's {role}" for role in by_role}
     frame = frame.assign(**{names[role]: values.to_numpy() for role, values in by_role.items()})
     arguments: dict[str, Any] = {**options, **names, "exclude": exclude}
-    return Study.from_frame(replace(table, frame=frame), **arguments)
+    table = replace(table, frame=frame)
+    study = Study.from_frame(table, **arguments)
+    return study if options.get("covariates") is not None else _without_other_graders(study, table, arguments)
+
+
+def _without_other_graders(study: Study, table: Table, arguments: dict[str, Any]) -> Study:
+    """In a log, numbers that nearly copy the outcome are another grader's, whatever their name."""
+    numeric = [name for name, kind in study.schema.kinds.items() if kind == NUMBER and "::" not in str(name)]
+    learned = study.design.outcome.learned(study.order)
+    outcome = study.y
+    if learned is not None and learned.weight is not None:
+        outcome = np.where(learned.weight > 0, learned.values, np.nan)
+    copies = near_copies(study.x[numeric], outcome)
+    if not copies or len(copies) == len(study.schema.kinds):
+        return study
+    with warnings.catch_warnings(action="ignore", category=ChiselWarning):  # They have been given.
+        study = Study.from_frame(table, **arguments | {"exclude": [*arguments["exclude"], *copies]})
+    for note in copies.values():
+        study.notes.append(note)
+        warn(note)
+    return study
 
 
 def _beside_embeddings(

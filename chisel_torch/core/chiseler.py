@@ -24,7 +24,7 @@ from chisel_torch.core.question import Question, check_max_share
 from chisel_torch.core.randomness import draw_seed, stream
 from chisel_torch.core.ranks import Ranks
 from chisel_torch.core.record import Family
-from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader
+from chisel_torch.core.rows import Batch, RevealedRows, Rows, masking_loader, rows_among
 from chisel_torch.core.scoring import Scoring
 from chisel_torch.core.tested import TestedOutcome
 from chisel_torch.data.arguments import as_column
@@ -293,7 +293,7 @@ class Chiseler:
         """The rows revealed so far."""
         rows = self._mask.revealed_rows()
         at_random = ~np.array(self._mask.cuts, dtype=bool)[self._mask.step_of_rows(rows)]
-        return Rows(self._as_seen, rows, at_random, partial(self._outcome.learned, rows))
+        return rows_among(rows, self._as_seen, self._outcome, rows, at_random)
 
     def dataloader(
         self,

@@ -50,11 +50,20 @@ class OutcomeValues:
         self._fitted = np.zeros(0)
         self._learned: dict[int, Learned | None] = {}
 
-    def learned(self, revealed: np.ndarray) -> Learned:
-        """What scorers fit, as made from all rows that are ``revealed`` so far."""
+    def to_fit(self, revealed: np.ndarray) -> np.ndarray:
+        """Per row of the study, what scorers fit, as made from all rows that are ``revealed`` so far."""
+        learned = self._learned_from(revealed)
+        return self.among(revealed) if learned is None else learned.values
+
+    def weights_to_fit(self, revealed: np.ndarray) -> np.ndarray | None:
+        """What each of those counts for, beyond any survey weight."""
+        learned = self._learned_from(revealed)
+        return None if learned is None else learned.weight
+
+    def _learned_from(self, revealed: np.ndarray) -> Learned | None:
         if len(revealed) not in self._learned:
             self._learned = {len(revealed): self._study.design.outcome.learned(revealed)}
-        return self._learned[len(revealed)] or Learned(self.among(revealed))
+        return self._learned[len(revealed)]
 
     def among(self, revealed: np.ndarray) -> np.ndarray:
         """Per row of the study, its number as estimated from all rows that are ``revealed`` so far."""

@@ -14,7 +14,6 @@ from torch.utils.data import DataLoader, Dataset, Sampler
 from chisel_torch.core.outcome import OutcomeValues, clusters_of, folds_of
 from chisel_torch.data.batches import Selection, as_tensor, take, to_device, unchanged
 from chisel_torch.data.study import Study
-from chisel_torch.designs.outcomes.base import Learned
 
 
 @dataclass
@@ -76,14 +75,19 @@ class Rows:
         population_weight: ``weight``, without what a denominator or a proxy makes of it.
     """
 
+    #: An earlier release's pickle has none.
+    _weights: Callable[[], np.ndarray | None] | None = None
+
     def __init__(
         self,
         study: Study,
         index: np.ndarray,
         at_random: np.ndarray,
-        outcomes: Callable[[], Learned],
+        outcomes: Callable[[], np.ndarray],
         chosen: np.ndarray | None = None,
+        weights: Callable[[], np.ndarray | None] | None = None,
     ) -> None:
+        self._weights = weights
         self._study = study
         self._outcomes = outcomes
         self._chosen = chosen
@@ -107,17 +111,24 @@ class Rows:
 
     def __getitem__(self, positions: Any) -> "Rows":
         chosen = None if self._chosen is None else self._chosen[positions]
-        return Rows(self._study, self.index[positions], self.at_random[positions], self._outcomes, chosen)
+        return Rows(
+            self._study,
+            self.index[positions],
+            self.at_random[positions],
+            self._outcomes,
+            chosen,
+            self._weights,
+        )
 
     @cached_property
     def outcome(self) -> np.ndarray:
         """What to learn from: ``y``, or what the design makes of it, such as the outcome at a horizon."""
-        return self.y if self._as_recorded else self._outcomes().values[self.index]
+        return self.y if self._as_recorded else self._outcomes()[self.index]
 
     @cached_property
     def weight(self) -> np.ndarray | None:
         """What each row counts for in a fit, or None if all count equally."""
-        further = None if self._as_recorded else self._outcomes().weight
+        further = None if self._as_recorded or self._weights is None else self._weights()
         if further is None:
             return self.population_weight
         return further[self.index] * (1.0 if self.population_weight is None else self.population_weight)
@@ -127,7 +138,14 @@ class Rows:
 
         Rows that were in neither have a weight of 0.
         """
-        return Rows(self._study, self.index, self.at_random, self._outcomes, np.broadcast_to(arm, len(self)))
+        return Rows(
+            self._study,
+            self.index,
+            self.at_random,
+            self._outcomes,
+            np.broadcast_to(arm, len(self)),
+            self._weights,
+        )
 
     @cached_property
     def x(self) -> Any:
@@ -164,6 +182,14 @@ class Rows:
         )
 
 
+def rows_among(
+    revealed: np.ndarray, study: Study, outcome: OutcomeValues, index: np.ndarray, at_random: np.ndarray
+) -> Rows:
+    """Some of the ``revealed`` rows, whose outcomes and weights are made from all of those."""
+    weights = partial(outcome.weights_to_fit, revealed)
+    return Rows(study, index, at_random, partial(outcome.to_fit, revealed), None, weights)
+
+
 class RevealedRows(Dataset[Batch]):
     """Position ``i`` is the ``i``-th row revealed, so no position leads to a masked row."""
 
@@ -188,7 +214,7 @@ class RevealedRows(Dataset[Batch]):
         revealed = self._log.numpy()[1 : len(self) + 1]
         index = revealed[np.asarray(positions, dtype=int)]
         at_random = np.zeros(len(index), dtype=bool)
-        return Rows(self._study, index, at_random, partial(self._outcome.learned, revealed))
+        return rows_among(revealed, self._study, self._outcome, index, at_random)
 
 
 def _first(x: Any) -> Any:

@@ -87,17 +87,15 @@ def without_near_copies(
     frame: pd.DataFrame, covariates: list[Hashable], given: Mapping[str, pd.Series]
 ) -> tuple[list[Hashable], list[str]]:
     """The covariates but for any second measurement of the outcome, and a note on each of those."""
+    grades = list(filter(suspects.names_a_grade, covariates))
+    if not grades:
+        return covariates, []
     outcome = as_numbers(given["outcome"].rename("outcome"), FOR_LABELS)
     if "denominator" in given:
         denominator = as_numbers(given["denominator"].rename("denominator"))
         outcome = outcome / np.where(denominator > 0, denominator, np.nan)
-    copies = suspects.near_copies(frame[covariates], outcome)
-    notes = [
-        f"Column {name!r} nearly copies the outcome (correlation {correlation:.2f}), as a second grader's "
-        "score would, and is left out. If it is known before the outcome, name it in covariates= "
-        "(--covariates)."
-        for name, correlation in copies.items()
-    ]
+    copies = suspects.near_copies(frame[grades], outcome)
+    notes = list(copies.values())
     if copies and len(copies) == len(covariates):
         raise InputError(f"No covariate is left. {notes[0]}")
     for note in notes:

@@ -287,7 +287,7 @@ class Study:
         return self if design is self.design else self.with_design(design)
 
     def versus(self, other: str) -> "Study":
-        """This study for a comparison with the ``"rest"``, or with the ``"cutoff"``."""
+        """This study for a comparison with the ``other``, which is "rest" or "cutoff"."""
         design = self.design.versus(other)
         return self if design is self.design else self.with_design(design)
 

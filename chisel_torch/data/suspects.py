@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from chisel_torch.columns.frames import holds_vectors, is_hashable, kind_of, numbers
-from chisel_torch.columns.identifiers import is_personal, may_name_people, names_a_number
+from chisel_torch.columns.identifiers import is_personal, may_name_people, names_a_number, words
 from chisel_torch.columns.values import CATEGORY, NUMBER, label
 
 #: On fewer rows, any column can be free of repeats.
@@ -36,6 +36,20 @@ _CODES = np.array([-9, *_NINES, *(-code for code in _NINES)])
 _FAR = 1.5
 #: A name, or a date with its time, has fewer words.
 _WORDS_OF_PROSE = 4
+_GRADES = (
+    "scor",
+    "grad",
+    "judg",
+    "correct",
+    "pass",
+    "rater",
+    "rating",
+    "verdict",
+    "reward",
+    "match",
+    "accura",
+    "eval",
+)
 #: A grade has at most so many values, as on a scale from 0 to 10.
 _MOST_GRADES = 11
 #: The correlation from which a column copies the outcome. Two graders who agree on 85% of rows have the
@@ -122,8 +136,13 @@ def identifiers_among(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[Ha
     return [name for name in doubtful if is_identifier(frame[name])]
 
 
-def near_copies(frame: pd.DataFrame, outcome: np.ndarray) -> dict[Hashable, float]:
-    """The columns that seem to measure the ``outcome`` once more, each with its correlation."""
+def names_a_grade(name: Hashable) -> bool:
+    """Whether a column's name says that it judges its row. The data cannot tell that from a strong cause."""
+    return any(word.startswith(_GRADES) for word in words(name))
+
+
+def near_copies(frame: pd.DataFrame, outcome: np.ndarray) -> dict[Hashable, str]:
+    """The columns that seem to measure the ``outcome`` once more, each with a note that says so."""
     rows = np.flatnonzero(np.isfinite(outcome))
     rows = rows[:: len(rows) // _ROWS_FOR_A_COPY + 1]
     outcome = outcome[rows]
@@ -143,7 +162,11 @@ def near_copies(frame: pd.DataFrame, outcome: np.ndarray) -> dict[Hashable, floa
             correlation = abs(np.corrcoef(values[known], outcome[known])[0, 1])
         least = _COPY_OF_TWO_VALUES if grades == 2 else _COPY
         if correlation >= (_COPY_OF_GRADES if levels == grades <= _MOST_GRADES else least):
-            found[name] = float(correlation)
+            found[name] = (
+                f"Column {name!r} nearly copies the outcome (correlation {correlation:.2f}), as a second "
+                "grader's score would, and is left out. If it is known before the outcome, name it in "
+                "covariates= (--covariates)."
+            )
     return found
 
 

@@ -100,7 +100,7 @@ class Design:
         return self if outcome is self.outcome else replace(self, outcome=outcome)
 
     def versus(self, other: str) -> "Design":
-        """The design for a comparison with the "rest". With "cutoff", it stays as it is."""
+        """The design for a comparison with the ``other``, "rest". With "cutoff", it stays as it is."""
         if other not in ("cutoff", "rest"):
             raise InputError(f"versus is 'cutoff' or 'rest', not {other!r}.")
         if other == "cutoff":

@@ -226,7 +226,14 @@ def test_the_word_error_rate_counts_words():
     assert result.facts.figures[0]["value"] == pytest.approx((heard == "uh").mean())
 
 
+def test_an_audit_leaves_out_another_grader_whatever_its_name():
+    x, labels, predictions = classified()
+    x["second"] = (labels == predictions) ^ (rng(1).random(len(x)) < 0.04)
+    with pytest.warns(ct.ChiselWarning, match="'second' nearly copies"):
+        assert "second" not in ct.audit(x, labels, predictions, **ONE).region.schema.kinds
+
+
 def test_a_true_covariate_that_decides_the_outcome_is_kept():
-    x = pd.DataFrame({"dose": rng().random(500), "age": rng(1).normal(size=500)})
-    for outcome in (x["dose"] > 0.5, x["age"] + 0.3 * rng(2).normal(size=500)):
-        assert list(ct.Study.from_frame(x.assign(y=outcome), "y").x) == ["dose", "age"]
+    x = pd.DataFrame({"score": rng().random(500), "age": rng(1).normal(size=500)})
+    for outcome in (x["score"] > 0.5, x["age"] + 0.3 * rng(2).normal(size=500)):
+        assert list(ct.Study.from_frame(x.assign(y=outcome), "y").x) == ["score", "age"]

@@ -75,6 +75,7 @@ def test_the_covariance_is_the_same_in_parts(block, monkeypatch):
     monkeypatch.setattr(joint, "_CELLS", 500)
     terms = [sample.sums(each * (gain - weight * (gain @ each) / (weight @ each))) for each in members]
     found = joint._covariance([sample], Regions(iter(members), 900)) * np.abs(gain).max() ** 2
+    found *= np.outer(members @ weight, members @ weight)
     assert np.allclose(found, np.inner(terms, terms), rtol=1e-4, atol=1e-2)
 
 
