@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Python compiles only the modules that are imported, and keeps them. pip would compile every one.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo audit benchmark docs notebook check-install check-sql gpu-check test test-long lint
+.PHONY: install demo audit benchmark docs notebook check-install check-sql check-spark gpu-check test test-long lint
 
 install: .venv/installed
 
@@ -41,6 +41,13 @@ check-sql: install
 		(apt-get update -qq && apt-get install -y -qq --no-install-recommends postgresql mariadb-server)
 	$(BIN)/pip install --quiet "psycopg[binary]" pymysql sqlalchemy
 	$(BIN)/pytest tests/columns/on_servers.py
+
+# Spark runs on this machine alone. Installing Java needs root.
+check-spark: install
+	command -v java >/dev/null || \
+		(apt-get update -qq && apt-get install -y -qq --no-install-recommends default-jre-headless)
+	$(BIN)/pip install --quiet "pyspark>=4,<4.1"
+	$(BIN)/python -m benchmarks.setup.spark
 
 # It takes the Python at hand, which has the torch that suits the GPU, and installs nothing.
 gpu-check:

@@ -25,7 +25,7 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Start here: [trial.md, networks.md, questions.md, choosing.md]
+  - Start here: [trial.md, networks.md, questions.md, big.md, choosing.md]
   - Your data: [tables.md, survival.md, observational.md, images.md, text.md]
   - Rules and audits: [slices.md, budgets.md, auditing.md]
   - Your own ideas: [interactive.md, inference.md, extending.md]

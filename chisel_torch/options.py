@@ -232,7 +232,13 @@ class Method(TestOptions, SearchOptions):
 class Run(StudyOptions, Method, FileOptions):
     """The run"""
 
-    data: str = option(..., "A CSV, TSV, JSON Lines, Excel, Parquet, Stata, SPSS, SAS or R file", None)
+    data: str = option(
+        ..., "A CSV, TSV, JSON Lines, Excel, Parquet, Stata, SPSS, SAS or R file; or a URL", None
+    )
+    key: str | None = option(
+        None, "The column that names each row. The rows then stay in an engine.", _COLUMN
+    )
+    table: str | None = option(None, "The table at a connection's URL", Flag("NAME"))
     cutoff: float = option(0.0, "The mean or effect to beat")
     seed: int = option(0, "Choose it once, as trying several voids the guarantee")
     jobs: int | None = option(None, "How many processes work at once. The result is the same.", _COUNT)
@@ -283,7 +289,7 @@ NOT_OF_AN_AUDIT = {
         "event",
         "event_level",
     ),
-    *("horizon", "measure", "denominator", "scale", "guardrails", "guardrail"),
+    *("horizon", "measure", "denominator", "scale", "guardrails", "guardrail", "key", "table"),
 }
 
 
@@ -291,8 +297,10 @@ class Apply(FileOptions):
     """The rows to flag"""
 
     run: str = option(..., "The folder of a saved run", None)
-    data: str = option(..., "The file of rows", None)
-    out: str = option(..., "A .csv, .tsv, .csv.gz, .jsonl, .xlsx or .parquet file", Flag("FILE"))
+    data: str = option(..., "The file of rows, or a connection's URL", None)
+    table: str | None = option(None, "The table at that URL", Flag("NAME"))
+    out_table: str | None = option(None, "A new table there, in the place of a file", Flag("NAME"))
+    out: str | None = option(None, "A .csv, .tsv, .csv.gz, .jsonl, .xlsx or .parquet file", Flag("FILE"))
     share: float | None = option(None, "Use the largest region of the run's curve within this share")
     predict: bool = option(False, "Also add the column predicted, which is not certified")
     ignore_where: bool = option(False, "Leave the run's --where out of the region")

@@ -38,6 +38,7 @@ def outputs(text):
     """Each example of a page, with what it prints. They run in the working folder, and share their names."""
     script("demo_data.py", "runs/demo.csv")
     script("eval_log.py", "runs/log.jsonl")
+    script("experiment_data.py", "runs/experiment")
     names = {"__name__": "__main__"}
     for example in EXAMPLE.finditer(text):
         code = example["code"].replace("\\\n", "")

@@ -232,7 +232,8 @@ def _without_other_graders(study: Study, table: Table, arguments: dict[str, Any]
     if not copies or len(copies) == len(study.schema.kinds):
         return study
     with warnings.catch_warnings(action="ignore", category=ChiselWarning):  # They have been given.
-        study = Study.from_frame(table, **arguments | {"exclude": [*arguments["exclude"], *copies]})
+        arguments["exclude"] += list(copies)
+        study = Study.from_frame(table, **arguments)
     for note in copies.values():
         study.notes.append(note)
         warn(note)

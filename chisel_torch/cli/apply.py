@@ -1,13 +1,15 @@
 """``chisel-torch apply``: flag the rows of a table that are in a saved region."""
 
 import re
+import sys
+import tempfile
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +18,10 @@ from chisel_torch.cli.main import say
 from chisel_torch.columns.spec import ColumnSpec
 from chisel_torch.columns.table import Table
 from chisel_torch.columns.values import listed
+from chisel_torch.engines.queries import streamed
+from chisel_torch.engines.sources import is_url, opened
 from chisel_torch.errors import InputError, warn
+from chisel_torch.files.readers.parquet import sheet_of
 from chisel_torch.files.reading import read_sheets, table_of
 from chisel_torch.files.sheet import Request, Sheet
 from chisel_torch.files.writing import writer_for, writing
@@ -36,11 +41,12 @@ PREDICTED = "predicted"
 
 def main(flags: dict[str, Any]) -> None:
     options = Apply.checked(**flags)
-    path = Path(options.data)
-    out = Path(options.out)
-    if not options.overwrite and out.exists():
-        raise InputError(f"{out} exists. Choose another name, or pass --overwrite.")
-    writer_for(out)
+    if (options.out is None) == (options.out_table is None):
+        raise InputError("Say where to write: give --out with a file, or for a URL --out-table with a name.")
+    if options.out is not None:
+        if not options.overwrite and Path(options.out).exists():
+            raise InputError(f"{options.out} exists. Choose another name, or pass --overwrite.")
+        writer_for(Path(options.out))
     result = load(options.run, allow_pickle=options.allow_pickle)
     if result.region.schema.form != "frame":
         raise InputError("This run's covariates had no column names. In Python, use region.contains(x).")
@@ -49,31 +55,73 @@ def main(flags: dict[str, Any]) -> None:
     if options.ignore_where:
         findings = [replace(each, region=each.region.without_where()) for each in result.findings]
         result = replace(result, findings=findings)
+    is_in_engine = is_url(options.data) or options.table is not None or options.out_table is not None
+    written = _from_engine(result, options) if is_in_engine else _from_file(result, options)
+    where = "a slice" if has_slices(result) else "the subgroup"
+    sentences = [f"{written.members:,} of {written.rows:,} rows are in {where}."]
+    if options.share is not None:
+        sentences.append(f"It is the curve's region of {about(result.share)}. {bound_sentence(result)}")
+    sentences += [*_caveats(result, options.predict), f"Wrote {options.out or options.out_table}."]
+    if written.has_codes:
+        sentences.append("It has the file's codes, and not their labels.")
+    say(" ".join(sentences))
+
+
+class _Written(NamedTuple):
+    members: int
+    rows: int
+    has_codes: bool = False
+
+
+def _from_file(result: Result, options: Apply) -> _Written:
+    path = Path(options.data)
     # A cluster is in or out as a whole, and its rows may be anywhere in the file.
     request = Request(options, result.settings.get("config", {}).get("sheet"), not result.region.clustered)
     specs = {name: spec for each in _regions(result) for name, spec in each.specs.items()}
+    parts = _parts(lambda: read_sheets(path, request), path, options, specs)
+    return _write(result, parts, Path(str(options.out)), options)
 
-    members = 0
-    rows = 0
+
+def _from_engine(result: Result, options: Apply) -> _Written:
+    """A plain rule is applied by the engine itself. For any other region, the rows stream by."""
+    if result.region.clustered:
+        raise InputError("A region of whole clusters needs all their rows at once. Save the table as a file.")
+    if options.out_table is not None and not is_url(options.data):
+        raise InputError("--out-table writes at a connection's URL. For a file, give --out.")
+    progress = sys.stderr.isatty()
+    with opened(options.data, options.table) as table, tempfile.TemporaryDirectory() as folder:
+        from chisel_torch.engines import applying  # Ibis is an extra.
+
+        sheets = map(sheet_of, streamed(table, "Scoring the rows", progress))
+        parts = ((each, Table(each.cells)) for each in sheets)
+        if options.out_table is None:
+            return _write(result, parts, Path(str(options.out)), options)
+        applying.refuse_taken_name(table, options.out_table)
+        is_plain = not (options.predict or result.region.arms or result.facts.slices or result.facts.metric)
+        rows = applying.flagged(table, result.region.rule, FLAG) if is_plain else None
+        if rows is None:
+            _write(result, parts, path := Path(folder, "rows.parquet"), options)
+            rows = applying.uploaded(table, path)
+        return _Written(*applying.create(rows, options.out_table, FLAG, progress))
+
+
+def _write(result: Result, parts: Iterator[tuple[Sheet, Table]], out: Path, options: Apply) -> _Written:
+    written = _Written(0, 0)
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
     with writing(out) as writer, _each_warning_once():
-        for sheet, table in _parts(lambda: read_sheets(path, request), path, options, specs):
+        for sheet, table in parts:
             added = _added(result, table, options.predict)
             if taken := [name for name in added if name in sheet.names]:
-                raise InputError(f"{path} already has a column {listed(taken)}. Rename or remove it.")
+                source = options.table or options.data
+                raise InputError(f"{source} already has a column {listed(taken)}. Rename or remove it.")
             writer.write(sheet, {name: column.reindex(sheet.cells.index) for name, column in added.items()})
-            members += int(added[FLAG].sum())
-            rows += len(table)
+            members = written.members + int(added[FLAG].sum())
+            written = _Written(members, written.rows + len(table), bool(sheet.labels))
+        if not written.rows and options.table:
+            raise InputError(f"The table {options.table!r} has no rows.")
     for warning in writer.warnings():
         warn(warning)
-    where = "a slice" if has_slices(result) else "the subgroup"
-    sentences = [f"{members:,} of {rows:,} rows are in {where}.", *_caveats(result, options.predict)]
-    if options.share is not None:
-        sentences.insert(1, f"It is the curve's region of {about(result.share)}. {bound_sentence(result)}")
-    sentences.append(f"Wrote {out}.")
-    if sheet.labels:
-        sentences.append("It has the file's codes, and not their labels.")
-    say(" ".join(sentences))
+    return written
 
 
 def _on_the_curve(result: Result, share: float) -> Result:

@@ -10,6 +10,7 @@ from chisel_torch.cli.config import settle
 from chisel_torch.cli.methods import build_method
 from chisel_torch.cli.run import refuse_taken_folder, search_and_save
 from chisel_torch.cli.studies import describing_columns, study_arguments
+from chisel_torch.engines.sources import is_url
 from chisel_torch.errors import InputError
 from chisel_torch.files.reading import open_table
 from chisel_torch.files.sheet import Request
@@ -22,6 +23,8 @@ def main(flags: dict[str, Any]) -> None:
     given = config.model_fields_set
     if misplaced := given & NOT_OF_AN_AUDIT:
         raise InputError(f"An audit takes no {min(misplaced)!r}. Leave it out, or use chisel-torch run.")
+    if is_url(config.data):
+        raise InputError("An audit reads a file, and no URL. Save the table as Parquet.")
     refuse_taken_folder(config)
     reading = Reading(metric_named(config.metric), config.positive, config.threshold)
     table = open_table(Path(config.data), Request(config))

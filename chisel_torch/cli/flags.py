@@ -28,7 +28,14 @@ COMMANDS: dict[str, tuple[type[options.Options], list[str], str]] = {
     "simulate": (options.Simulate, [], "measure error, power and utility on scenarios with known truth"),
 }
 #: A plan simulates the default search, and saves no run.
-_NOT_OF_A_PLAN = {*options.SearchOptions.model_fields, "examples", "checkpoint", "allow_pickle"} - {"shape"}
+_NOT_OF_A_PLAN = {
+    *options.SearchOptions.model_fields,
+    "examples",
+    "checkpoint",
+    "allow_pickle",
+    "key",
+    "table",
+} - {"shape"}
 _WITHOUT_FLAGS = {options.Plan: _NOT_OF_A_PLAN, options.Audit: options.NOT_OF_AN_AUDIT}
 
 

@@ -9,18 +9,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch.distributed as dist
 
 from chisel_torch.cli.config import settle
 from chisel_torch.cli.main import say
 from chisel_torch.cli.methods import build_method
-from chisel_torch.cli.studies import describing_columns, load_study
+from chisel_torch.cli.studies import describing_columns, load_study, study_arguments
+from chisel_torch.columns.table import Table
 from chisel_torch.columns.values import listed
 from chisel_torch.core.checkpoint import Checkpoint
 from chisel_torch.core.question import NO_CUTOFF
 from chisel_torch.data.study import Study
+from chisel_torch.engines.queries import without_password
+from chisel_torch.engines.sources import opened
 from chisel_torch.errors import InputError
-from chisel_torch.options import Audit, Run
+from chisel_torch.options import Audit, FileOptions, Run
 from chisel_torch.results.result import Finding, Result, save_with
 from chisel_torch.results.wording import population
 from chisel_torch.storage.folders import check_free
@@ -55,8 +59,17 @@ def main(flags: dict[str, Any]) -> None:
     config = settle(Run, flags)
     refuse_taken_folder(config)
     method = build_method(config, config.jobs)
-    study, table = load_study(config)
     cutoff = config.cutoff if "cutoff" in config.model_fields_set else NO_CUTOFF
+    if config.key is not None:
+        if misplaced := config.model_fields_set & {"describe_by", *FileOptions.model_fields}:
+            raise InputError(f"A table in an engine takes no {min(misplaced)!r}. Leave it out.")
+        with opened(config.data, config.table) as rows:
+            arguments = study_arguments(config, Table(pd.DataFrame(columns=list(rows.columns))))
+            study = Study.from_frame(rows, key=config.key, **arguments)
+            config = config.model_copy(update={"data": without_password(config.data)})
+            search_and_save(config, None, None, partial(chisel, study, cutoff, **method), as_json)
+        return
+    study, table = load_study(config)
     search = partial(chisel, study, cutoff, **method)
     search_and_save(config, study, describing_columns(config, table, study), search, as_json)
 
@@ -72,10 +85,12 @@ def refuse_taken_folder(config: Run) -> None:
     out.resolve().parent.mkdir(parents=True, exist_ok=True)
 
 
-def search_and_save(config: Run, study: Study, by: Any, search: Callable[..., Result], as_json: bool) -> None:
+def search_and_save(
+    config: Run, study: Study | None, by: Any, search: Callable[..., Result], as_json: bool
+) -> None:
     """Run the ``search``, print its verdict and save it. The columns ``by`` describe what it finds."""
     out = None if config.out is None else Path(config.out)
-    if os.environ.get("LOCAL_RANK", "0") == "0" and not as_json:
+    if os.environ.get("LOCAL_RANK", "0") == "0" and study is not None and not as_json:
         say(f"Covariates: {listed(study.schema.kinds, 300)}")
         is_audit = isinstance(config, Audit)
         say("The model must not have seen these rows.\n" if is_audit else _BEFORE_TREATMENT)
@@ -96,7 +111,9 @@ def search_and_save(config: Run, study: Study, by: Any, search: Callable[..., Re
             _save(result, out, config, by)
     if as_json:
         return
-    if result.region.cuts and (by is not None or study.schema.media):
+    if study is None:
+        say(f"\nCovariates: {listed(result.region.schema.kinds, 300)}\n{_BEFORE_TREATMENT.strip()}")
+    if result.region.cuts and (by is not None or result.region.schema.media):
         say(f"\n{result.describe(by=by, examples=config.examples)}")
     if result.estimates:
         say(f"\n{result.intervals.to_string(index=False)}")

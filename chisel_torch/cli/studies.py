@@ -12,6 +12,7 @@ from chisel_torch.columns.values import CATEGORY, fold, listed, spelt_as
 from chisel_torch.data.selection import existing
 from chisel_torch.data.study import Study
 from chisel_torch.data.suspects import is_identifier
+from chisel_torch.engines.sources import is_url
 from chisel_torch.errors import InputError
 from chisel_torch.files.reading import open_table
 from chisel_torch.files.sheet import Request
@@ -20,6 +21,10 @@ from chisel_torch.options import Run, StudyOptions
 
 def load_study(options: Run) -> tuple[Study, Table]:
     """The study that the options describe, and the cells of its file."""
+    if options.key or options.table or is_url(options.data):
+        raise InputError(
+            "Only run reads a table in an engine, and it needs --key. Here, give a file of some rows."
+        )
     table = open_table(Path(options.data), Request(options, is_spare=_is_spare(options)))
     return Study.from_frame(table, **study_arguments(options, table)), table
 

@@ -538,7 +538,7 @@ def reveal_shared(chiseler: Chiseler, seed: int, start: int, stop: int) -> None:
     """
     mask = chiseler._mask
     before, upto = (mask.draw(np.arange(chiseler.n), count, stream(seed, "pilot")) for count in (start, stop))
-    units = np.setdiff1d(upto, before)
+    units = np.setdiff1d(np.sort(upto), before, assume_unique=True)
     mask.reveal(units[mask.step[units] < 0], cut=False)
 
 

@@ -92,7 +92,7 @@ def conclude(
 
 def _cut_to(judged: Judged, examiner: Examiner, mask: Mask) -> Judged:
     """End the path at this region of a family, so that only the rows which it was tested on stay masked."""
-    mask.reveal(np.setdiff1d(mask.masked(), examiner.units_of(judged.claim)), cut=True)
+    mask.reveal(np.setdiff1d(mask.masked(), examiner.units_of(judged.claim), assume_unique=True), cut=True)
     return judged._replace(claim=replace(judged.claim, step=mask.n_steps, bits=None))
 
 

@@ -331,8 +331,8 @@ class Examiner:
         """Why nothing may be claimed from the rows of these masked ``units``."""
         rows = self._mask.units.rows_of(self.tested.counted(units)[0])
         doubts = self.tested.outcome.of_all.doubts(rows)
-        if len(rest := np.setdiff1d(self.tested.compared(units), units)):
-            doubts += self.tested.outcome.of_all.doubts(self._mask.units.rows_of(rest))
+        if self.tested.design.comparison.needs_the_rest:
+            doubts += self.tested.outcome.of_all.doubts(self._mask.units.rows_of(self.tested.rest_of(units)))
         fitted = self.tested.nuisance.confounding
         return doubts if fitted is None else [*doubts, *confounding_doubts(fitted, rows)]
 

@@ -137,11 +137,17 @@ class TestedOutcome:
         """All units that a test of the region of these ``units`` reads."""
         return np.flatnonzero(self._mask.hidden()) if self.design.comparison.needs_the_rest else units
 
+    def rest_of(self, units: np.ndarray) -> np.ndarray:
+        """The hidden units outside the region of these ``units``."""
+        is_outside = self._mask.hidden()
+        is_outside[units] = False
+        return np.flatnonzero(is_outside)
+
     def sample(self, gain: np.ndarray, units: np.ndarray, earlier_steps: Sequence[int] = ()) -> Sample:
         """The masked ``units`` of a region. Earlier tests of ``gain`` ran after so many reveals."""
         if not self.design.comparison.needs_the_rest:
             return self.by_itself(gain, units, earlier_steps)
-        sides = [self.counted(each)[0] for each in (units, np.setdiff1d(self.compared(units), units))]
+        sides = [self.counted(each)[0] for each in (units, self.rest_of(units))]
         block = self._mask.blocks.shared_by(np.concatenate(sides))
         block = None if block is None else np.unique(block, return_inverse=True)[1]
         return against_the_rest(self.by_itself(gain, sides[0]), self.by_itself(gain, sides[1]), block)

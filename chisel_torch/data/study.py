@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from chisel_torch.data.counts import expanded
 from chisel_torch.data.covariates import Schema
 from chisel_torch.data.digest import fingerprint
 from chisel_torch.data.from_frame import select
+from chisel_torch.data.remote import EngineStudy, is_in_an_engine
 from chisel_torch.data.view import CovariateView
 from chisel_torch.designs.assignments.policy import Choice, Policy
 from chisel_torch.designs.columns import name_of
@@ -220,11 +221,12 @@ class Study:
         counts: Hashable | None = None,
         proxy: Hashable | None = None,
         label_chance: Hashable | None = None,
+        key: Hashable | None = None,
     ) -> "Study":
         """A study from the columns of one table. The order of its rows changes no result of ``chisel``.
 
         Args:
-            frame: a table of pandas, polars, Arrow or Hugging Face.
+            frame: a table of pandas, polars, Arrow, Hugging Face or Ibis.
             outcome: the column of outcomes or, with ``event``, of follow-up times.
             treatment: the column of arms. Leave it out to ask where the mean outcome is high.
             treated: the treated arm's label, or a list of labels. Not needed for 0 and 1.
@@ -262,8 +264,16 @@ class Study:
             counts: the column that says how many identical rows each one stands for.
             proxy: the column of a cheap outcome, where the true one is missing for all but a random part.
             label_chance: the column of each row's chance of being in that part, or one number.
+            key: for an Ibis table, the column that names each row once. The rows then stay in the engine.
         """
-        selected = select(frame, locals())
+        options = {name: value for name, value in locals().items() if name not in ("cls", "frame", "key")}
+        if is_in_an_engine(frame):
+            return cast(Study, EngineStudy.of(frame, key, options))
+        if key is not None:
+            raise InputError(
+                "key= is for an Ibis table. For one in memory, leave that column out with exclude=."
+            )
+        selected = select(frame, options)
         study = cls.__new__(cls)
         study._read(selected.x, selected.options, selected.specs, selected.unused)
         if selected.level is not None:
@@ -301,12 +311,7 @@ class Study:
 
     def prepared_blind(self, prepare: Callable[["Study"], "Study"], rng: np.random.Generator) -> "Study":
         """This study with the covariates that ``prepare`` makes. It sees a design made up by ``rng``."""
-        blind = Study.__new__(Study)
-        blind.design = made_up(self.design, rng)
-        blind.outcome_name = self.outcome_name
-        blind.notes = []
-        blind.order = blind._content_order = np.arange(len(self))
-        blind.cluster_specs = {}
+        blind = unchecked_study(np.zeros((len(self), 1)), made_up(self.design, rng), self.outcome_name)
         y = blind.y.copy()
         prepared = prepare(blind._with_covariates_of(self))
         if not np.array_equal(prepared.y, y):
@@ -440,6 +445,21 @@ class Study:
                 f"{schema.content} of shape {schema.shape}" if schema.shape else schema.content
             )
         return card(f"A study of {len(self):,} rows", facts, self.notes)
+
+
+def unchecked_study(x: np.ndarray, design: Design, outcome_name: str) -> Study:
+    """A study that the library has made up or has summed, and that so needs no check."""
+    study = Study.__new__(Study)
+    study.x = x
+    study.schema = Schema.of(x, {})
+    study.design = design
+    study.outcome_name = outcome_name
+    study.source = study
+    study.encoder = None
+    study.notes = []
+    study.order = study._content_order = np.arange(len(x))
+    study.cluster_specs = {}
+    return study
 
 
 def _cluster_specs(

@@ -74,8 +74,8 @@ class Scorer(ABC):
         others = [copy.deepcopy(self._untouched).fit(each) for each in chiseler.guardrails]
         return Guarded.of(model, others, chiseler)
 
-    def needs(self, schema: Schema) -> Needs:
-        """Which searches suit this scorer, for covariates of this ``schema``."""
+    def needs(self, schema: Schema, rows: int) -> Needs:
+        """Which searches suit this scorer, for so many ``rows`` of this ``schema``."""
         return OF_MEDIA if has_media(schema) else Needs()
 
     def plausible_scores(self, chiseler: Chiseler, draws: Draws) -> Sequence[Score]:
@@ -176,7 +176,7 @@ class FixedScorer(Scorer):
 
     function: Score
 
-    def needs(self, schema: Schema) -> Needs:
+    def needs(self, schema: Schema, rows: int) -> Needs:
         """All searches would be one. Its few revealed rows only place the thresholds."""
         return Needs(first_split=0.1, last_split=0.1, searches=1, cuts=False)
 

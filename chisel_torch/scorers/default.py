@@ -13,13 +13,16 @@ from chisel_torch.data.covariates import Schema
 from chisel_torch.data.study import Study
 from chisel_torch.data.tabulate import Derivation, check_usable, require_table
 from chisel_torch.errors import InputError
+from chisel_torch.scorers.binned.refining import refined
 from chisel_torch.scorers.derived import EmbeddingColumns, WordColumns
 from chisel_torch.scorers.encoders.columns import Several, encode_columns
 from chisel_torch.scorers.last_layer.fitted import Activations
 from chisel_torch.scorers.last_layer.layer import LastLayer, NetworkFit
 from chisel_torch.scorers.last_layer.screening import Screening
 from chisel_torch.scorers.last_layer.sparse import SparseRidge
-from chisel_torch.scorers.last_layer.table import Table, tensor_like
+from chisel_torch.scorers.last_layer.table import Table, layer_positions, tensor_like
+from chisel_torch.scorers.models import Model
+from chisel_torch.scorers.needs import Needs, for_size
 from chisel_torch.scorers.neural.ensemble import OnlineEnsemble
 from chisel_torch.scorers.neural.hardware import Hardware
 from chisel_torch.scorers.neural.network import Ensemble
@@ -86,6 +89,12 @@ class DefaultScorer(Pipeline):
         loggers = fabric.loggers if fabric and fabric.is_global_zero else []
         self._layer = LastLayer(self.without)
         self._network = OnlineEnsemble(self._device, loggers, chiseler.rng("weights"))
+
+    def needs(self, schema: Schema, rows: int) -> Needs:
+        return for_size(super().needs(schema, rows), rows)
+
+    def update(self, chiseler: Chiseler) -> Model:
+        return refined(super().update(chiseler), chiseler, layer_positions(chiseler))
 
     def _derivation(self, rows: Rows, schema: Schema) -> Derivation | None:
         if schema.media:

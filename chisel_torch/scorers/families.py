@@ -16,17 +16,27 @@ from chisel_torch.scorers.tuning import FAMILY
 from chisel_torch.statistics.weighting import TINY
 
 
-def family_of(chiseler: Chiseler, scorer: Scorer, draws: Draws, error: float, cells: int) -> list[Candidate]:
+def family_of(
+    chiseler: Chiseler,
+    scorer: Scorer,
+    draws: Draws,
+    error: float,
+    cells: int,
+    masked: int,
+    most: int | None = None,
+) -> list[Candidate]:
     """The candidates within one of so many ``cells``. Those that are expected to gain little are left out.
 
     Args:
         error: the standard error of the mean gain of all masked rows.
+        masked: how many of those there are.
+        most: the most regions, where each costs time.
     """
     candidates, members = zip(*_regions(chiseler, scorer, draws), strict=True)
     inside = np.array(members) * draws.weight
     shares = inside.sum(axis=1)
     handicaps = _handicaps(inside @ draws.gains, error * np.sqrt(shares))
-    is_usable = shares * chiseler.n_masked >= chiseler.min_rows / 2
+    is_usable = shares * masked >= chiseler.min_rows / 2
     is_usable &= shares <= draws.budget * max(FAMILY.around_a_budget) + 1e-9
     if not is_usable.any():
         return []
@@ -35,9 +45,9 @@ def family_of(chiseler: Chiseler, scorer: Scorer, draws: Draws, error: float, ce
     if cells == 1:
         handicaps[is_curve] = handicaps[is_curve].clip(max=FAMILY.handicap_of_the_curve)
     kept = np.flatnonzero(is_usable & (handicaps <= FAMILY.most_handicap))
-    if not chiseler.asymptotic:
+    if most or not chiseler.asymptotic:
         kept = _unlike(kept[np.argsort(handicaps[kept], kind="stable")], inside, is_curve)
-    most = max(limits.REGIONS_TOGETHER // cells, 1)
+    most = most or max(limits.REGIONS_TOGETHER // cells, 1)
     kept = np.sort(kept[np.argsort(handicaps[kept], kind="stable")[:most]])
     return [replace(candidates[place], handicap=float(handicaps[place])) for place in kept]
 

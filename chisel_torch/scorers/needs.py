@@ -36,3 +36,11 @@ class Needs:
 
 #: A model of texts or images goes on gaining from more rows, and learns little from those that were cut.
 OF_MEDIA = Needs(first_split=0.85, last_split=0.3)
+#: From so many rows, a half holds more than the last layer reads. Cuts then save little, and each refit is
+#: slow.
+_MANY_ROWS = 300_000
+
+
+def for_size(needs: Needs, rows: int) -> Needs:
+    """The same; or for very many ``rows``, two searches that learn from random rows alone."""
+    return needs if rows < _MANY_ROWS else Needs(first_split=0.45, last_split=0.65, searches=2, cuts=False)

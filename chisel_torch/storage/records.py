@@ -43,6 +43,8 @@ KEYS = {
         "term steps": "column kind edges values missing reader negated",
         "words": "column",
         "topics": "column encoder centres names",
+        "binned terms": "inputs edges kinds",
+        "binned model": "tabulator terms weights of_outcomes",
         "given embeddings": "column kind vectors",
         "concepts": "column encoder phrases directions projection",
         "nearest cell": "features centres place",

@@ -11,10 +11,11 @@ from typing import Any
 from torch import nn
 
 from chisel_torch.core.checkpoint import Checkpoint
-from chisel_torch.core.question import NO_CUTOFF, check_max_share, require_cutoff
+from chisel_torch.core.question import NO_CUTOFF, Question, check_max_share, require_cutoff
 from chisel_torch.core.randomness import stream
+from chisel_torch.data.remote import EngineStudy
 from chisel_torch.data.study import Study
-from chisel_torch.errors import ChiselError, InputError, OutOfMemoryError, warn
+from chisel_torch.errors import ChiselError, InputError, OutOfMemoryError, refuse_all, warn
 from chisel_torch.results.precision import is_out_of_memory
 from chisel_torch.results.result import Result
 from chisel_torch.results.wording import network_sentence
@@ -33,6 +34,7 @@ from chisel_torch.strategies.base import Job, as_procedure
 from chisel_torch.strategies.driver import drive
 from chisel_torch.strategies.naming import named
 from chisel_torch.strategies.searches import Searches
+from chisel_torch.strategies.together import Together
 
 
 def chisel(
@@ -81,6 +83,15 @@ def chisel(
     check_max_share(max_share)
     scorer = in_shape(as_scorer(scorer, hardware), shape)
     strategy = Searches() if strategy is None else as_procedure(strategy)
+    if isinstance(study, EngineStudy):
+        from chisel_torch.engines.search import search_in_engine  # Ibis is an extra.
+
+        _refuse_in_engine(strategy, test, outcome, checkpoint)
+        question = Question.of(cutoff, alpha, direction, seed)
+        test = "robust" if test == "auto" else test
+        result = search_in_engine(study, cutoff, question, scorer, test, versus, max_share, progress)
+        result.settings |= {"scorer": named(scorer), "strategy": named(strategy)}
+        return result
     if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
         checkpoint = Checkpoint(checkpoint)
     if isinstance(study, Study):
@@ -104,6 +115,20 @@ def chisel(
     if (facts := result.facts).network_idle and result.region.cuts:
         warn(network_sentence(facts))
     return result
+
+
+def _refuse_in_engine(strategy: Any, test: Any, outcome: Any, checkpoint: Any) -> None:
+    asked = {
+        f"the strategy {type(strategy).__name__}": strategy not in (Searches(), Searches(1), Together()),
+        "an exact test": test not in ("auto", "robust", "normal"),
+        "another tested outcome": outcome != "model",
+        "a checkpoint": checkpoint is not None,
+    }
+    refuse_all(
+        f"A table in an engine takes one search of its own, and not {each}. Leave it out."
+        for each in asked
+        if asked[each]
+    )
 
 
 @contextmanager

@@ -97,7 +97,7 @@ class Searches(Procedure):
         pilot.reveal(chiseler)
         wants_everyone = base is None or (isinstance(base, Adaptive) and base.whole)
         level = job.alpha * _overall_share(chiseler) if wants_everyone and job.max_share == 1 else 0.0
-        needs = job.scorer.needs(job.study.source.schema)
+        needs = job.scorer.needs(job.study.source.schema, chiseler.n)
         count = needs.searches if self.count == "auto" else int(self.count)
         searches = _searches(replace(job, alpha=job.alpha - level), chiseler, pilot, needs, count, base)
         overall = [Search(GlobalTest(), level, EVERYONE, pilot)] if level else []

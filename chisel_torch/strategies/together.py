@@ -57,7 +57,7 @@ class Together(Strategy):
 
     def aimed(self, job: Job) -> "Together":
         """With the ``job``'s budget, and with the split that its scorer needs unless one is given."""
-        (split,) = job.scorer.needs(job.study.source.schema).splits(1)
+        (split,) = job.scorer.needs(job.study.source.schema, job.study.design.units.count).splits(1)
         split = split if self.split is None else self.split
         return replace(self, split=split, max_share=job.max_share)
 
@@ -66,7 +66,7 @@ class Together(Strategy):
         return replace(record, facts=record.facts.updated(slices=self.slices))
 
     def step(self, chiseler: Chiseler, scorer: Scorer, state: State) -> bool:
-        needs = scorer.needs(chiseler.region.schema)
+        needs = scorer.needs(chiseler.region.schema, chiseler.n)
         split = needs.splits(1)[0] if self.split is None else self.split
         progress = Progress.of(state)
         if not progress.started:
@@ -105,7 +105,11 @@ class Together(Strategy):
         draws = Draws.of(model, chiseler, _like_the_masked(chiseler, probe), self.max_share)
         cells = chiseler.agree(fit_cells(chiseler, scorer, draws, self.slices)) if self.slices else []
         parts = [draws.within(cell) for cell in cells] if len(cells) > 1 else [draws]
-        family = [each for part in parts for each in family_of(chiseler, scorer, part, error, len(parts))]
+        family = [
+            each
+            for part in parts
+            for each in family_of(chiseler, scorer, part, error, len(parts), chiseler.n_masked)
+        ]
         if family:
             chiseler.test_together(family, chiseler.alpha_left, most=1, max_share=self.max_share)
 

@@ -102,7 +102,7 @@ def test_a_pilot_in_which_most_rows_lose_gives_one_search_most_of_the_alpha():
 
 def test_a_scorer_says_which_searches_it_needs():
     class Modest(QuickScorer):
-        def needs(self, schema):
+        def needs(self, schema, rows):
             return ct.scorers.Needs(0.5, 0.8, searches=2, cuts=False)
 
     result = run(null(np.random.default_rng(0), 1000), 3.0, scorer=Modest())

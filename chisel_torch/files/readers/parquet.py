@@ -45,6 +45,12 @@ def read(path: Path, request: Request) -> Iterator[Sheet]:
         before += len(table)
 
 
+def sheet_of(batch: pa.RecordBatch) -> Sheet:
+    """Rows that an engine has sent."""
+    table = pa.Table.from_batches([batch])
+    return Sheet(numbered(_cells(table, 0, len(table)), 0), typed=True, loose=False, source=table)
+
+
 def _chosen(schema: pa.Schema, rows: int, request: Request) -> tuple[list[str], tuple[str, ...]]:
     """The columns to read. Those with no role can still betray the design, so plain ones are, if they fit."""
     spare = [each for each in schema if request.is_spare(each.name)]

@@ -99,7 +99,7 @@ class NeuralScorer(Pipeline):
         batching = Batching(self.collate_fn, self.num_workers)
         return study.source.encoded(batching, batching(study.source.x))
 
-    def needs(self, schema: Schema) -> Needs:
+    def needs(self, schema: Schema, rows: int) -> Needs:
         """Training on texts or images costs so much that it gets two searches, and stops sooner."""
         return Needs(0.85, 0.4, searches=2, enough=0.85) if has_media(schema) else Needs()
 

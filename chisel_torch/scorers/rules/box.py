@@ -26,7 +26,7 @@ from chisel_torch.scorers.base import Scorer, is_trusted, module_of
 from chisel_torch.scorers.default import DefaultScorer
 from chisel_torch.scorers.last_layer.sparse import LeadingColumns
 from chisel_torch.scorers.models import FixedModel, Gain, Model, Prediction
-from chisel_torch.scorers.needs import Needs
+from chisel_torch.scorers.needs import Needs, for_size
 from chisel_torch.scorers.policy import as_tested, with_policy
 from chisel_torch.scorers.rules.lists import Candidates
 from chisel_torch.scorers.rules.search import BoxSearch
@@ -238,9 +238,9 @@ class BoxScorer(Scorer):
             words.check_script(texts_of(study.x, name), name)
         return study
 
-    def needs(self, schema: Schema) -> Needs:
+    def needs(self, schema: Schema, rows: int) -> Needs:
         """A rule is fitted on random rows alone, and so wants more of them."""
-        return Needs(first_split=0.25, cuts=False)
+        return for_size(Needs(first_split=0.25, cuts=False), rows)
 
     def effect_scorer(self) -> Scorer:
         """A shallow copy of the teacher, which learns from the words of any texts that are not embedded."""

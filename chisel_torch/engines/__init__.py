@@ -1,0 +1,1 @@
+"""Search a table where it lives, through Ibis. Only revealed rows and sums leave the engine."""

@@ -1,0 +1,1 @@
+"""Learn a faint effect from very many rows, by their sums in bins."""
