@@ -51,7 +51,7 @@ def error(case, runs, **of_study):
 
 
 @pytest.mark.parametrize("name", TWINS)
-@pytest.mark.long("schools")
+@pytest.mark.long("schools", "samples under a numeric key", "a switchback", "five samples of each text")
 def test_the_error_is_kept_only_with_the_check(name, monkeypatch):
     runs, options, twin = TWINS[name]
     case = replace(NULLS[name], options=options)
@@ -65,6 +65,7 @@ def test_the_error_is_kept_only_with_the_check(name, monkeypatch):
 @pytest.mark.parametrize(
     "strategy", [Searches(3), Bonferroni(base=Paper(refit=0.5))], ids=["searches", "bonferroni"]
 )
+@pytest.mark.long("bonferroni")
 def test_an_estimator_with_a_global_model_keeps_the_error_unless_it_is_trusted(strategy, monkeypatch):
     case = replace(NULLS["an estimator with a global model"], options={"strategy": strategy})
     assert error(case, 10) <= 0.05 + margin(10)

@@ -129,6 +129,6 @@ def test_the_reference_has_the_options_as_their_model_does():
 
 def test_from_frame_takes_the_options_of_a_study_with_their_defaults():
     parameters = dict(inspect.signature(ct.Study.from_frame).parameters)
-    del parameters["frame"], parameters["outcome"]
+    del parameters["frame"], parameters["outcome"], parameters["key"]  # The last is an option of run alone.
     defaults = {name: field.default for name, field in StudyOptions.model_fields.items() if name != "outcome"}
     assert {name: [] if each.default == () else each.default for name, each in parameters.items()} == defaults

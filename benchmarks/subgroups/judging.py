@@ -1,13 +1,13 @@
 """What is found against the rest, for ratios and metrics, and with a cheap judge (docs/results.md)."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 import chisel_torch as ct
-from benchmarks.common import chosen_parts, each_seed, run, with_error
+from benchmarks.common import chosen_parts, each_seed, each_study, run, with_error
 from benchmarks.subgroups.slices import mmlu
 from benchmarks.validity.judging import coin, more_orders
 from chisel_torch.scorers.targets import dividing_level
@@ -62,8 +62,9 @@ def delta_method(study):
 def ratio(seeds):
     for name, options in {"many orders": {"effect": 0.9}, "few": {"effect": 3.8, "rate": 0.12}}.items():
         rows = []
-        for seed, rng in each_seed(seeds):
-            study = more_orders(rng, **options)
+        for seed, study in each_study(seeds, partial(more_orders, **options)):
+            if study is None:
+                continue
             rows.append(
                 [run(study, 0.0, seed, strategy=ct.strategies.GlobalTest()).certified, delta_method(study)]
             )

@@ -182,6 +182,7 @@ def write_log(path):
 
 
 @pytest.mark.parametrize("flags", [["--exclude", "vector"], []], ids=["words", "given embeddings"])
+@pytest.mark.long("given embeddings")
 def test_a_log_is_audited_as_it_is(flags, tmp_path, capsys):
     subject = write_log(log := tmp_path / "log.jsonl")
     run, out = str(tmp_path / "run"), tmp_path / "out.csv"

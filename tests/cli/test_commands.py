@@ -129,6 +129,7 @@ def test_help_and_import_do_not_load_torch():
     assert python("-c", code).strip() == "False"
 
 
+@pytest.mark.long
 def test_a_run_on_a_table_loads_no_library_that_it_does_not_use(command):
     code = f"import sys, chisel_torch.cli.main as m; m.main(['run', 'trial.csv', '--json', *{TRIAL}]);"
     code += "print({'lightning_fabric', 'torch._dynamo', 'matplotlib', 'sqlglot'} & set(sys.modules))"

@@ -42,6 +42,7 @@ def test_each_shared_input_gives_the_clean_result(command, shared, name, flags, 
     assert clean["certified"] and (found["bound"], found["n_rows"]) == (pytest.approx(clean["bound"]), 300)
 
 
+@pytest.mark.long
 def test_a_time_to_an_event_from_flags_and_from_a_config(command):
     draw = censored(np.random.default_rng(0), 1500, slope=1.0)
     table = pd.DataFrame(draw.x).add_prefix("x").assign(arm=draw.treatment, AVAL=draw.y, CNSR=1 - draw.event)
@@ -134,6 +135,7 @@ def test_a_bad_condition_is_an_error(command, condition, message):
     assert message in command("run", "trial.csv", *TRIAL, "--where", condition, status=2)
 
 
+@pytest.mark.long
 def test_where_is_the_way_on_from_a_site_with_one_arm_and_the_report_counts_its_rows(command):
     extra = trial_frame(20, 1).assign(site="south", arm="drug", age="screened out")
     pd.concat([trial_frame(900), extra]).to_csv("t.csv", index=False)

@@ -100,6 +100,12 @@ def rates(case, strategy, runs):
 
 
 @pytest.mark.parametrize("name", REPAIRS)
+@pytest.mark.long(
+    "the variance with a propensity by row",
+    "one more unit like the worst",
+    "the noise in the total of events",
+    "the variance that clusters of both arms hide",
+)
 def test_the_error_is_kept_only_with_the_repair(name, monkeypatch):
     case, strategy, runs, twin = REPAIRS[name]
 
@@ -113,6 +119,7 @@ def test_the_error_is_kept_only_with_the_repair(name, monkeypatch):
     assert errs_too_often()
 
 
+@pytest.mark.long
 def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_repair(monkeypatch):
     """The error rate is too close to its twin's for a quick test, so this judges the z-statistics' spread."""
 
@@ -141,7 +148,7 @@ def test_the_standard_error_allows_for_rows_that_enter_too_late_only_with_the_re
     ],
     ids=["events with a propensity by row", "a long tail"],
 )
-@pytest.mark.long("propensity")
+@pytest.mark.long("propensity", "a long tail")
 def test_an_interval_covers_only_with_the_robust_tests_allowance(draw, truth, runs, monkeypatch):
     def misses():
         rows = []
@@ -167,6 +174,7 @@ def test_a_sound_study_is_seldom_refused_or_withheld(name):
     assert certified > 0.5 and lost <= 0.05 + margin(runs)
 
 
+@pytest.mark.long
 def test_each_cell_of_the_sweep_has_its_stated_truth():
     """The estimate for everyone is unbiased, so an error in a cell is the product's and not the sweep's."""
     errors = []

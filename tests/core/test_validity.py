@@ -242,6 +242,7 @@ def test_5_a_cut_keeps_a_frozen_copy_and_restores_each_mode(form):
         assert len({cut.scores[0][0].weight.data_ptr() for cut in result.region.cuts}) == 1
 
 
+@pytest.mark.long
 def test_6_membership_on_discrete_covariates_is_the_same_whole_singly_and_after_loading(tmp_path):
     torch.manual_seed(0)
     rng = np.random.default_rng(0)
@@ -320,7 +321,7 @@ def test_8_reveals_are_independent_of_data_drawn_with_the_same_seed():
     ("name", "twin", "runs"),
     [("null-events-2", {}, 200), ("null-lognormal", {}, 150), ("null-clusters", {"declared": False}, 120)],
 )
-@pytest.mark.long("events")
+@pytest.mark.long("events", "null-clusters-twin2-120")
 def test_auto_holds_the_level_where_the_papers_test_does_not(name, twin, runs):
     method = {"scorer": QuickScorer(), "strategy": FAST}
     robust = simulate({name: scenario(name)}, {"auto": method}, runs, progress=False).iloc[0]

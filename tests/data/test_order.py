@@ -39,6 +39,7 @@ DESIGNS = {
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.long("observational")
 def test_a_shuffled_table_gives_the_same_verdict_and_members(design):
     options = {"outcome": "y", "propensity": 0.5, "covariates": ["age", "site"]} | DESIGNS[design]
     frame = table()
@@ -52,6 +53,7 @@ def test_a_shuffled_table_gives_the_same_verdict_and_members(design):
     assert np.array_equal(one.region.contains(frame), other.region.contains(frame))
 
 
+@pytest.mark.long
 def test_the_first_rows_of_the_order_are_a_fair_sample_where_most_rows_repeat():
     shares = []
     for seed in range(200):

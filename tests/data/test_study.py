@@ -88,6 +88,7 @@ def test_below_mirrors_above():
     assert result.estimate < -0.1 and np.mean(inside == (study.x[:, 0] > 0.3)) > 0.85
 
 
+@pytest.mark.long
 def test_new_rows_are_matched_by_name_and_may_hold_new_or_missing_values():
     frame = trial_frame()
     region = run(frame_study(frame)).region

@@ -138,6 +138,7 @@ def test_too_few_clusters_are_refused(arms):
         certificates.trial(frame, covariates=list("abc"), propensity="constant")
 
 
+@pytest.mark.long
 def test_measurements_with_ties_and_real_effects_link_no_rows():
     linked_studies = 0
     for seed in range(40):

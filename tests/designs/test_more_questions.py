@@ -235,6 +235,7 @@ def rate(draw, runs, cutoff=0.0, **options):
     return error_rate(draw, runs, cutoff=cutoff, scorer=QUICK, **options)
 
 
+@pytest.mark.long
 def test_a_constant_lift_keeps_the_level_unless_control_is_taken_as_known():
     def draw(draw, known=False):
         arm = (draw.random(400) < 0.8).astype(int)
@@ -248,6 +249,7 @@ def test_a_constant_lift_keeps_the_level_unless_control_is_taken_as_known():
     assert rate(lambda each: draw(each, known=True), 200, strategy=EVERYONE) > 0.05 + margin(200)
 
 
+@pytest.mark.long
 def test_a_guardrail_at_its_limit_keeps_the_level_unless_its_test_is_left_out(monkeypatch):
     def draw(draw):
         x = draw.normal(size=(400, 2))
@@ -278,6 +280,7 @@ def schools(draw):
     return ct.Study(x, y, arm, 0.5, cluster=cluster, within_clusters=True)
 
 
+@pytest.mark.long
 def test_rows_within_clusters_keep_the_level_unless_rows_count_as_independent(monkeypatch):
     assert rate(schools, 100, strategy=ONE) <= 0.05 + margin(100)
     monkeypatch.setattr(WholeClusters, "shared_by", lambda self, units: None)

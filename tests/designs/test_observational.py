@@ -30,6 +30,7 @@ def confounded(n=1000, effect=0.0, seed=0):
     return x, x[:, 0] + effect * arm + draw.normal(size=n), arm
 
 
+@pytest.mark.long
 def test_the_level_is_kept_unless_the_confounder_is_left_out():
     def draw(generator, hidden=False):
         x, y, arm = confounded(400, seed=generator.integers(1000))
@@ -109,6 +110,7 @@ def test_no_overlap_at_all_is_refused():
         run(ct.Study(x, y, x[:, 0].round() > 0, "estimate", adjust=x[:, 0].round()))
 
 
+@pytest.mark.long
 def test_a_confounder_that_only_the_text_shows_is_found_even_under_a_rule_on_words():
     ill = rng().random(600) < 0.5
     texts = [f"{'severe pain' if each else 'feeling fine'} on day {k % 4}" for k, each in enumerate(ill)]

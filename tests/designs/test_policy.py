@@ -49,6 +49,7 @@ def test_the_arms_are_frozen_once_and_before_any_test():
         run(surveyed(rng(), 200).study(), strategy=GlobalTest()).region.best_arm(draw.x[:, :5])
 
 
+@pytest.mark.long
 def test_the_error_of_a_choice_among_eight_arms_holds_unless_masked_rows_choose():
     def study(generator):
         return several_arms(generator, 900, 8).study()

@@ -21,7 +21,7 @@ def errors_of_a_score_that_finds_blocks(size, runs, **design):
 
 
 @pytest.mark.parametrize("size", [2, 4, 40])
-@pytest.mark.long("4")
+@pytest.mark.long("4", "2")
 def test_9_a_revealed_row_does_not_betray_its_block(size):
     assert errors_of_a_score_that_finds_blocks(size, 100) < 0.05 + margin(100)
 

@@ -77,6 +77,7 @@ def test_what_scorers_learn_from_owes_nothing_to_masked_rows():
     assert seen[0] == seen[1] and len(set(seen[0][0])) > 50
 
 
+@pytest.mark.long
 def test_censoring_by_a_covariate_in_one_arm_keeps_the_error_unless_that_covariate_is_hidden():
     def study(generator, columns=slice(None)):
         draw = censored(generator, 2000, "covariate")

@@ -45,6 +45,7 @@ def test_a_region_with_few_effective_rows_is_not_certified():
     assert not chiseler.test(0.05)
 
 
+@pytest.mark.long
 def test_weights_keep_the_error_where_only_the_sample_gains():
     options = {"scorer": QuickScorer(), "strategy": DataSplitting(0.3)}
     assert error_rate(lambda each: surveyed(each, 1500).study(), 300, **options) <= 0.05 + margin(300)

@@ -172,6 +172,7 @@ def test_the_error_holds_where_the_key_gave_the_arms_and_would_not_if_revealed_r
     assert all(map(certifies, range(2)))
 
 
+@pytest.mark.long
 def test_a_faint_effect_is_learned_from_the_engines_sums(monkeypatch):
     monkeypatch.setattr(splitting, "_MOST_ROWS", 6000)
     monkeypatch.setattr(refining, "_LITTLE_REGRET", 0.0)

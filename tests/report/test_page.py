@@ -74,6 +74,7 @@ def text_of(result, tmp_path, **options):
     )
 
 
+@pytest.mark.long
 def test_a_free_region_gets_a_plain_rule_with_its_true_agreement(tmp_path):
     frame = trial_frame(2000)
     result = run(frame_study(frame))

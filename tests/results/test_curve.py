@@ -54,6 +54,7 @@ def test_all_its_bounds_hold_at_once_and_would_not_if_each_had_all_of_alpha(monk
     assert np.mean(list(map(any_false_bound, range(100)))) > 0.2 + margin(100, 0.2)
 
 
+@pytest.mark.long
 def test_the_commands_draw_it_and_apply_one_of_its_regions(tmp_path, capsys):
     study = trial(2000)
     table = (

@@ -110,7 +110,9 @@ def as_matrices(study):
 
 @pytest.mark.filterwarnings("error::chisel_torch.ChiselWarning")
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.long("slices")
+@pytest.mark.long(
+    "slices", "default, texts", "default, images", "topics, texts", "concepts, texts", "default, wide"
+)
 def test_no_saved_array_or_file_holds_a_row(case, tmp_path):
     x, options = CASES[case]
     result = run(ct.Study(x, Y, cluster=False), **{"strategy": Searches(2)} | options())

@@ -53,6 +53,7 @@ def test_one_search_has_no_model_and_says_what_does():
         result.predict(trial().x)
 
 
+@pytest.mark.long
 def test_apply_adds_the_predictions_of_a_box_run(tmp_path, capsys):
     frame = trial_frame(900)
     data, folder, out = (str(tmp_path / name) for name in ("trial.csv", "run", "out.csv"))

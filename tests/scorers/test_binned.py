@@ -56,6 +56,7 @@ def test_a_model_that_is_better_on_unseen_rows_stays(monkeypatch):
     assert not isinstance(fitted(x, x[:, 0] * x[:, 1], seed=1), BinnedModel)
 
 
+@pytest.mark.long
 def test_its_region_is_saved_and_traced(tmp_path):
     x, arm = rng().random((80_000, 3)), rng(1).integers(2, size=80_000)
     study = ct.Study(x, rng(2).normal(arm * EFFECTS["a step"](x)), arm, 0.5)

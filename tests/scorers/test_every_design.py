@@ -84,7 +84,7 @@ def test_each_strategy_finds_the_subgroup(kind, strategy):
 @pytest.mark.parametrize(
     ("kind", "scorer"), [("event", "head"), ("event", "default"), ("arms", "box"), ("weights", "default")]
 )
-@pytest.mark.long("event-default", "weights")
+@pytest.mark.long("event-default", "weights", "event-head")
 def test_a_run_that_is_interrupted_resumes_to_the_same_result(kind, scorer, tmp_path, monkeypatch):
     draw = KINDS[kind](np.random.default_rng(0), 700)
 

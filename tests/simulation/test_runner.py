@@ -73,6 +73,7 @@ def test_runs_resume_from_a_log_that_was_cut_short(tmp_path, monkeypatch):
     assert len(calls) == 15
 
 
+@pytest.mark.long
 def test_the_result_is_the_same_on_any_workers(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "config.yaml").write_text(

@@ -231,6 +231,7 @@ def test_rule_12_the_model_of_all_rows_changes_no_reveal_cut_or_level():
     assert right == wrong and chosen != other
 
 
+@pytest.mark.long
 def test_rule_12_a_search_would_err_if_it_got_the_scorer_of_all_rows(monkeypatch):
     def errors():
         studies = (null(np.random.default_rng(seed)) for seed in range(10))

@@ -39,6 +39,7 @@ def members(result, x):
     ],
     ids=["box", "points", "free", "estimator"],
 )
+@pytest.mark.long("points")
 def test_each_slice_is_found_once_with_its_own_bound(options, tmp_path):
     result = run(cornered(), 0.4, strategy=Slices(3), **options)
     x, boxes = corners(3000, seed=5)
@@ -102,6 +103,7 @@ def any_false_slice(runs):
     return np.mean(found)
 
 
+@pytest.mark.long
 def test_the_slices_share_alpha_and_a_twin_that_does_not_is_caught(monkeypatch):
     quarters = [lambda x, k=k: np.where(x[:, 0] // 0.25 == k, 1.0, -1.0) for k in range(4)]
     monkeypatch.setattr(together, "fit_cells", lambda *_: quarters)

@@ -93,6 +93,8 @@ def refined(model: Model, chiseler: Chiseler, fitted_on: np.ndarray) -> Model:
         fitted_on: the positions of the revealed rows that it has seen.
     """
     rows = chiseler.revealed()
+    if len(fitted_on) == len(rows):
+        return model
     unseen = np.delete(np.arange(len(rows)), fitted_on)
     unseen = unseen[row_weights(rows)[unseen] > 0][:_COMPARED_ROWS]
     if not (len(unseen) and can_refine(chiseler) and regret(model, chiseler) > _LITTLE_REGRET):

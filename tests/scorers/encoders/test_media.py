@@ -33,6 +33,7 @@ def encoded_rows(monkeypatch):
     return counts
 
 
+@pytest.mark.long
 def test_texts_are_encoded_once_and_the_saved_region_is_small(tmp_path, encoded_rows):
     result = run(ct.Study(TEXTS, Y))
     result.save(tmp_path / "run")
@@ -86,6 +87,7 @@ def test_a_small_cnn_reads_a_dataset_lazily(tmp_path):
     assert np.mean(ct.load(tmp_path / "run").region.contains(Lazy()) == GOOD) > 0.9
 
 
+@pytest.mark.long
 def test_the_command_runs_on_a_folder_of_images(tmp_path, capsys):
     (tmp_path / "pictures").mkdir()
     names = [f"pictures/{i}.png" for i in range(240)]

@@ -24,7 +24,7 @@ PIXELS = torch.rand(3, 3, 32, 32, generator=torch.Generator().manual_seed(0))
     ("name", "prefix", "tokens"),
     [("intfloat/e5-small-v2", "query: ", 512), ("sentence-transformers/all-MiniLM-L6-v2", "", 256)],
 )
-@pytest.mark.long("e5")
+@pytest.mark.long("e5", "sentence-transformers/all-MiniLM-L6-v2--256")
 def test_texts_get_the_models_prefix_length_and_pooling(name, prefix, tokens):
     texts = [*TEXTS, "good " * 300 + "bad " * 300]
     with pytest.warns(ct.ChiselWarning, match=f"past {tokens} tokens"):
@@ -33,7 +33,7 @@ def test_texts_get_the_models_prefix_length_and_pooling(name, prefix, tokens):
 
 
 @pytest.mark.parametrize("name", ["distilbert/distilgpt2", "google-t5/t5-small"])
-@pytest.mark.long("t5")
+@pytest.mark.long("t5", "distilbert/distilgpt2")
 def test_language_models_embed_a_text_alike_in_any_batch(name):
     encoder = Encoder(name, cache=False).pinned("text")
     together = encoder(TEXTS)
@@ -121,6 +121,7 @@ def test_a_model_with_code_of_its_own_is_refused_without_a_prompt(tmp_path):
         Encoder(str(tmp_path)).pinned("text")
 
 
+@pytest.mark.long
 def test_the_cache_tells_apart_models_that_differ_only_in_their_pooling(tmp_path):
     SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2").save(str(tmp_path / "mean"))
     shutil.copytree(tmp_path / "mean", tmp_path / "cls")
@@ -146,6 +147,7 @@ def test_a_huge_text_is_cut_before_it_is_tokenized(monkeypatch):
     assert max(lengths) < 20_000
 
 
+@pytest.mark.long
 def test_a_folder_is_pinned_by_its_pooling_too(tmp_path):
     SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2").save(str(tmp_path / "model"))
     pinned = Encoder(str(tmp_path / "model")).pinned("text")

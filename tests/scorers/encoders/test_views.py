@@ -72,6 +72,7 @@ def captured(**options):
     return effect @ (scorer.fit(chiseler).predict(study.x).effect > 0) / effect.clip(0).sum()
 
 
+@pytest.mark.long
 def test_a_useless_view_costs_little_in_either_place():
     alone = captured(image_encoder=Gradients())
     assert alone > 0.8

@@ -13,6 +13,7 @@ from chisel_torch.scorers.last_layer.screening import CURVE
 from chisel_torch.simulation import scenario, simulate
 
 
+@pytest.mark.long
 def test_curves_do_not_crowd_into_a_narrow_linear_fit():
     crowded = 0
     for seed in range(30):

@@ -192,6 +192,7 @@ def as_encoding(items):
     [(tokenized, None), (lambda: datasets.Dataset.from_dict({"input_ids": TOKENS}), as_encoding)],
     ids=["a tokenizer's output", "a tokenized data set"],
 )
+@pytest.mark.long("a tokenized data set")
 def test_a_transformers_model_is_a_backbone(make, collate_fn, tmp_path):
     x = make()
     result = run(ct.Study(x, Y), scorer=scorer(tiny_bert(), collate_fn=collate_fn), strategy=ONE)
@@ -290,7 +291,7 @@ def mixed(cells):
 
 
 @pytest.mark.parametrize("cell", [np.array, Image.fromarray, torch.tensor], ids=["array", "PIL", "tensor"])
-@pytest.mark.long("PIL", "array")
+@pytest.mark.long("PIL", "array", "tensor")
 def test_a_backbone_gets_a_mixed_table_by_column(cell, tmp_path):
     frame = mixed([cell(image) for image in IMAGES])
     study = ct.Study(frame, Y, text_columns=["note"])
@@ -336,6 +337,7 @@ class Letters(nn.Module):
     ],
     ids=["texts", "grey", "colour", "PIL"],
 )
+@pytest.mark.long("PIL", "grey")
 def test_a_users_module_is_a_frozen_encoder(x, encoders, tmp_path):
     given = encoders()
     options = {"scorer": DefaultScorer(**given), "strategy": ONE, "checkpoint": tmp_path / "kept"}

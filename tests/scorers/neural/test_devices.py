@@ -154,6 +154,7 @@ def test_training_asks_cudnn_to_repeat_itself():
     assert not torch.backends.cudnn.deterministic
 
 
+@pytest.mark.long
 def test_every_hook_of_fitting_runs_or_is_refused(tmp_path):
     classes = (hooks.ModelHooks, hooks.DataHooks, hooks.CheckpointHooks)
     names = {name for cls in classes for name, _ in inspect.getmembers(cls, inspect.isfunction)}

@@ -17,6 +17,7 @@ def test_the_gpu_check_passes(tmp_path):
     assert len(saved["figures"]) > 20 and saved["timings_count"] != ("no timing counts" in printed)
 
 
+@pytest.mark.long
 def test_nothing_assumes_the_host():
     assert python(HERE / "on_the_device.py").count("Passed") == 6
 

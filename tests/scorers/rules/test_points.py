@@ -75,6 +75,7 @@ def test_it_is_found_and_its_table_json_sql_and_save_have_the_same_members(form,
     assert ct.load(tmp_path / "run").region.rule.to_dict() == rule.to_dict()
 
 
+@pytest.mark.long
 def test_an_index_has_a_curve_of_its_own_totals_and_a_module():
     x = rng().standard_normal((3000, 4))
     result = run(ct.Study(x, x[:, :3].sum(axis=1) + rng(1).standard_normal(3000)), shape="points")
