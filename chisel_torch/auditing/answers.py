@@ -38,6 +38,11 @@ class Reading:
             positive = self._positive(labels, classes, f"The {self.metric.name} is that of one class.")
             true, said = true == positive, said == positive
         numerator, denominator = self.metric.judge(true, said)
+        if denominator is not None and not denominator.any():
+            raise InputError(
+                f"There is no {self.metric.name}, as {self.metric.undefined_if}. Check the columns, and any "
+                "positive= and threshold=, or audit the error."
+            )
         return Judged(1.0 * numerator, None if denominator is None else 1.0 * denominator)
 
     def _positive(self, labels: pd.Series, classes: list[str], why: str) -> str:

@@ -23,12 +23,14 @@ class Metric:
     Attributes:
         worse: the direction in which it is worse.
         reads: what ``judge`` gets: the "classes", whether each is the "positive" one, or "texts".
+        undefined_if: what leaves it with nothing to divide by.
     """
 
     name: str
     worse: str
     reads: str
     judge: Callable[[np.ndarray, np.ndarray], Judged]
+    undefined_if: str = ""
 
 
 def word_errors(references: np.ndarray, transcripts: np.ndarray) -> Judged:
@@ -51,15 +53,31 @@ def _edits(reference: list[str], transcript: list[str]) -> int:
 _METRICS = {
     "error": Metric("error rate", "above", "classes", lambda true, said: Judged(true != said)),
     "accuracy": Metric("accuracy", "below", "classes", lambda true, said: Judged(true == said)),
-    "recall": Metric("recall", "below", "positive", lambda true, said: Judged(true & said, true)),
-    "precision": Metric("precision", "below", "positive", lambda true, said: Judged(true & said, said)),
+    "recall": Metric(
+        "recall", "below", "positive", lambda true, said: Judged(true & said, true), "no label is positive"
+    ),
+    "precision": Metric(
+        "precision",
+        "below",
+        "positive",
+        lambda true, said: Judged(true & said, said),
+        "no prediction is positive",
+    ),
     "false_positive_rate": Metric(
-        "false-positive rate", "above", "positive", lambda true, said: Judged(~true & said, ~true)
+        "false-positive rate",
+        "above",
+        "positive",
+        lambda true, said: Judged(~true & said, ~true),
+        "no label is negative",
     ),
     "f1": Metric(
-        "F1 score", "below", "positive", lambda true, said: Judged(true & said, (1.0 * true + said) / 2)
+        "F1 score",
+        "below",
+        "positive",
+        lambda true, said: Judged(true & said, (1.0 * true + said) / 2),
+        "no label or prediction is positive",
     ),
-    "word_error_rate": Metric("word error rate", "above", "texts", word_errors),
+    "word_error_rate": Metric("word error rate", "above", "texts", word_errors, "no reference has a word"),
 }
 _SHORT_NAMES = {"fpr": "false_positive_rate", "wer": "word_error_rate"}
 

@@ -18,7 +18,7 @@ from chisel_torch.designs.columns import codes_of
 from chisel_torch.engines.learning import with_more_rows
 from chisel_torch.engines.roles import Roles
 from chisel_torch.engines.splitting import Split
-from chisel_torch.engines.testing import tested
+from chisel_torch.engines.testing import require_enough, tested
 from chisel_torch.engines.totals import MaskedRows
 from chisel_torch.errors import DesignError, InputError
 from chisel_torch.results.contents import as_stored
@@ -99,6 +99,7 @@ def _revealed(study: EngineStudy, seed: int, progress: bool) -> tuple[Split, pd.
     """The revealed rows, as a study that has passed its checks. If they show clusters, those are drawn."""
     split = Split.of(study, seed, progress)
     frame = split.revealed(progress)
+    require_enough(len(frame))
     options = dict(study.options)
     options["within_clusters"] = bool(options["cluster"])
     options["exclude"] = [*options["exclude"], study.key]

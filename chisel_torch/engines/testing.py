@@ -26,6 +26,18 @@ from chisel_torch.errors import InputError
 from chisel_torch.results.result import Finding, Result
 from chisel_torch.results.rule import ByColumn
 
+#: The test of a ratio needs so many units.
+_FEWEST_UNITS = 30
+
+
+def require_enough(units: int) -> None:
+    """Refuse a table whose revealed or masked part has only so many ``units``."""
+    if units < _FEWEST_UNITS:
+        raise InputError(
+            "The table has too few rows or clusters to divide in an engine. Read it into memory, with no "
+            "key= (--key)."
+        )
+
 
 def tested(
     totals: pd.DataFrame,
@@ -36,8 +48,8 @@ def tested(
     max_share: float,
 ) -> Result:
     """The result of the ``totals``, with regions and counts of the table's own rows."""
-    if not len(totals) or not (totals := totals[totals["weight"] > 0]).size:
-        raise InputError("No masked row is left to test. Use a larger table, or read this one into memory.")
+    totals = totals[totals["weight"] > 0] if len(totals) else totals
+    require_enough(len(totals))
     members = members_of(totals, len(family))
     # The floors of one score are nested regions, so how many of them a row passes is a score too.
     scores = list(dict.fromkeys(id(each.score) for each in family))

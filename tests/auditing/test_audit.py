@@ -98,6 +98,8 @@ def test_predictions_may_be_labels_scores_or_logits(labels, predictions, options
         ("error", [0, 1, 1, 0], 100.5 * CHANCES, "threshold="),
         ("error", [0, 1, 1, 0], [1, 7, 9, 3], "threshold="),
         ("error", list("abab"), BY_CLASS, "3 scores a row"),
+        ("precision", [0, 1], [0, 0], "no precision, as no prediction is positive"),
+        ("fpr", [1, 1], [0, 1], "no label is negative"),
         ("auc", [0, 1], [0, 1], "no metric 'auc'"),
     ],
 )
@@ -168,7 +170,7 @@ def write_log(path):
                     {"role": "system", "content": "Answer with a letter."},
                     {"role": "user", "content": [{"type": "text", "text": texts[number]}]},
                     {
-                        "role": "assistant",
+                        "role": "assistant" if number % 2 else "Assistant ",
                         "content": f"I {'guess' if is_wrong else 'know'} it, as {draw.random()}.",
                     },
                 ],

@@ -239,6 +239,7 @@ def last(frame, **values):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        (lambda frame: frame[:44], "too few rows.*into memory"),
         (lambda frame: last(frame, id=0), "key 'id' repeats"),
         (lambda frame: last(frame, id=np.nan), "key 'id' is missing"),
         (lambda frame: last(frame, cured=np.nan), "outcome is missing.* in 1 row"),

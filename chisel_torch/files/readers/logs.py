@@ -3,14 +3,15 @@
 import json
 from typing import Any
 
+from chisel_torch.columns.values import fold
+
 
 def cells_of_list(name: str, items: list[Any]) -> dict[str, Any]:
     """A chat is a text for each role, as in ``messages.user``. Other lists are one text, but for numbers."""
     if all(isinstance(each, dict) and "role" in each for each in items):
-        roles = dict.fromkeys(each["role"] for each in items)
-        turns = {
-            role: [_text(each.get("content")) for each in items if each["role"] == role] for role in roles
-        }
+        turns: dict[str, list[str]] = {}
+        for each in items:
+            turns.setdefault(fold(each["role"]), []).append(_text(each.get("content")))
         return {f"{name}.{role}": "\n".join(texts) for role, texts in turns.items()}
     if all(isinstance(each, int | float) or each is None for each in items):
         return {name: items}
