@@ -214,6 +214,8 @@ class BoxTuning:
     most_lists: int = 2
     #: A further word or concept must add this share of what the list gains.
     worth_a_term: float = 0.04
+    #: A list is sought at so many levels of gain. A high one misses words, and a low one takes broad ones.
+    aims: int = 3
     #: With more topics a rule gains a little, but is too long to read.
     most_topics: int = 24
     #: A topic needs about so many revealed rows for its name and its mean.

@@ -18,7 +18,7 @@ from chisel_torch.data.study import Study
 from chisel_torch.errors import InputError
 from chisel_torch.results.conditions import Condition
 from chisel_torch.results.points import PointsScore
-from chisel_torch.results.rule import BoxScore, Steps
+from chisel_torch.results.rule import BoxScore, Steps, TermSteps
 from chisel_torch.results.scores import Score
 from chisel_torch.results.terms import AnyOf, Words
 from chisel_torch.scorers.alternatives import Draws
@@ -270,7 +270,7 @@ class BoxScorer(Scorer):
 
     def _distilled(self, grids: "Grids", draws: Draws, gain: np.ndarray) -> Score:
         gains = _Gains(gain, np.zeros(len(gain)), population_weights(draws.rows))
-        return self._model(grids, gains, draws.model).best_box(grids.made)
+        return grids.without_idle_terms(self._model(grids, gains, draws.model).best_box(grids.made))
 
     def start(self, chiseler: Chiseler) -> None:
         self._teacher = self.teacher and self.effect_scorer()
@@ -393,6 +393,22 @@ class Grids:
         ]
         positions = np.array([*self._positions_in_columns, *(each for _, each in of_terms)], dtype=np.int16)
         return (*self.of_columns, *(steps for steps, _ in of_terms)), positions.reshape(-1, len(gain))
+
+    def without_idle_terms(self, box: BoxScore) -> BoxScore:
+        """The same members among these rows, in fewer words."""
+        by_reader = {each.reader: each for each in self.candidates}
+
+        def admits(steps: Steps) -> np.ndarray:
+            if isinstance(steps, TermSteps):
+                return np.array(steps.values)[by_reader[steps.reader].positions(steps)] > 0
+            return steps(self.rows.x) > 0
+
+        kept = list(box.steps)
+        for j, steps in enumerate(kept):
+            if isinstance(steps, TermSteps):
+                others = [np.ones(len(self.rows), dtype=bool), *map(admits, kept[:j] + kept[j + 1 :])]
+                kept[j] = by_reader[steps.reader].without_idle_terms(steps, np.all(others, axis=0))
+        return BoxScore(tuple(kept))
 
 
 def _lists(conditions: Sequence[Condition | AnyOf]) -> list[AnyOf]:

@@ -1,7 +1,7 @@
 """Choose and order the few terms that a box may use of a column of texts or images."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +71,23 @@ class Candidates:
         met = self.met[:, [self.terms.index(term) for term in steps.edges]]
         return (met * np.arange(1, len(steps.edges) + 1)).max(axis=1, initial=0)
 
+    def without_idle_terms(self, steps: TermSteps, decides: np.ndarray) -> TermSteps:
+        """Without any term that moves none of the rows whose membership the list ``decides``."""
+
+        def passing(each: TermSteps) -> np.ndarray:
+            return np.array(each.values)[self.positions(each)[decides]] > 0
+
+        members = passing(steps)
+        for term in steps.above(0.0).terms[::-1]:
+            place = steps.edges.index(term)
+            edges = steps.edges[:place] + steps.edges[place + 1 :]
+            shorter = replace(
+                steps, edges=edges, values=steps.values[: place + 1] + steps.values[place + 2 :]
+            )
+            if shorter.above(0.0).terms and np.array_equal(passing(shorter), members):
+                steps = shorter
+        return steps
+
     def _meet_all(self, lists: Sequence[AnyOf]) -> np.ndarray:
         """Whether each row meets some term of each list."""
         meets = np.ones(len(self.met), dtype=bool)
@@ -99,13 +116,14 @@ class Candidates:
         """The terms whose rows together gain most over the average.
 
         They need not beat the cutoff, as another condition may yet drop the rows that lose. But a greedy
-        search may then take one broad word for two that are exact, so a second one aims higher.
+        search may then take one broad word for two that are exact, so others aim higher.
         """
         if not weight.any():
             return []
         mean = np.average(gain, weights=weight)
         high = np.quantile(gain, 1 - BOX.extreme, weights=weight, method="inverted_cdf")
-        covers = [self._greedy(allowed, weight * (gain - aim), most) for aim in ((mean + high) / 2, mean)]
+        aims = np.linspace((mean + high) / 2, mean, BOX.aims)
+        covers = [self._greedy(allowed, weight * (gain - aim), most) for aim in aims]
         return max(covers, key=lambda cover: (weight * (gain - mean)) @ self.met[:, cover].any(axis=1))
 
     def _greedy(self, allowed: np.ndarray, excess: np.ndarray, most: int) -> list[int]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from hypothesis import strategies as st
 
 import chisel_torch as ct
 from chisel_torch.data import words
-from chisel_torch.results.rule import Rule
+from chisel_torch.results.rule import BoxScore, Rule, TermSteps
 from chisel_torch.results.terms import AnyOf, Words
+from chisel_torch.scorers.rules.box import Grids
+from chisel_torch.scorers.rules.lists import Candidates
 
 ONE = ct.strategies.Adaptive(whole=False)
 FILLER = re.findall(
@@ -52,6 +55,21 @@ def test_a_rule_lists_the_words_and_bars_others(complaints):
 
 
 @pytest.mark.filterwarnings("ignore:The run in")
+def test_a_rule_drops_the_words_that_decide_nothing():
+    texts = ["refund please", "refund thanks", "password please", "password thanks", "lamp"]
+    reader = Words("text")
+    wanted = TermSteps.of(reader, ["refund"], negated=False)
+    barred = TermSteps.of(reader, ["password", "thanks"], negated=True)
+    box = BoxScore((replace(wanted, values=(-1.0, 1.0)), replace(barred, values=(1.0, -1.0, -2.0))))
+    chiseler = ct.Chiseler(ct.Study(texts * 20, np.arange(100.0), cluster=False), 1)
+    chiseler.reveal_random(100)
+    rows = chiseler.revealed()
+    grids = Grids(rows, [], [Candidates.of(reader, ["refund", "thanks", "password"], rows.x, ())], ())
+    shorter = grids.without_idle_terms(box)
+    assert str(shorter.above(0.0)) == 'text mentions "refund", and not "thanks"'
+    assert (shorter(texts) > 0).tolist() == (box(texts) > 0).tolist() == [True, False, False, False, False]
+
+
 def test_it_is_saved_with_a_format_that_older_readers_refuse(complaints, tmp_path):
     texts, inside, result = complaints
     result.save(tmp_path / "run")
