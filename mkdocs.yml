@@ -28,7 +28,7 @@ nav:
   - Start here: [trial.md, networks.md, questions.md, big.md, choosing.md]
   - Your data: [tables.md, survival.md, observational.md, images.md, text.md]
   - Rules and audits: [slices.md, budgets.md, auditing.md]
-  - Your own ideas: [interactive.md, inference.md, extending.md]
+  - Your own ideas: [training.md, interactive.md, inference.md, extending.md]
   - Why trust it: [guarantee.md, proofs.md, error-rates.md, results.md]
   - How it works: [default.md, paper.md, architecture.md]
   - Look up: [troubleshooting.md, glossary.md, reference.md, formats.md, CHANGELOG.md]

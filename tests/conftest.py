@@ -1,9 +1,9 @@
 import gc
 import os
-from pathlib import Path
 
 import pytest
 import torch
+from helpers import SHARED
 from hypothesis import Phase, settings
 from threadpoolctl import threadpool_limits
 
@@ -41,10 +41,9 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(scope="session")
 def shared():
-    folder = Path(os.environ.get("CHISEL_SHARED", "../shared")).resolve()
-    if not folder.is_dir():
-        pytest.skip(f"The shared data are not in {folder}. Set CHISEL_SHARED.")
-    return folder
+    if not SHARED.is_dir():
+        pytest.skip(f"The shared data are not in {SHARED}. Set CHISEL_SHARED.")
+    return SHARED
 
 
 @pytest.fixture(autouse=True)

@@ -15,6 +15,7 @@ from chisel_torch.statistics import outcomes
 from chisel_torch.strategies import GlobalTest
 
 ROOT = Path(__file__).parent.parent
+SHARED = Path(os.environ.get("CHISEL_SHARED", "../shared")).resolve()
 
 
 def rng(seed=0):

@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Literal, get_args, get_origin
 
-from helpers import ROOT
+from helpers import ROOT, SHARED
 
 from chisel_torch.cli.flags import flag_of, groups_of
 from chisel_torch.cli.main import main
@@ -42,11 +42,13 @@ def outputs(text):
     names = {"__name__": "__main__"}
     for example in EXAMPLE.finditer(text):
         code = example["code"].replace("\\\n", "")
+        if "$CHISEL_SHARED" in code and not SHARED.is_dir():
+            continue
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             if example["language"] == "python":
                 exec(code, names)
             for line in re.findall(r"^\$ chisel-torch (.*)", code, re.MULTILINE):
-                assert main(shlex.split(line.replace("configs/", f"{ROOT}/configs/"))) == 0
+                assert main(shlex.split(line.replace("$CHISEL_SHARED", str(SHARED)))) == 0
         yield example, re.sub(r" +\n", "\n", printed.getvalue())
 
 
