@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import frame_study, margin, rng, run, trial_frame
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import chisel_torch as ct
@@ -19,7 +20,7 @@ from benchmarks.validity.certificates import NULLS, one_run
 from chisel_torch.cli.main import main
 from chisel_torch.results.wording import about
 from chisel_torch.scorers import QuickScorer
-from chisel_torch.strategies import Bonferroni, DataSplitting, GlobalTest, Paper, Searches
+from chisel_torch.strategies import Bonferroni, DataSplitting, GlobalTest, Paper, Searches, Slices
 
 pytestmark = pytest.mark.filterwarnings("ignore::chisel_torch.ChiselWarning")
 
@@ -71,6 +72,22 @@ def test_an_estimator_with_a_global_model_keeps_the_error_unless_it_is_trusted(s
     assert error(case, 10) <= 0.05 + margin(10)
     monkeypatch.setattr("chisel_torch.scorers.base.is_trusted", lambda part: True)
     assert error(case, 10) > 0.5
+
+
+@pytest.mark.parametrize(
+    "strategy",
+    [Searches(), Searches(1), Searches(base=Paper(refit=0.5)), Slices(2)],
+    ids=["default", "one", "a base", "slices"],
+)
+def test_a_global_model_learns_no_outcome_of_a_row_that_is_tested(strategy):
+    scorer = certificates.on_a_global_model()
+    generator = rng()
+    x = generator.standard_normal((600, 3))
+    y = generator.standard_normal(600)
+    result = ct.chisel(ct.Study(x, y), 0.0, scorer=scorer, strategy=strategy, progress=False)
+    recalled = clone(scorer.estimator).fit(x[:0], y[:0]).predict(x) == y
+    assert recalled.any()
+    assert (result.reveal_step[recalled] >= 0).all()
 
 
 @pytest.mark.parametrize(

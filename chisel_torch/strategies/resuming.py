@@ -15,6 +15,7 @@ from chisel_torch.storage.checkpoints import Begun, begun_searches
 from chisel_torch.strategies.adaptive import Adaptive, Scheduled, pilot_rows, pilot_z_score
 from chisel_torch.strategies.base import Job, Pilot, Plan, Procedure, Search, State, Strategy, refuse_budget
 from chisel_torch.strategies.choice import best_of
+from chisel_torch.strategies.copies import why_one_search
 from chisel_torch.strategies.learning import Schedule
 from chisel_torch.strategies.naming import identified
 from chisel_torch.strategies.probe import Probe
@@ -69,10 +70,14 @@ class Nomination(Strategy):
         return replace(record, facts=record.facts.updated(alpha=self.level))
 
 
-def earlier_plan(job: Job, count: int | str, base: Any, reason: str | None) -> Plan | None:
-    """For ``Searches``; or None if the checkpoint is of today's. The ``reason`` is why it runs one search."""
+def earlier_plan(job: Job, count: int | str, base: Any, pilot: Pilot) -> Plan | None:
+    """For ``Searches``; or None if the checkpoint is of today's."""
     earlier = begun_searches(Path(job.checkpoint.folder)) if job.checkpoint else None
-    if earlier is None or earlier.has_cells or (earlier.alone and count not in ("auto", 1) and not reason):
+    if earlier is None or earlier.has_cells:
+        return None
+    # A search that ran alone did not reveal the pilot, so its scorer must not be checked on those rows.
+    reason = why_one_search(job, replace(pilot, rows=0) if earlier.alone else pilot, base)
+    if earlier.alone and count not in ("auto", 1) and not reason:
         return None
     refuse_budget(job, Adaptive())
     if earlier.alone or reason:
@@ -82,7 +87,6 @@ def earlier_plan(job: Job, count: int | str, base: Any, reason: str | None) -> P
         return Plan(alone, copies=not reason, predicts=not reason, why_no_model=reason and f"{reason}.")
 
     chiseler = job.chiseler()
-    pilot = Pilot(job.seed, pilot_rows(chiseler))
     pilot.reveal(chiseler)
     is_whole = base is None or (isinstance(base, Adaptive) and base.whole)
     can_test = is_whole and not chiseler.needs_arms and chiseler.n_masked >= chiseler.min_rows

@@ -82,16 +82,20 @@ class Searches(Procedure):
             refuse_budget(job, base)
         chiseler = job.chiseler()
         pilot = Pilot(job.seed, pilot_rows(chiseler))
-        reason = why_one_search(job, pilot, base)
-        if plan := earlier_plan(job, self.count, base, reason):
+        if plan := earlier_plan(job, self.count, base, pilot):
             return replace(plan, jobs=self.jobs)
+        reason = why_one_search(job, pilot, base)
         facts = {"findable_share": findable_share(job) if self == Searches() else None}
         if reason or not pilot.rows:
             # With no pilot, there are only enough rows for one overall test.
             alone = base or (Together() if pilot.rows or job.max_share < 1 else Adaptive())
             plan = replace(alone.plan_searches(job), facts=facts)
             if reason:
-                return replace(plan, why_no_model=f"{reason}, so it ran one search.")
+                # The scorer may remember the pilot on which it was checked, so the search must reveal it.
+                searches = [replace(each, pilot=pilot) for each in plan.searches]
+                return replace(
+                    plan, searches=tuple(searches), why_no_model=f"{reason}, so it ran one search."
+                )
             return replace(plan, copies=True, predicts=True)
 
         pilot.reveal(chiseler)

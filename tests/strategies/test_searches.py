@@ -340,7 +340,9 @@ class Locked(QuickScorer):
 def test_a_scorer_that_cannot_be_copied_runs_one_search():
     study = trial()
     result = run(study, scorer=Locked())
-    assert result.history.equals(run(study, scorer=QuickScorer(), strategy=Together()).history)
+    assert result.certified
+    assert result.searches is None
+    assert result.settings["alpha_spent"] == pytest.approx(0.05)
     with pytest.raises(ct.InputError, match="cannot be copied"):
         result.predict(study.x)
     with pytest.warns(ct.ChiselWarning, match="only the first"):
