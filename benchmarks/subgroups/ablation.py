@@ -4,7 +4,6 @@ import numpy as np
 
 from benchmarks.common import chosen_parts, run, show_simulation, utility, with_error
 from benchmarks.subgroups.slices import three_boxes
-from benchmarks.subgroups.wide import factor_trial
 from chisel_torch import Study
 from chisel_torch.scorers import DefaultScorer
 from chisel_torch.simulation import scenario
@@ -76,10 +75,20 @@ def boxes(seeds):
     compare_on("boxes", draw, 0.3, seeds)
 
 
-def factors(seeds):
+def factors(seeds, n=500):
+    """Ten to twenty factors each load on a tenth of the columns. One is the effect, and one the baseline."""
+
     def draw(seed):
-        x, effect, arm, y = factor_trial(seed)
-        return Study(x[: len(y)], y, arm, 0.5), x[len(y) :], effect[len(y) :]
+        rng = np.random.default_rng(seed)
+        width = rng.integers(12_000, 20_001)
+        hidden = rng.standard_normal((n + 1000, rng.integers(10, 21)), dtype=np.float32)
+        shape = (hidden.shape[1], width)
+        loadings = rng.standard_normal(shape, dtype=np.float32) * (rng.random(shape) < 0.1)
+        x = hidden @ loadings + rng.standard_normal((len(hidden), width), dtype=np.float32)
+        effect = 0.8 * hidden[:, 0] - 0.1
+        arm = rng.integers(2, size=n)
+        y = hidden[:n, 1] + arm * effect[:n] + rng.standard_normal(n)
+        return Study(x[:n], y, arm, 0.5), x[n:], effect[n:]
 
     compare_on("factors", draw, 0, seeds)
 

@@ -15,8 +15,6 @@ import chisel_torch as ct
 from benchmarks.common import chosen_parts, each_seed, each_study, run, utility, with_error
 from chisel_torch.planning.planting import Pilot, Question
 
-QUICK = {"scorer": ct.scorers.QuickScorer(), "strategy": ct.strategies.Adaptive()}
-
 
 def is_wrong(result, truth):
     """``truth`` is the effect in every region."""
@@ -103,9 +101,13 @@ NULLS = {
 
 
 def nulls(seeds):
+    """The default's searches, with a scorer that overfits freely."""
     for name, (draw, cutoff, direction, truth) in NULLS.items():
         errors = [
-            study is not None and is_wrong(run(study, cutoff, seed, direction=direction, **QUICK), truth)
+            study is not None
+            and is_wrong(
+                run(study, cutoff, seed, direction=direction, scorer=ct.scorers.QuickScorer()), truth
+            )
             for seed, study in each_study(seeds, draw)
         ]
         print(f"{name}: {with_error(errors)}", flush=True)

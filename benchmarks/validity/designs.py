@@ -12,7 +12,7 @@ from benchmarks.common import chosen_parts, each_seed, each_study, run, show_sim
 from chisel_torch.scorers import QuickScorer
 from chisel_torch.simulation import Draw, scenario, trial
 from chisel_torch.simulation.nulls import NearestRevealed, blocked
-from chisel_torch.strategies import Adaptive, DataSplitting, GlobalTest, Paper
+from chisel_torch.strategies import Adaptive, DataSplitting, GlobalTest, Paper, Searches
 
 FAST = Paper(refit=0.3, stride=0.1)
 
@@ -22,7 +22,7 @@ def blocks(seeds):
     sizes = {f"blocks of {size}": scenario("null-pairs", size=size) for size in (2, 4, 20)}
     sizes |= {"10 sites": scenario("null-pairs", size=80), "loose pairs": scenario("null-pairs", alike=0.9)}
     sizes["unrelated blocks of 4"] = scenario("null-pairs", size=4, alike=0.0)
-    strategies = {"splitting": DataSplitting(), "adaptive": Adaptive()}
+    strategies = {"splitting": DataSplitting(), "adaptive": Adaptive(), "default": Searches()}
     methods = {name: {"scorer": NearestRevealed(), "strategy": each} for name, each in strategies.items()}
     show_simulation(sizes, methods, seeds, ["error"])
 

@@ -266,7 +266,7 @@ def _advice(module: nn.Module, batch: Any) -> str:
         )
     if isinstance(batch, list):
         return "To pad or tokenize rows, pass NeuralScorer(module, collate_fn=...)."
-    return "Its forward takes the whole batch as one argument. docs/networks.md lists what a batch holds."
+    return "Its forward takes the whole batch as one argument. docs/training.md lists what a batch holds."
 
 
 def _as_lightning(module: nn.Module | None, trial: bool) -> nn.Module:

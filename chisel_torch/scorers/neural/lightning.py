@@ -69,7 +69,7 @@ def check_supported(module: nn.Module) -> None:
     if lacking := _lacking(cls, lightning_base(module)):
         raise InputError(
             f"{name} uses self.trainer.{lacking[0]}, which is not supported, as no Trainer runs. "
-            "docs/networks.md lists what it can use. For a real Trainer, use chiseler.datamodule()."
+            "docs/training.md lists what it can use. For a real Trainer, use chiseler.datamodule()."
         )
 
 
