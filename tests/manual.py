@@ -59,12 +59,14 @@ def option_tables():
     for title, fields in groups.items():
         yield f"| {title} | Meaning | Default |\n|---|---|---|"
         for key, field in fields.items():
+            if field.default == "":  # The command fills it in.
+                continue
             flag = flag_of(field)
             notes = [field.description.rstrip(".")]
             if get_origin(field.annotation) is Literal:
                 notes.append("It is " + " or ".join(f"`{each}`" for each in get_args(field.annotation)))
             notes += [] if flag or key == "data" else ["*Config only*"]
-            notes += [f"`--no-{key}`: {flag.off.lower()}"] if flag and flag.off else []
+            notes += [f"`--no-{key}`: {flag.off[0].lower()}{flag.off[1:]}"] if flag and flag.off else []
             is_shown = field.default is not False and isinstance(field.default, int | float | str)
             default = "required" if field.is_required() else f"`{field.default}`" if is_shown else ""
             yield f"| `{key}` | {'. '.join(notes)} | {default} |"
