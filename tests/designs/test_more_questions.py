@@ -1,7 +1,7 @@
 """Relative effects, guardrails, adjustment, a cap, and rows within clusters."""
 
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
@@ -114,15 +114,11 @@ def test_regions_are_tested_together_under_each_design(design, tmp_path):
     np.testing.assert_array_equal(ct.load(tmp_path / "run").region.contains(frame), inside)
 
 
-def pairs_in_the_manual():
+def is_refused_in_the_manual(pair):
     lines = (ROOT / "docs/questions.md").read_text().partition("## Which designs combine")[2].splitlines()
-    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line[:1] == "|")
-    return {
-        frozenset((row[0], name)): cell
-        for row in rows
-        for name, cell in zip(header[1:], row[1:], strict=True)
-        if cell
-    }
+    rows = [line.lower().split("|")[1:-1] for line in lines if line[:1] == "|"]
+    orders = list(permutations(name.lower() for name in pair))
+    return any(one in this and other in those for this, those in rows for one, other in orders)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +131,7 @@ def test_every_pair_runs_or_is_refused_as_the_manual_says(pair):
     if "Clusters" in pair:
         frame = table(2400).assign(school=np.arange(2400) // 3)
         frame["school"] = 2 * frame["school"] + frame["young"]
-    if pairs_in_the_manual()[frozenset(pair)] == "no":
+    if is_refused_in_the_manual(pair):
         with pytest.raises(ct.InputError, match="cannot be combined with"):
             study_of(frame, *pair)
     else:
