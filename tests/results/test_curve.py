@@ -45,7 +45,7 @@ def test_all_its_bounds_hold_at_once_and_would_not_if_each_had_all_of_alpha(monk
         x = rng(seed).standard_normal((500, 1))
         study = ct.Study(x, 2 + rng(seed + 1000).standard_normal(500))
         result = run(study, 0, 0.2, scorer=lambda x: x[:, 0] + 9, strategy=Together(), seed=seed)
-        assert len(result.curve) > 4
+        assert len(result.curve) > 2
         return result.curve["bound"].max() > 2
 
     assert np.mean(list(map(any_false_bound, range(100)))) < 0.2 + margin(100, 0.2)

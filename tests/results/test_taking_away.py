@@ -121,7 +121,7 @@ def perceptron():
     ],
     ids=["default", "box", "head", "bare module"],
 )
-@pytest.mark.long("head", "bare")
+@pytest.mark.long("bare")
 def test_a_module_agrees_with_contains_and_is_exported(options):
     plain = trial()
     study = ct.Study(with_gaps(plain.x), plain.y, plain.treatment, 0.5)

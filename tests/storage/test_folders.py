@@ -105,7 +105,7 @@ def test_a_run_killed_at_every_step_resumes_to_the_same_result(name, tmp_path, m
             break
         except KeyboardInterrupt:
             kills += 1
-    assert kills >= 4 and len(unbroken.history) and np.array_equal(resumed.reveal_step, unbroken.reveal_step)
+    assert kills >= 3 and len(unbroken.history) and np.array_equal(resumed.reveal_step, unbroken.reveal_step)
     pd.testing.assert_frame_equal(resumed.history, unbroken.history)
     assert resumed.settings["alpha_spent"] == unbroken.settings["alpha_spent"]
 

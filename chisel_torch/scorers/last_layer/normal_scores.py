@@ -2,7 +2,7 @@
 
 They are never much worse at that, and far better where the noise is skewed or long-tailed (Chernoff and
 Savage 1958). But they can miss an effect that lies in the tail alone, so they are not used where the outcome
-itself shows a much clearer one.
+itself shows a much clearer one, or a different one.
 """
 
 from dataclasses import replace
@@ -42,17 +42,19 @@ def with_normal_scores(target: Target, rows: Rows, cutoff: float, z: torch.Tenso
     if (slope * target.scale) ** 2 <= PRIOR.worth_normal_scores * spread**2:
         return target
     contrast = target.weight * target.coding[:, -1]
-    if (
-        _clearest_effect(z, contrast, y)
-        > _clearest_effect(z, contrast, score(y)) + PRIOR.lost_by_normal_scores
-    ):
+    by_outcome, by_scores = (_effects(z, contrast, each) for each in (y, score(y)))
+    if by_outcome.max() > by_scores.max() + PRIOR.lost_by_normal_scores:
+        return target
+    # A shift moves the outcome and its scores alike, so an effect on their difference is none (Hausman 1978).
+    difference = target.scale * target.y - cutoff * rows.treatment - score(y) / slope
+    if _effects(z, contrast, difference)[[0, by_scores.argmax(), by_outcome.argmax()]].max() > PRIOR.no_shift:
         return target
     return replace(target, y=score(y) / spread, centre=float(y.mean()), scale=spread / slope, offset=cutoff)
 
 
-def _clearest_effect(z: torch.Tensor, contrast: np.ndarray, y: np.ndarray) -> float:
-    """About the largest z-score of the average effect on ``y``, and of its slope on any one input."""
+def _effects(z: torch.Tensor, contrast: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """About the absolute z-score of the average effect on ``y``, and then of its slope on each input."""
     terms = contrast * (y - y.mean())
     sums = np.r_[terms.sum(), to_numpy(tensor_like(z, terms) @ z)]
     variances = np.r_[terms @ terms, to_numpy(tensor_like(z, terms**2) @ z.square())]
-    return float(np.max(np.abs(sums) / np.sqrt(variances + 1e-30)))
+    return np.abs(sums) / np.sqrt(variances + 1e-30)

@@ -64,7 +64,10 @@ class Table:
 
 def tensor_like(tensor: torch.Tensor, values: Any) -> torch.Tensor:
     """``values`` in float32, on the device of ``tensor``. Some devices have no float64."""
-    return torch.from_numpy(np.ascontiguousarray(values, dtype=np.float32)).to(tensor.device)
+    array = np.ascontiguousarray(values, dtype=np.float32)
+    if not array.size:  # An exported program with an empty constant cannot be saved.
+        return tensor.new_zeros(array.shape, dtype=torch.float32)
+    return torch.from_numpy(array).to(tensor.device)
 
 
 def to_numpy(tensor: torch.Tensor) -> np.ndarray:
@@ -74,9 +77,9 @@ def to_numpy(tensor: torch.Tensor) -> np.ndarray:
 
 def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
     """The columns ``which`` of ``z``, on its device."""
-    if not len(which):  # An exported program with an empty constant cannot be saved.
+    if not len(which):  # As above.
         return z[:, :0]
-    return z.gather(1, torch.tensor(which, device=z.device).expand(z.shape[0], -1))
+    return z.gather(1, torch.tensor(np.ascontiguousarray(which), device=z.device).expand(z.shape[0], -1))
 
 
 def layer_positions(chiseler: Chiseler) -> np.ndarray:

@@ -33,7 +33,6 @@ def test_a_normal_outcome_is_left_as_it_is():
     assert fit(normal, True) == fit(normal, False)
 
 
-@pytest.mark.long
 def test_the_default_still_finds_an_effect_that_lies_in_the_tail_alone():
     """Where the first column is high, treatment lowers the usual outcome, and adds rare large ones."""
     draws, n = rng(), 6000
