@@ -47,7 +47,8 @@ def with_normal_scores(target: Target, rows: Rows, cutoff: float, z: torch.Tenso
         return target
     # A shift moves the outcome and its scores alike, so an effect on their difference is none (Hausman 1978).
     difference = target.scale * target.y - cutoff * rows.treatment - score(y) / slope
-    if _effects(z, contrast, difference)[[0, by_scores.argmax(), by_outcome.argmax()]].max() > PRIOR.no_shift:
+    clearest = np.r_[0, by_scores.argmax(), by_outcome.argmax()]
+    if _effects(z, contrast, difference)[clearest].max() > PRIOR.no_shift:
         return target
     return replace(target, y=score(y) / spread, centre=float(y.mean()), scale=spread / slope, offset=cutoff)
 
