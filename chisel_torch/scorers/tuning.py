@@ -80,8 +80,8 @@ class Prior:
     worth_normal_scores: float = 1.15
     #: They are not used if the outcome itself shows an effect whose z-score is higher by this much.
     lost_by_normal_scores: float = 0.75
-    #: Nor are they if the two differ about the effect by this z-score, which a shift seldom does by chance.
-    no_shift: float = 3.0
+    #: Nor are they if the two differ about the effect by this z-score, which noise alone seldom reaches.
+    hausman_z_score: float = 3.0
     #: Where the noise is less, in standard deviations of the outcome, its shape is that of the baseline.
     #: Normal scores would then bend the model of the outcome, which the test needs.
     noise_for_normal_scores: float = 0.8

@@ -42,10 +42,10 @@ def test_it_is_the_one_region_of_a_run_with_no_family_and_empty_with_no_certific
 @pytest.mark.long
 def test_all_its_bounds_hold_at_once_and_would_not_if_each_had_all_of_alpha(monkeypatch):
     def any_false_bound(seed):
-        x = rng(seed).standard_normal((500, 1))
-        study = ct.Study(x, 2 + rng(seed + 1000).standard_normal(500))
+        x = rng(seed).standard_normal((1000, 1))
+        study = ct.Study(x, 2 + rng(seed + 1000).standard_normal(1000))
         result = run(study, 0, 0.2, scorer=lambda x: x[:, 0] + 9, strategy=Together(), seed=seed)
-        assert len(result.curve) > 2
+        assert len(result.curve) > 4
         return result.curve["bound"].max() > 2
 
     assert np.mean(list(map(any_false_bound, range(100)))) < 0.2 + margin(100, 0.2)

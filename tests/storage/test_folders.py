@@ -90,7 +90,8 @@ METHODS = {
 @pytest.mark.long("head", "box")
 def test_a_run_killed_at_every_step_resumes_to_the_same_result(name, tmp_path, monkeypatch):
     study, save, kills = trial(900), Checkpoint.save, 0
-    unbroken, pending = run(study, 1.2, **METHODS[name]), [False]
+    cutoff = 1.8 if name == "box" else 1.2  # A box's search has few steps, so all of its searches must run.
+    unbroken, pending = run(study, cutoff, **METHODS[name]), [False]
 
     def save_one_step_then_die_in_the_next(self, *arguments):
         pending[0] = not pending[0]
@@ -101,11 +102,11 @@ def test_a_run_killed_at_every_step_resumes_to_the_same_result(name, tmp_path, m
     monkeypatch.setattr(Checkpoint, "save", save_one_step_then_die_in_the_next)
     while True:
         try:
-            resumed = run(study, 1.2, checkpoint=tmp_path / "state", **METHODS[name])
+            resumed = run(study, cutoff, checkpoint=tmp_path / "state", **METHODS[name])
             break
         except KeyboardInterrupt:
             kills += 1
-    assert kills >= 3 and len(unbroken.history) and np.array_equal(resumed.reveal_step, unbroken.reveal_step)
+    assert kills >= 4 and len(unbroken.history) and np.array_equal(resumed.reveal_step, unbroken.reveal_step)
     pd.testing.assert_frame_equal(resumed.history, unbroken.history)
     assert resumed.settings["alpha_spent"] == unbroken.settings["alpha_spent"]
 

@@ -38,22 +38,25 @@ def with_normal_scores(target: Target, rows: Rows, cutoff: float, z: torch.Tenso
 
     shift = PRIOR.typical_shift * target.scale
     slope = np.mean(score(y + shift) - score(y - shift)) / (2 * shift)
-    spread = score(y).std()
+    scored = score(y)
+    spread = scored.std()
     if (slope * target.scale) ** 2 <= PRIOR.worth_normal_scores * spread**2:
         return target
     contrast = target.weight * target.coding[:, -1]
-    by_outcome, by_scores = (_effects(z, contrast, each) for each in (y, score(y)))
+    by_outcome = _z_scores(z, contrast, y)
+    by_scores = _z_scores(z, contrast, scored)
     if by_outcome.max() > by_scores.max() + PRIOR.lost_by_normal_scores:
         return target
-    # A shift moves the outcome and its scores alike, so an effect on their difference is none (Hausman 1978).
-    difference = target.scale * target.y - cutoff * rows.treatment - score(y) / slope
+    # A Hausman test: a small shift moves the outcome and its scores alike, and so not their difference.
+    winsorized = target.scale * target.y - cutoff * rows.treatment
+    difference = winsorized - scored / slope
     clearest = np.r_[0, by_scores.argmax(), by_outcome.argmax()]
-    if _effects(z, contrast, difference)[clearest].max() > PRIOR.no_shift:
+    if _z_scores(z, contrast, difference)[clearest].max() > PRIOR.hausman_z_score:
         return target
-    return replace(target, y=score(y) / spread, centre=float(y.mean()), scale=spread / slope, offset=cutoff)
+    return replace(target, y=scored / spread, centre=float(y.mean()), scale=spread / slope, offset=cutoff)
 
 
-def _effects(z: torch.Tensor, contrast: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _z_scores(z: torch.Tensor, contrast: np.ndarray, y: np.ndarray) -> np.ndarray:
     """About the absolute z-score of the average effect on ``y``, and then of its slope on each input."""
     terms = contrast * (y - y.mean())
     sums = np.r_[terms.sum(), to_numpy(tensor_like(z, terms) @ z)]

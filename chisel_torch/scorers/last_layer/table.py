@@ -77,9 +77,10 @@ def to_numpy(tensor: torch.Tensor) -> np.ndarray:
 
 def columns(z: torch.Tensor, which: np.ndarray) -> torch.Tensor:
     """The columns ``which`` of ``z``, on its device."""
-    if not len(which):  # As above.
+    if not len(which):  # An exported program with an empty constant cannot be saved.
         return z[:, :0]
-    return z.gather(1, torch.tensor(np.ascontiguousarray(which), device=z.device).expand(z.shape[0], -1))
+    index = torch.tensor(np.ascontiguousarray(which), device=z.device)  # An export would keep its strides.
+    return z.gather(1, index.expand(z.shape[0], -1))
 
 
 def layer_positions(chiseler: Chiseler) -> np.ndarray:
